@@ -1,0 +1,125 @@
+"""The CPU backend: a kernel's body becomes a vectorised loop over chunks, which the team shares."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from nnlsfast._backend.bands import Bands
+from nnlsfast._backend.base import Backend, Fourier, Product
+from nnlsfast._backend.compiler import entry_point, internal, named_after
+from nnlsfast._backend.cpu_banded import BandedProduct
+from nnlsfast._backend.cpu_fft import CpuFourier, FftProduct
+from nnlsfast._backend.fftw import aligned_zeros
+from nnlsfast._backend.grid import Grid
+from nnlsfast._backend.kernel import Kernel, Vector, fold
+from nnlsfast._backend.native import as_job
+from nnlsfast._backend.team import MAX_THREADS, Board, available_threads, distribute, team
+
+# A chunk is summed in the working precision, over some thirty vector lanes, and the chunks are summed in
+# order in float64. So sums are accurate, and the same for any number of threads.
+CHUNK = 4096
+_ELEMENTS_PER_THREAD = 8192
+_MOST_REDUCTIONS = 8
+
+
+class CpuBackend(Backend):
+    """Holds scratch space, so each thread needs its own.
+
+    With `flush`, subnormal numbers count as zero inside kernels, which suits data of order one.
+    """
+
+    on_host = True
+
+    def __init__(self, dtype: DTypeLike, workers: int | None = None, *, flush: bool = True) -> None:
+        super().__init__(dtype)
+        self.workers = min(workers or available_threads(), MAX_THREADS)
+        self._flush = flush
+        self._partials = np.zeros((1, _MOST_REDUCTIONS))
+        self._totals = memoryview(self._partials[0].data)
+
+    def threads_for(self, elements: int) -> int:
+        return max(1, min(self.workers, elements // _ELEMENTS_PER_THREAD))
+
+    def zeros(self, size: int) -> Vector:
+        return aligned_zeros(size, self.dtype)
+
+    def upload(self, array: NDArray[Any]) -> Vector:
+        return np.require(array, requirements="CAW").reshape(-1)
+
+    def download(self, vector: Vector) -> NDArray[Any]:
+        return vector
+
+    def run(self, kernel: Kernel, *operands: Any) -> Sequence[float]:
+        size, real = len(operands[0]), self.dtype.type
+        if size > CHUNK * len(self._partials):
+            self._partials = np.zeros((-(-size // CHUNK), _MOST_REDUCTIONS))
+            self._totals = memoryview(self._partials[0].data)
+        threads = self.threads_for(size)
+        operands = tuple([real(value) if isinstance(value, float) else value for value in operands])
+        launcher(kernel, real)(team.gather(threads), threads, self._flush, self._partials, operands)
+        return self._totals[: kernel.sums + kernel.maxima].tolist()
+
+    def fft_product(self, grid: Grid, psf: NDArray[np.float64], *, squared: bool = False) -> Product:
+        threads = self.threads_for(math.prod(grid.shape))
+        return FftProduct(grid, psf, squared, self.dtype, threads, self._flush)
+
+    def fourier(self, grid: Grid) -> Fourier:
+        return CpuFourier(grid, self.dtype, self.threads_for(math.prod(grid.shape)), self._flush)
+
+    def banded_product(self, forward: Bands, adjoint: Bands) -> Product:
+        return BandedProduct(forward, adjoint, self.dtype, self.threads_for(forward.size), self._flush)
+
+    def dense_product(self, matrix: NDArray[Any]) -> Product:
+        return _BlasProduct(matrix)
+
+
+class _BlasProduct:
+    in_place = False
+
+    def __init__(self, matrix: NDArray[Any]) -> None:
+        self._matrix = matrix
+
+    def forward(self, x: Vector, out: Vector) -> None:
+        np.dot(self._matrix, x, out=out)
+
+    def adjoint(self, y: Vector, out: Vector) -> None:
+        np.dot(y, self._matrix, out=out)
+
+
+@functools.cache
+def launcher(kernel: Kernel, real: type) -> Any:
+    """The compiled function that runs a kernel and leaves its reductions in `partials[0]`."""
+    body, sums, reductions = kernel.body, kernel.sums, kernel.sums + kernel.maxima
+    nothing = (real(0),) * reductions
+
+    # `max` tells LLVM that no index is negative, which it must know to vectorise.
+    def plain(task: int, thread: int, job: Any) -> None:
+        operands = job[1]
+        for i in range(max(0, task * CHUNK), min((task + 1) * CHUNK, len(operands[0]))):
+            body(i, *operands)
+
+    def reducing(task: int, thread: int, job: Any) -> None:
+        partials, operands = job
+        totals = nothing
+        for i in range(max(0, task * CHUNK), min((task + 1) * CHUNK, len(operands[0]))):
+            totals = fold(totals, body(i, *operands), sums)
+        for k in range(reductions):
+            partials[task, k] = totals[k]
+
+    chunk = internal(named_after(body)(reducing if reductions else plain))
+
+    @entry_point
+    @named_after(body)
+    def launch(board: Board, threads: int, flush: bool, partials: Any, operands: Any) -> None:
+        tasks = max(1, -(-len(operands[0]) // CHUNK))
+        distribute(board, threads, flush, tasks, as_job(chunk, (partials, operands)))
+        for k in range(reductions):
+            for task in range(1, tasks):
+                value = partials[task, k]
+                partials[0, k] = partials[0, k] + value if k < sums else max(partials[0, k], value)
+
+    return launch

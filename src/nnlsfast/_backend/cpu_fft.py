@@ -1,0 +1,113 @@
+"""Plans and buffers for convolving by FFT on the CPU."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnlsfast._backend import fft_passes, fftw
+from nnlsfast._backend.fft_passes import ADJOINT, BLOCK, FORWARD, SPECTRUM
+from nnlsfast._backend.grid import Grid, Placement
+from nnlsfast._backend.kernel import Vector
+
+_TASK_ELEMENTS = 4096
+# Measured plans run up to 1.7 times faster and take a few tenths of a second, once for each size.
+_MEASURE_FROM = 2**16
+_LONGEST_MEASURED_SLAB = 2**19
+
+
+def _axes(placements: tuple[Placement, ...]) -> Any:
+    return tuple((axis.source, axis.start, axis.length) for axis in placements)
+
+
+def _pitch(length: int, dtype: np.dtype[Any]) -> int:
+    """An odd number of cache lines, so that the rows of a column do not evict each other."""
+    per_line = fftw.ALIGNMENT // dtype.itemsize
+    return (-(-length // per_line) | 1) * per_line
+
+
+class _Passes:
+    def __init__(self, grid: Grid, dtype: np.dtype[Any], threads: int, flush: bool, rows: int) -> None:
+        depth, height, width = grid.shape
+        self._complex = np.result_type(dtype, np.complex64)
+        self._launch = (threads, flush)
+        blocks = -(-height * (width // 2 + 1) // BLOCK)
+        self.transfer_shape = (blocks, BLOCK, depth)
+        self._all_blocks = np.ones(blocks, bool)
+        self._spectrum = fftw.aligned_zeros((rows, _pitch(blocks * BLOCK, self._complex)), self._complex)
+        self._slabs = fftw.aligned_zeros((threads, _pitch(height * width, dtype)), dtype)
+        self._lines = fftw.aligned_zeros((threads, 2, BLOCK, _pitch(depth, self._complex)), self._complex)
+        measure = math.prod(grid.shape) >= _MEASURE_FROM and height * width <= _LONGEST_MEASURED_SLAB
+        self._slab_plans = fftw.slab_plans((height, width), dtype, measure)
+        self._line_plans = fftw.line_plans(BLOCK, depth, self._lines.shape[-1], self._complex, measure)
+        self._slab_group = -(-_TASK_ELEMENTS // (height * width))
+        self._block_group = -(-_TASK_ELEMENTS // (2 * BLOCK * depth))
+
+    def new_transfer(self) -> NDArray[Any]:
+        return fftw.aligned_zeros(self.transfer_shape, self._complex)
+
+    def spectrum(self, array: Vector, axes: Any, out: NDArray[Any]) -> None:
+        self._slab_pass(fft_passes.load_slabs, array, axes, self._slab_plans[0])
+        self._column_pass(axes[0], axes[0], out, self._all_blocks, SPECTRUM)
+
+    def convolve(self, array: Vector, axes: Any, out: Vector, out_axes: Any, *transfer: Any) -> None:
+        self._slab_pass(fft_passes.load_slabs, array, axes, self._slab_plans[0])
+        self._column_pass(axes[0], out_axes[0], *transfer)
+        self._slab_pass(fft_passes.store_slabs, out, out_axes, self._slab_plans[1])
+
+    def _slab_pass(self, run: Any, array: Vector, axes: Any, plan: fftw.Plan) -> None:
+        operands = (array, axes, self._spectrum, self._slabs, plan.handle, self._slab_group)
+        run(*self._launch, -(-axes[0][2] // self._slab_group), operands)
+
+    def _column_pass(self, axis_in: Any, axis_out: Any, transfer: Any, passes: Any, mode: int) -> None:
+        forward, inverse = self._line_plans
+        plans = (self._lines, forward.handle, inverse.handle, self._block_group)
+        operands = (self._spectrum, axis_in, axis_out, transfer, passes, mode, *plans)
+        fft_passes.filter_columns(*self._launch, -(-len(transfer) // self._block_group), operands)
+
+
+class FftProduct:
+    in_place = True
+
+    def __init__(
+        self, grid: Grid, psf: NDArray[np.float64], squared: bool, dtype: Any, threads: int, flush: bool
+    ) -> None:
+        self._passes = _Passes(grid, dtype, threads, flush, grid.shape[0])
+        self._x, self._y = _axes(grid.x), _axes(grid.y)
+        transfer = self._passes.new_transfer()
+        whole = _axes(tuple(Placement.padded(size, size) for size in grid.shape))
+        self._passes.spectrum(grid.wrap(psf, dtype).reshape(-1), whole, transfer)
+        if squared:
+            transfer = np.square(transfer.real) + np.square(transfer.imag)
+        elif _is_symmetric(psf, grid.center):
+            transfer = np.ascontiguousarray(transfer.real)
+        parts = transfer.view(dtype).reshape(len(transfer), -1)
+        peaks = np.maximum(parts.max(axis=1), -parts.min(axis=1))
+        # Beyond the band of the optics the product is below its own rounding error.
+        self._in_band = peaks > peaks.max() * np.finfo(dtype).eps / 4
+        parts /= math.prod(grid.shape)  # FFTW does not normalise
+        self._transfer = transfer
+
+    def forward(self, x: Vector, out: Vector) -> None:
+        self._passes.convolve(x, self._x, out, self._y, self._transfer, self._in_band, FORWARD)
+
+    def adjoint(self, y: Vector, out: Vector) -> None:
+        self._passes.convolve(y, self._y, out, self._x, self._transfer, self._in_band, ADJOINT)
+
+
+class CpuFourier:
+    def __init__(self, grid: Grid, dtype: Any, threads: int, flush: bool) -> None:
+        self._passes = _Passes(grid, dtype, threads, flush, grid.y[0].length)
+        self._axes = _axes(grid.y)
+        self._out = self._passes.new_transfer()
+        self._parts = self._out.view(dtype).reshape(-1)
+
+    def transform(self, array: Vector) -> Vector:
+        self._passes.spectrum(array, self._axes, self._out)
+        return self._parts
+
+
+def _is_symmetric(psf: NDArray[np.float64], center: tuple[int, ...]) -> bool:
+    centred = all(2 * middle == taps - 1 for middle, taps in zip(center, psf.shape, strict=True))
+    return centred and np.abs(psf - np.flip(psf)).sum() <= 2 * np.finfo(float).eps * np.abs(psf).sum()

@@ -1,0 +1,107 @@
+"""FFTW plans that compiled code can execute, and the wisdom that makes planning them instant.
+
+Every plan is single-threaded and transforms one slab or one block of columns. Our own team spreads the calls
+over threads, so FFTW's OpenMP, which hangs in a forked child, never starts.
+"""
+
+import ctypes
+import functools
+import os
+import platform
+import re
+import threading
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pyfftw
+from llvmlite import binding
+from numpy.typing import DTypeLike, NDArray
+
+from nnlsfast._backend import store
+
+ALIGNMENT = 64
+
+# Planning, destroying a plan and moving wisdom all change FFTW's global state.
+_planner = threading.Lock()
+_retired: list[Any] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
+    )
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % ALIGNMENT
+    return memory[offset : offset + size].view(dtype).reshape(shape)
+
+
+class Plan:
+    """An out-of-place transform that may destroy its input. Any thread may run it on any aligned arrays."""
+
+    def __init__(self, source: NDArray[Any], target: NDArray[Any], inverse: bool, measure: bool) -> None:
+        def plan(*flags: str) -> Any:
+            direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
+            axes = tuple(range(1, source.ndim))
+            return pyfftw.FFTW(source, target, axes, direction, (*flags, "FFTW_DESTROY_INPUT"), threads=1)
+
+        with _planner:
+            _retired.clear()
+            self._fftw = _from_wisdom_or_measured(plan) if measure else plan("FFTW_ESTIMATE")
+        execution = _execution_getter()(self._fftw)
+        if (execution.source, execution.target) != (source.ctypes.data, target.ctypes.data):
+            raise ImportError(f"pyFFTW {pyfftw.__version__} is not supported: install pyfftw==0.15.*")
+        self.handle: tuple[int, int] = (execution.function, execution.plan)
+
+    def __del__(self, retired: list[Any] = _retired) -> None:
+        # The collector may run while another thread plans, so destruction waits for the lock.
+        retired.append(getattr(self, "_fftw", None))
+
+
+@functools.lru_cache(maxsize=32)
+def slab_plans(shape: tuple[int, int], dtype: np.dtype[Any], measure: bool) -> tuple[Plan, Plan]:
+    """The real transform of one contiguous slab, and its inverse."""
+    real = aligned_zeros((1, *shape), dtype)
+    spectrum = aligned_zeros((1, shape[0], shape[1] // 2 + 1), np.result_type(dtype, np.complex64))
+    return Plan(real, spectrum, False, measure), Plan(spectrum, real, True, measure)
+
+
+@functools.lru_cache(maxsize=32)
+def line_plans(lines: int, length: int, pitch: int, dtype: np.dtype[Any], measure: bool) -> tuple[Plan, Plan]:
+    """The complex transforms of `lines` lines that start `pitch` elements apart, and their inverse."""
+    first, second = (aligned_zeros((lines, pitch), dtype)[:, :length] for _ in range(2))
+    return Plan(first, second, False, measure), Plan(second, first, True, measure)
+
+
+def _from_wisdom_or_measured(plan: Any) -> Any:
+    entry = f"wisdom-{pyfftw.__version__}-{platform.machine()}-{binding.get_host_cpu_name()}"
+    # The second attempt picks up what earlier runs and other processes have measured.
+    for reload in (False, True):
+        if reload and (saved := store.read(entry)):
+            pyfftw.import_wisdom(tuple(saved.split(b"\0")))
+        try:
+            return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+        except RuntimeError:
+            continue
+    measured = plan("FFTW_MEASURE")
+    store.write(entry, b"\0".join(pyfftw.export_wisdom()))
+    return measured
+
+
+class _Execution(ctypes.Structure):
+    """`fftw_exe` of pyFFTW's Cython interface: `function(plan, source, target)` needs no GIL."""
+
+    _fields_ = [(name, ctypes.c_ssize_t) for name in ("function", "plan", "source", "target")]
+
+
+@functools.cache
+def _execution_getter() -> Any:
+    """`FFTW.get_fftw_exe`, found as Cython finds it: by its place in the declarations that pyFFTW ships."""
+    declarations = resources.files("pyfftw").joinpath("pyfftw.pxd").read_text()
+    members = declarations.partition("cdef class FFTW:")[2]
+    slot = re.findall(r"^    cp?def .*?(\w+)\(self", members, re.MULTILINE).index("get_fftw_exe")
+    open_capsule = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p)
+    table = open_capsule(("PyCapsule_GetPointer", ctypes.pythonapi))(pyfftw.FFTW.__pyx_vtable__, None)
+    return ctypes.PYFUNCTYPE(_Execution, ctypes.py_object)(table[slot])

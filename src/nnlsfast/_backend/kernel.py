@@ -1,0 +1,113 @@
+"""The language of kernels: one per-element body, which each backend wraps in its own loop.
+
+A body takes the index `i`, then the vector that sets the length, then any other operands. It may return a
+tuple of values to reduce: first those to sum, then those (never negative) whose maximum is wanted.
+A bare `0.5` would promote float32 to float64, so bodies write `real = type(x[i])` and `real(0.5)`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, overload, register_jitable
+
+from nnlsfast._backend.compiler import FAST_MATH
+
+Vector: TypeAlias = Any  # a flat array on the backend's device
+Operand: TypeAlias = Any  # a vector, or one number that stands for all its elements
+Real: TypeAlias = Any  # a number in the backend's precision
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+INLINE = {"forceinline": True, "fastmath": FAST_MATH, "error_model": "numpy"}
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    body: Callable[..., Any]
+    sums: int
+    maxima: int
+
+
+def formula(function: Function) -> Function:
+    """Let bodies call `function`, on every backend. It stays an ordinary Python function too."""
+    return register_jitable(**INLINE)(function)
+
+
+def kernel(*, sums: int = 0, maxima: int = 0) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda body: Kernel(formula(body), sums, maxima)
+
+
+@formula
+def larger(a: Real, b: Real) -> Real:
+    """As `max`, in one instruction; `b` if either is NaN."""
+    return a if a > b else b
+
+
+@formula
+def clip(value: Real, lower: Real, upper: Real) -> Real:
+    """The nearest point of the interval. NaN passes through, so that it is noticed."""
+    value = larger(lower, value)
+    return upper if value > upper else value
+
+
+def at(operand: Operand, i: int) -> Real:
+    """Element `i` of an operand. For a single number this costs no memory traffic."""
+    return operand[i] if getattr(operand, "ndim", 0) else operand
+
+
+@overload(at, jit_options=INLINE, strict=False)
+def _at(operand: Any, i: Any) -> Any:
+    if isinstance(operand, types.Array):
+        return lambda operand, i: operand[i]
+    return lambda operand, i: operand
+
+
+NOWHERE = False  # an output that is not wanted; a CUDA kernel cannot be passed None
+
+
+def put(target: Operand, i: int, value: Real) -> None:
+    """Store into a vector, or `NOWHERE`."""
+    if getattr(target, "ndim", 0):
+        target[i] = value
+
+
+@overload(put, jit_options=INLINE, strict=False)
+def _put(target: Any, i: Any, value: Any) -> Any:
+    def store(target: Vector, i: int, value: Real) -> None:
+        target[i] = value
+
+    return store if isinstance(target, types.Array) else lambda target, i, value: None
+
+
+def fold(totals: tuple[Real, ...], values: tuple[Real, ...], sums: int) -> tuple[Real, ...]:
+    """Add the first `sums` values to their totals, and keep the larger of each other pair."""
+    pairs = enumerate(zip(totals, values, strict=True))
+    return tuple(total + value if k < sums else max(total, value) for k, (total, value) in pairs)
+
+
+@overload(fold, jit_options=INLINE, strict=False, prefer_literal=True)
+def _fold(totals: Any, values: Any, sums: Any) -> Any:
+    return lambda totals, values, sums: _emit_fold(totals, values, sums)
+
+
+@intrinsic(prefer_literal=True)
+def _emit_fold(_: Any, totals: Any, values: Any, sums: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        folded = []
+        pairs = zip(*(cgutils.unpack_tuple(builder, group) for group in arguments[:2]), strict=True)
+        for k, (total, value) in enumerate(pairs):
+            value = context.cast(builder, value, values[k], totals[k])
+            if k < sums.literal_value:
+                folded.append(builder.fadd(total, value, flags=tuple(FAST_MATH)))
+            else:
+                # Numbers that are not negative order as their bits do, and that comparison vectorises.
+                bits = ir.IntType(totals[k].bitwidth)
+                old, new = builder.bitcast(total, bits), builder.bitcast(value, bits)
+                top = builder.select(builder.icmp_signed(">", new, old), new, old)
+                folded.append(builder.bitcast(top, total.type))
+        return context.make_tuple(builder, totals, folded)
+
+    return totals(totals, values, sums), emit

@@ -1,0 +1,40 @@
+"""The on-disk cache of compiled kernels and FFTW wisdom.
+
+An entry is one checksummed file, replaced atomically. Whatever goes wrong is a miss, so a missing,
+read-only, corrupt or concurrently written cache costs time only.
+"""
+
+import hashlib
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from nnlsfast._atomic import replacing
+
+_CHECKSUM_BYTES = 32
+
+
+def directory() -> Path:
+    if chosen := os.environ.get("NNLSFAST_CACHE_DIR"):
+        return Path(chosen)
+    if sys.platform == "darwin":
+        return Path.home() / "Library" / "Caches" / "nnlsfast"
+    root = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    return (Path(root) if root else Path.home() / ".cache") / "nnlsfast"
+
+
+def read(name: str) -> bytes | None:
+    try:
+        content = (directory() / name).read_bytes()
+    except (OSError, RuntimeError):  # RuntimeError: the user has no home
+        return None
+    checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+    return payload if hashlib.sha256(payload).digest() == checksum else None
+
+
+def write(name: str, payload: bytes) -> None:
+    with suppress(OSError, RuntimeError):
+        directory().mkdir(mode=0o700, parents=True, exist_ok=True)
+        with replacing(directory() / name) as draft:
+            draft.write_bytes(hashlib.sha256(payload).digest() + payload)

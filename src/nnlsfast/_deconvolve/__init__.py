@@ -1,0 +1,78 @@
+"""`deconvolve`: restore an image."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from nnlsfast import _checks as check
+from nnlsfast._deconvolve.frames import Stack
+from nnlsfast._deconvolve.restorer import Restorer
+from nnlsfast._operators.geometry import BOUNDARIES
+from nnlsfast._result import Result
+from nnlsfast._settings import Callback, Settings, Stop
+from nnlsfast._terms.penalties import Penalty
+
+
+def deconvolve(
+    image: ArrayLike,
+    psf: ArrayLike,
+    *,
+    method: str = "sgp",
+    noise: str = "auto",
+    boundary: str = "free",
+    background: ArrayLike = 0.0,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    penalty: Penalty | None = None,
+    stop: Stop = "auto",
+    max_iter: int | None = None,
+    channel_axis: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    device: str = "cpu",
+    dtype: DTypeLike | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+) -> Result:
+    """Restore an image, and stop where the picture is best.
+
+    The result's `x` has the image's shape and units, without the background.
+
+    Parameters
+    ----------
+    image
+        A signal, image or volume. Axes before those of the PSF are independent frames. Pixels that are NaN,
+        infinite or masked are ignored.
+    psf
+        The point-spread function, with its centre at `psf.shape // 2`. It is normalised to sum 1.
+    method, options
+        A name from `methods`, and a dict of its options.
+    noise
+        `"gaussian"`, `"poisson"`, or `"auto"` to choose from the data.
+    boundary
+        `"free"` solves for the light from outside the frame too. See `Convolution` for the others.
+    background
+        A known number or array that was added to the blurred image.
+    mask
+        True where a pixel is to be ignored.
+    weights
+        Inverse variances of the pixels.
+    penalty
+        `Tikhonov`, `L1` or `EdgePreserving`.
+    stop
+        `"auto"`, None (exactly `max_iter` iterations), a rule, or a list of rules.
+    max_iter
+        The most iterations for each frame; by default 1000.
+    channel_axis
+        An axis of colours or other channels, which are restored one by one.
+    dtype
+        The working precision; by default float64 if the image is, and otherwise float32.
+
+    `device`, `workers`, `progress` and `callback` are as in `solve`. A callback that returns True ends the
+    current frame.
+    """
+    settings = Settings.checked(**locals())
+    noise, boundary = settings.checked_noise(noise), check.choice(boundary, BOUNDARIES, "boundary")
+    stack = Stack(image, psf, channel_axis, background=background, mask=mask, weights=weights)
+    return Restorer(settings, noise, boundary, stack).restore()

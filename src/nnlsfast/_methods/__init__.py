@@ -1,0 +1,1 @@
+"""The methods: five families, each member a generator that reads like its paper."""

@@ -1,0 +1,1 @@
+"""Linear operators: immutable descriptions which a backend turns into products."""

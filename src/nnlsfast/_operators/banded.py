@@ -1,0 +1,85 @@
+"""Write a convolution as Kronecker products of banded matrices, and tell when that beats the FFT."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from nnlsfast._backend.bands import Bands, Sparse
+from nnlsfast._operators.geometry import extend
+
+Term = tuple[NDArray[np.float64], ...]  # one kernel for each axis; the PSF is the sum of their outer products
+
+# Nanoseconds, fitted to `asv_benchmarks/crossover.py`. Only their ratios matter.
+_TAP = 0.045  # a band, for an element in the interior
+_PASS = 0.12  # a term, for an element
+_END_TAP = 1.2  # a band, for an element near the end of a row
+_ROW = 25.0  # a term, for a row
+_FFT = 0.21  # for an element of the grid and each doubling of the grid's size
+
+
+def split(psf: NDArray[np.float64], eps: float) -> list[Term]:
+    """One term if the PSF is separable to within rounding errors of size `eps`, or else one for each row."""
+    peak = np.unravel_index(np.abs(psf).argmax(), psf.shape)
+    lines = [psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim)]
+    factors = (*(line / psf[peak] for line in lines[:-1]), lines[-1])
+    if np.abs(functools.reduce(np.multiply.outer, factors) - psf).sum() <= 4 * eps * np.abs(psf).sum():
+        return [factors]
+    first, middle = np.eye(psf.shape[0]), np.eye(psf.shape[1])
+    return [(first[i], middle[j], psf[i, j]) for i, j in np.argwhere(psf.any(axis=2))]
+
+
+def is_faster(terms: list[Term], shape: tuple[int, ...], grid_shape: tuple[int, ...]) -> bool:
+    rows, width, bands = shape[0] * shape[1], shape[2], len(terms[0][2])
+    mixed = np.count_nonzero(terms[0][0]) * np.count_nonzero(terms[0][1])
+    inside = width * (_PASS + _TAP * (bands + (mixed if mixed > 1 else 0)))
+    direct = rows * len(terms) * (_ROW + inside + _END_TAP * bands * min(bands - 1, width))
+    size = math.prod(grid_shape)
+    return direct < _FFT * size * math.log2(size + 1)
+
+
+def tabulate(
+    terms: list[Term], shape: tuple[int, ...], center: tuple[int, ...], boundary: str
+) -> tuple[Bands, Bands]:
+    """The tables of the convolution and of its transpose."""
+    factors = [[_matrix(*axis, boundary) for axis in zip(term, shape, center, strict=True)] for term in terms]
+    mixing = [scipy.sparse.kron(first, middle, format="csr") for first, middle, _ in factors]
+    along = [last for _, _, last in factors]
+    taps = np.array([term[2] for term in terms])
+    reach = taps.shape[1] - 1
+    origin = reach if boundary == "free" else center[2]
+    # The border folds back onto as many elements as it has, so a whole reach at each end is irregular.
+    forward = _bands(mixing, along, taps[:, ::-1], origin - reach, (reach - origin, shape[2] - origin))
+    margin = 0 if boundary == "free" else reach
+    adjoint = _bands([m.T for m in mixing], [m.T for m in along], taps, -origin, (reach, shape[2] - margin))
+    return forward, adjoint
+
+
+def _matrix(taps: NDArray[np.float64], length: int, center: int, boundary: str) -> Any:
+    """The sparse matrix of a convolution along one axis."""
+    columns = length
+    if boundary == "free":
+        columns, center = length + len(taps) - 1, len(taps) - 1
+    row, tap = np.meshgrid(np.arange(length), np.flatnonzero(taps), indexing="ij")
+    source = extend(row + center - tap, columns, boundary)
+    seen = source >= 0
+    return scipy.sparse.csr_array((taps[tap[seen]], (row[seen], source[seen])), shape=(length, columns))
+
+
+def _bands(
+    mixing: list[Any], along: list[Any], taps: NDArray[np.float64], shift: int, interior: tuple[int, int]
+) -> Bands:
+    width, source_width = along[0].shape
+    low, high = interior if interior[0] < interior[1] else (0, 0)
+    ends = _interleave([matrix.tocsr()[np.r_[:low, high:width]] for matrix in along])
+    return Bands(mixing[0].shape[0], width, source_width, _interleave(mixing), taps, shift, (low, high), ends)
+
+
+def _interleave(matrices: list[Any]) -> Sparse:
+    """The first row of each matrix, then the second of each, and so on."""
+    stacked = scipy.sparse.vstack(matrices, format="csr")
+    stacked = stacked[np.arange(stacked.shape[0]).reshape(len(matrices), -1).T.ravel()]
+    return stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64), stacked.data

@@ -1,0 +1,75 @@
+"""Borders, and the sizes of the transforms that they need."""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnlsfast._backend.grid import Grid, Placement
+
+BOUNDARIES = ("periodic", "zero", "reflect", "free")
+
+# Time an element, in passes of radix two, that FFTW spends on each prime factor of a length.
+_FACTOR_COST = {2: 1.0, 3: 2.3, 5: 2.9, 7: 3.9}
+_ODD_PENALTY = 1.5  # real transforms of odd length do not use vector instructions
+_MEMORY_COST = 8.0  # the other work on an element, in the same unit
+
+
+def extend(indices: NDArray[np.int64], length: int, boundary: str) -> NDArray[np.int64]:
+    """The element that the border puts at each index, which may lie outside the array, or -1 for a zero."""
+    if boundary == "periodic":
+        return indices % length
+    if boundary == "reflect":
+        folded = indices % (2 * length)
+        return np.minimum(folded, 2 * length - 1 - folded)
+    return np.where((indices >= 0) & (indices < length), indices, -1)
+
+
+def _cost(size: int) -> float:
+    remaining, passes = size, 0.0
+    for factor, cost in _FACTOR_COST.items():
+        while remaining % factor == 0:
+            remaining, passes = remaining // factor, passes + cost
+    if remaining > 1:
+        return np.inf
+    return size * (passes * (_ODD_PENALTY if size % 2 else 1) + _MEMORY_COST)
+
+
+@functools.lru_cache(maxsize=1024)
+def fast_size(least: int) -> int:
+    """The length, not below `least`, that transforms fastest."""
+    odd_parts = [1]
+    for factor in (3, 5, 7):
+        odd_parts = [part * factor**k for part in odd_parts for k in range(5) if part * factor**k < 2 * least]
+    return min((part << (-(-least // part) - 1).bit_length() for part in odd_parts), key=_cost)
+
+
+def _lay_out(length: int, before: int, after: int, boundary: str) -> tuple[Placement, Placement]:
+    """The unknowns and the data along one axis, where a datum sees `before` and `after` neighbours."""
+    if boundary == "free":
+        size = fast_size(length + before + after)
+        return Placement.padded(length + before + after, size), Placement.padded(length, size, before)
+    if boundary == "zero":
+        size = fast_size(length + max(before, after))  # both ends share one margin of zeros
+    else:
+        size = fast_size(length + before + after)
+    if boundary == "periodic" and _cost(length) <= _cost(size):
+        size, before, after = length, 0, 0
+    x, y = Placement.padded(length, size), Placement.padded(length, size)
+    border = np.r_[-before:0, length : length + after]
+    x.source[border] = extend(border, length, boundary)
+    return x, y
+
+
+def make_grid(
+    shape: tuple[int, ...],
+    taps: tuple[int, ...],
+    center: tuple[int, ...],
+    boundary: str,
+    *,
+    twice: bool = False,
+) -> Grid:
+    """The grid for convolving with a PSF of shape `taps` or, if `twice`, with its autocorrelation."""
+    reach = [(k - 1, k - 1) if twice else (k - 1 - c, c) for k, c in zip(taps, center, strict=True)]
+    x, y = zip(*(_lay_out(n, *sides, boundary) for n, sides in zip(shape, reach, strict=True)), strict=True)
+    return Grid(x, y, center)

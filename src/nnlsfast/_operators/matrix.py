@@ -1,0 +1,163 @@
+"""Dense and sparse matrices, and other libraries' operators."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from numpy.typing import NDArray
+
+from nnlsfast import _checks as check
+from nnlsfast._backend import vectors
+from nnlsfast._backend.bands import Sparse, sparse_row
+from nnlsfast._backend.base import Backend, Field, Product
+from nnlsfast._backend.kernel import Vector, kernel
+from nnlsfast._operators.base import Operator
+
+Apply = Callable[[NDArray[Any]], NDArray[Any]]
+_POWER_ITERATIONS = 8
+_SIGN_PROBES = 16
+
+
+def as_operator(A: Any) -> Operator:
+    if isinstance(A, Operator):
+        return A
+    if hasattr(A, "matvec") and not scipy.sparse.issparse(A):
+        return Opaque(A)
+    return Matrix(A)
+
+
+def _spectral_norm(forward: Apply, adjoint: Apply, columns: int) -> float:
+    """A rough estimate, which squares nothing and so cannot overflow. It is 1 for a zero matrix."""
+    vector, size = np.random.default_rng(0).normal(0.5, 1.0, columns), 1.0
+    for apply in (forward, adjoint) * _POWER_ITERATIONS:
+        vector = apply(vector / scipy.linalg.norm(vector, check_finite=False))
+        size = float(scipy.linalg.norm(vector, check_finite=False))
+        if size == 0:
+            return 1.0
+        if not np.isfinite(size):
+            raise ValueError("A gives non-finite products (NaN or inf): check its entries, or rescale it")
+    return size
+
+
+class Matrix(Operator):
+    def __init__(self, A: Any) -> None:
+        if scipy.sparse.issparse(A):
+            check.finite_array(A.tocsr().data, "A")
+            matrix = scipy.sparse.csr_array(A, dtype=np.float64, copy=True)
+        else:
+            matrix = np.array(check.finite_array(A, "A"), np.float64)
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise ValueError(
+                f"A has shape {matrix.shape}: pass a matrix with rows and columns, a Convolution, "
+                "or an operator with matvec and rmatvec"
+            )
+        self.y_shape, self.x_shape = matrix.shape[:1], matrix.shape[1:]
+        self._nonnegative = bool(matrix.min() >= 0)
+        self._gain = _spectral_norm(matrix.dot, matrix.T.dot, matrix.shape[1])
+        matrix /= self._gain
+        self._matrix = matrix
+
+    def _bind(self, backend: Backend) -> Product:
+        matrix = self._matrix.astype(backend.dtype, copy=False)
+        return backend.dense_product(matrix) if isinstance(matrix, np.ndarray) else _Csr(backend, matrix)
+
+    def _column_energy(self, weights: Field) -> Field:
+        return (self._matrix * self._matrix).T @ np.broadcast_to(weights, self.y_shape)
+
+
+@kernel()
+def _sparse_product(i: int, out: Vector, matrix: Sparse, vector: Vector) -> None:
+    out[i] = sparse_row(matrix, i, vector, 1, 0)
+
+
+class _Csr:
+    in_place = False
+
+    def __init__(self, backend: Backend, matrix: Any) -> None:
+        self._run = backend.run
+        self._rows, self._columns = (
+            tuple(map(backend.upload, (m.indptr.astype(np.int64), m.indices.astype(np.int64), m.data)))
+            for m in (matrix, matrix.T.tocsr())
+        )
+
+    def forward(self, x: Vector, out: Vector) -> None:
+        self._run(_sparse_product, out, self._rows, x)
+
+    def adjoint(self, y: Vector, out: Vector) -> None:
+        self._run(_sparse_product, out, self._columns, y)
+
+
+class Opaque(Operator):
+    """Anything with `shape`, `matvec` and `rmatvec`, such as a SciPy or PyLops operator."""
+
+    in_place = True
+
+    def __init__(self, A: Any) -> None:
+        if not hasattr(A, "rmatvec") or len(getattr(A, "shape", ())) != 2:
+            raise TypeError("A has matvec but lacks rmatvec or a shape (rows, columns): give it both")
+        self._operator = A
+        self._rows, self._columns = check.shape(A.shape, "A.shape")
+        self.y_shape = tuple(getattr(A, "dimsd", (self._rows,)))
+        self.x_shape = tuple(getattr(A, "dims", (self._columns,)))
+        self._gain = _spectral_norm(self._matvec, self._rmatvec, self._columns)
+        self._nonnegative = self._seems_nonnegative()
+
+    def _matvec(self, x: NDArray[Any]) -> NDArray[Any]:
+        return _checked_product(self._operator.matvec(x), self._rows, "A.matvec")
+
+    def _rmatvec(self, y: NDArray[Any]) -> NDArray[Any]:
+        try:
+            return _checked_product(self._operator.rmatvec(y), self._columns, "A.rmatvec")
+        except NotImplementedError:
+            raise TypeError("A has no adjoint: define its rmatvec, which every method needs") from None
+
+    def _seems_nonnegative(self) -> bool:
+        """The entries are hidden, so look at some columns, allowing for the rounding of an FFT."""
+        for column in np.unique(np.linspace(0, self._columns - 1, _SIGN_PROBES).astype(int)):
+            entries = self._matvec(np.eye(1, self._columns, column).ravel())
+            if entries.min() < -1e-6 * np.abs(entries).max():
+                return False
+        return True
+
+    def _bind(self, backend: Backend) -> Product:
+        if not backend.on_host:
+            raise ValueError("A is an operator that runs on the host: pass device='cpu', or a matrix")
+        return self
+
+    # The operator gets a copy, in case it writes to its argument.
+    def forward(self, x: Vector, out: Vector) -> None:
+        out[:] = self._matvec(x.astype(np.float64)) / self._gain
+
+    def adjoint(self, y: Vector, out: Vector) -> None:
+        out[:] = self._rmatvec(y.astype(np.float64)) / self._gain
+
+
+def _checked_product(values: Any, size: int, name: str) -> NDArray[Any]:
+    array = check.real_array(values, f"the result of {name}").ravel()
+    if array.size != size:
+        raise ValueError(f"{name} returned {array.size} values, but A.shape promises {size}: make them agree")
+    return array.astype(np.float64, copy=False)
+
+
+class Identity(Operator):
+    _gain, _nonnegative = 1.0, True
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.x_shape = self.y_shape = shape
+
+    def _bind(self, backend: Backend) -> Product:
+        return _Copy(backend)
+
+
+class _Copy:
+    in_place = False
+
+    def __init__(self, backend: Backend) -> None:
+        self._run = backend.run
+
+    def forward(self, x: Vector, out: Vector) -> None:
+        self._run(vectors.assign, out, x, 1.0)
+
+    adjoint = forward

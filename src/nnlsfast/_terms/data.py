@@ -1,0 +1,94 @@
+"""What the data terms share: the data, brought to a unit in which their peak is 1, and their weights."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from nnlsfast._backend.base import Backend, Field
+from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel
+
+
+@kernel(sums=1, maxima=2)
+def _survey(i: int, y: Vector, offset: Operand, w: Operand) -> tuple[Real, Real, Real]:
+    """Of the values that have weight: how many are not finite, the largest size, the most negative."""
+    real = type(y[i])
+    value = y[i] - at(offset, i) if at(w, i) > 0 else real(0)
+    finite = abs(value) < real(math.inf)
+    return (real(0) if finite else real(1)), abs(value), (-value if value < 0 else real(0))
+
+
+@kernel(sums=2)
+def _rescale(i: int, y: Vector, raw: Vector, offset: Operand, w: Operand, unit: Real) -> tuple[Real, Real]:
+    real, weight = type(y[i]), at(w, i)
+    y[i] = (raw[i] - at(offset, i)) / unit if weight > 0 else real(0)
+    return weight * y[i] * y[i], (real(1) if weight > 0 else real(0))
+
+
+@kernel(sums=1)
+def _weigh_signal(i: int, out: Vector, y: Vector, background: Operand, w: Operand) -> tuple[Real]:
+    out[i] = at(w, i) * (y[i] - at(background, i))
+    return (out[i],)
+
+
+class DataTerm(ABC):
+    """`Σ w φ(Ax, y)`.
+
+    A term keeps what it needs of `Ax` in a vector called the model, so that a line search needs no product.
+    """
+
+    name: str
+    quadratic: bool
+    degree: int  # the term grows as this power of the data's unit
+
+    def __init__(self, backend: Backend, size: int, weights: Field) -> None:
+        self._backend, self._run = backend, backend.run
+        self.y = backend.zeros(size)
+        self.weight_unit = float(np.max(weights))
+        self.uniform = not isinstance(weights, np.ndarray) or bool(weights.min() == self.weight_unit)
+        self.weights: Operand = 1.0 if self.uniform else backend.operand(weights, self.weight_unit)
+        self.background: Operand = 0.0
+        self.unit = 1.0
+        self.count = size  # of values with weight
+        self.energy = 0.0  # `Σ w y²`
+
+    @property
+    def value_unit(self) -> float:
+        return self.weight_unit * self.unit * self.unit ** (self.degree - 1)
+
+    def weigh_signal(self, out: Vector) -> float:
+        """Write `w (y - b)`, and return its sum."""
+        return self._run(_weigh_signal, out, self.y, self.background, self.weights)[0]
+
+    def _load(self, raw: Vector, offset: Operand, least_unit: float) -> float:
+        """Set `y` to `raw - offset` in its unit, and return how far it goes below zero."""
+        bad, peak, depth = self._run(_survey, raw, offset, self.weights)
+        if bad:
+            raise ValueError(
+                f"y has {bad:.0f} values that are NaN, infinite or too large for {self._backend.dtype}: "
+                "replace them, or give them weight 0"
+            )
+        self.unit = max(peak, least_unit) or 1.0
+        self.energy, count = self._run(_rescale, self.y, raw, offset, self.weights, self.unit)
+        self.count = round(count)
+        return depth
+
+    @abstractmethod
+    def load(self, raw: Vector, background: Field, least_unit: float) -> None:
+        """Take new data, in the user's units."""
+
+    @abstractmethod
+    def evaluate(self, product: Vector, model: Operand) -> float:
+        """From `Ax` in `product`: set the model, overwrite `product` with `w φ'`, and return the value."""
+
+    @abstractmethod
+    def advance(self, model: Vector, image: Vector, step: float) -> None:
+        """Move the model by `step * image`, and overwrite `image` with `w φ'` there."""
+
+    @abstractmethod
+    def excess(self, model: Vector, image: Vector, step: float) -> float:
+        """How far the term at that step lies above its tangent. Unlike a difference, this cancels nothing."""
+
+    @abstractmethod
+    def standardise(self, product: Vector) -> None:
+        """Overwrite `Ax` with the residual over its standard deviation, up to a constant factor."""

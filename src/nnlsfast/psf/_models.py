@@ -1,0 +1,87 @@
+"""PSFs from a formula, sampled at the centres of the pixels."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+from numpy.typing import NDArray
+
+from nnlsfast import _checks as check
+
+Shape = int | Sequence[int] | None
+Psf = NDArray[np.float64]
+
+_MOST_PIXELS = 2**28
+_FIRST_DARK_RING = 3.8317059702075125  # the first zero of J₁
+
+
+def offsets(shape: Shape, reach: Sequence[float]) -> list[NDArray[Any]]:
+    """Open grids of the distance from the centre, for `shape` or else out to `reach`."""
+    if shape is None:
+        lengths = tuple(2 * math.ceil(radius) + 1 for radius in reach)
+    else:
+        lengths = check.shape(shape if np.iterable(shape) else (shape,) * len(reach), "shape")
+    if len(lengths) != len(reach):
+        raise ValueError(f"shape={shape} does not suit a PSF with {len(reach)} axes: pass that many lengths")
+    if math.prod(lengths) > _MOST_PIXELS:
+        raise ValueError(f"a PSF of shape {lengths} is too large: check the units of its size, or pass shape")
+    return [axis - n // 2 for axis, n in zip(np.indices(lengths, sparse=True), lengths, strict=True)]
+
+
+def _turned(row: Any, column: Any, angle: float) -> tuple[Any, Any]:
+    """The offsets across and along a line `angle` degrees from the column axis towards the row axis."""
+    turn = math.radians(check.number(angle, "angle", -math.inf))
+    return row * math.cos(turn) - column * math.sin(turn), column * math.cos(turn) + row * math.sin(turn)
+
+
+def gaussian(sigma: float | Sequence[float], shape: Shape = None, *, angle: float = 0.0) -> Psf:
+    """A Gaussian with one standard deviation `sigma` for each axis.
+
+    A single `sigma` serves every axis of `shape`, or two. In 2-D, `angle` turns the PSF by that many degrees
+    from the column axis towards the row axis. The default shape reaches four standard deviations.
+    """
+    axes = len(shape) if isinstance(shape, Sequence) else 2
+    widths = [check.number(s, "sigma") for s in (sigma if np.iterable(sigma) else (sigma,) * axes)]
+    if not 1 <= len(widths) <= 3 or (angle and len(widths) != 2):
+        raise ValueError(f"sigma={sigma} must give 1, 2 or 3 axes, and 2 with an angle: pass one for each")
+    grid = offsets(shape, [4 * (max(widths) if angle else width) for width in widths])
+    if angle:
+        grid = list(_turned(grid[0], grid[1], angle))
+    with np.errstate(over="ignore"):
+        light = np.exp(-sum((axis / width) ** 2 for axis, width in zip(grid, widths, strict=True)) / 2)
+    return light / light.sum()
+
+
+def moffat(fwhm: float, shape: Shape = None, *, beta: float = 2.5) -> Psf:
+    """Moffat's profile of a star seen through the air, `(1 + (r / a)²)^-beta`, of full width `fwhm`."""
+    fwhm, beta = check.number(fwhm, "fwhm"), check.number(beta, "beta", 1.0)
+    row, column = offsets(shape, [5 * fwhm] * 2)
+    with np.errstate(over="ignore"):
+        light = (1 + (2 ** (1 / beta) - 1) * (2 * np.hypot(row, column) / fwhm) ** 2) ** -beta
+    return light / light.sum()
+
+
+def airy(radius: float, shape: Shape = None, *, obscuration: float = 0.0) -> Psf:
+    """The diffraction pattern of a round aperture, whose first dark ring lies at `radius` (1.22 λ/D).
+
+    `obscuration` is the fraction of the diameter that a secondary mirror blocks.
+    """
+    radius, blocked = (
+        check.number(radius, "radius"),
+        check.number(obscuration, "obscuration", 0, 0.99, closed=True),
+    )
+    row, column = offsets(shape, [6 * radius] * 2)
+    phase = np.maximum(_FIRST_DARK_RING * np.hypot(row, column) / radius, 1e-8)
+    light = ((scipy.special.j1(phase) - blocked * scipy.special.j1(blocked * phase)) / phase) ** 2
+    return light / light.sum()
+
+
+def motion(length: float, shape: Shape = None, *, angle: float = 0.0) -> Psf:
+    """A straight streak, one pixel wide, at `angle` degrees from the column axis towards the row axis."""
+    length = check.number(length, "length")
+    row, column = offsets(shape, [length / 2] * 2)
+    across, along = _turned(row, column, angle)
+    light = np.clip(1 - np.abs(across), 0, 1) * np.clip(length / 2 + 0.5 - np.abs(along), 0, 1)
+    return light / light.sum()
