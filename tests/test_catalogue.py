@@ -166,9 +166,11 @@ def test_multiplicative_iterates_follow_their_formulas(name, exponent, rng):
     w, x, expected = rng.uniform(0.5, 2, SHAPE), np.ones(matrix.shape[1]), []
     for _ in range(10):
         if name == "rl":
-            x = x * (matrix.T @ ((w * y).ravel() / (matrix @ x)) / (matrix.T @ w.ravel())) ** exponent
+            U, V = matrix.T @ ((w * y).ravel() / (matrix @ x)), matrix.T @ w.ravel()
         else:
-            x = x * (matrix.T @ (w * y).ravel() / (matrix.T @ (w.ravel() * (matrix @ x)))) ** exponent
+            U, V = matrix.T @ (w * y).ravel(), matrix.T @ (w.ravel() * (matrix @ x))
+        raised = x * (U / V) ** exponent
+        x = raised * (U @ x) / (V @ raised)  # the factor is 1 for an exponent of 1
         expected.append(x)
     found = iterates(A, y, 10, method=name, noise="auto", weights=w, x0=1.0, options={"exponent": exponent})
     assert relative_error(found, expected) < 1e-7

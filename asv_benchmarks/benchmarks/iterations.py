@@ -22,3 +22,29 @@ class SgpIteration:
         return times["iteration"] / times["pair"]
 
     track_fft_pairs.unit = "FFT pairs"
+
+
+class EveryMethod:
+    """An iteration's time at 1024², periodic, over that of the FFT pairs its mathematics needs.
+
+    That is one pair for each product or, for least squares, for each product with `AᵀA`. The count is the
+    run's own, since a search along the arc takes a varying number.
+    """
+
+    params = (list(nf.methods),)
+    param_names = ("method",)
+
+    def setup(self, method):
+        psf, shape, count = lopsided_psf(2), SHAPES["1024²"], 48
+        A, y, noise = nf.Convolution(psf, shape), blurred_counts(shape, psf), nf.methods[method].noise[0]
+        self.iteration = iteration(A, y, count, method=method, noise=noise)
+        products = nf.solve(A, y, method=method, noise=noise, stop=None, max_iter=count + 2).history[
+            "n_matvec"
+        ]
+        self.pairs = (products[-1] - products[2]) / count / (2 if noise == "gaussian" else 1)
+
+    def track_over_needed_ffts(self, method):
+        times = interleaved({"iteration": self.iteration, "pair": fft_pair(SHAPES["1024²"])}, rounds=5)
+        return times["iteration"] / (self.pairs * times["pair"])
+
+    track_over_needed_ffts.unit = "ratio"

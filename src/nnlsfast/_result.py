@@ -1,6 +1,6 @@
 """What a run returns, and what its callback sees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -35,6 +35,14 @@ class Result:
     """The method's name."""
     noise: str
     """The noise model that was fitted."""
+    estimates: Mapping[str, float] = field(default_factory=dict)
+    """What `deconvolve` found out about the image, in its units; for a stack, the mean over the frames.
+
+    `sigma`: the noise's typical standard deviation. `gain` and `offset`: its variance is
+    `gain * (brightness - offset)`, if it grows with brightness. `background`: the level that was subtracted.
+    `ignored` and `saturated`: pixels left out of the fit. `psf_pedestal`: the share of the PSF's sum that was
+    a constant, and was removed.
+    """
     frames: tuple["Result", ...] = field(default=(), repr=False)
     """For a stack of frames or channels, the result of each, in C order."""
 

@@ -17,6 +17,7 @@ __all__ = [
     "cells",
     "gaussian_noise",
     "nebula",
+    "normalized_residual",
     "observe",
     "phantom",
     "poisson_noise",
@@ -123,6 +124,14 @@ def poisson_noise(image: ArrayLike, *, seed: int = 0) -> Image:
     """Counts with the image as their mean."""
     mean = np.maximum(check.finite_array(image, "image"), 0)
     return np.random.default_rng(seed).poisson(mean).astype(np.float64)
+
+
+def normalized_residual(A: Any, x: ArrayLike, y: ArrayLike, sigma: float) -> Image:
+    """`(Ax - y) / sigma`, which for a good fit is white noise of variance 1 (Benvenuto et al. 2010, eq. 36)."""
+    model = A @ check.finite_array(x, "x")
+    return (model - check.broadcast(check.finite_array(y, "y"), model.shape, "y", "Ax")) / check.number(
+        sigma, "sigma"
+    )
 
 
 class ZeroScores(NamedTuple):

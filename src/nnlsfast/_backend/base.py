@@ -40,7 +40,7 @@ class Backend(ABC):
     on_host: bool  # whether vectors are NumPy arrays
 
     def __init__(self, dtype: DTypeLike) -> None:
-        self.dtype = np.dtype(dtype)
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
         self.eps = float(np.finfo(self.dtype).eps)
 
     @abstractmethod

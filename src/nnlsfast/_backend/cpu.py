@@ -16,7 +16,7 @@ from nnlsfast._backend.cpu_fft import CpuFourier, FftProduct
 from nnlsfast._backend.fftw import aligned_zeros
 from nnlsfast._backend.grid import Grid
 from nnlsfast._backend.kernel import Kernel, Vector, fold
-from nnlsfast._backend.native import as_job
+from nnlsfast._backend.native import as_job, assume
 from nnlsfast._backend.team import MAX_THREADS, Board, available_threads, distribute, team
 
 # A chunk is summed in the working precision, over some thirty vector lanes, and the chunks are summed in
@@ -38,6 +38,7 @@ class CpuBackend(Backend):
         super().__init__(dtype)
         self.workers = min(workers or available_threads(), MAX_THREADS)
         self._flush = flush
+        self._real: Any = self.dtype.type
         self._partials = np.zeros((1, _MOST_REDUCTIONS))
         self._totals = memoryview(self._partials[0].data)
 
@@ -48,13 +49,13 @@ class CpuBackend(Backend):
         return aligned_zeros(size, self.dtype)
 
     def upload(self, array: NDArray[Any]) -> Vector:
-        return np.require(array, requirements="CAW").reshape(-1)
+        return np.require(array, requirements=["C", "A", "W"]).reshape(-1)
 
     def download(self, vector: Vector) -> NDArray[Any]:
         return vector
 
     def run(self, kernel: Kernel, *operands: Any) -> Sequence[float]:
-        size, real = len(operands[0]), self.dtype.type
+        size, real = len(operands[0]), self._real
         if size > CHUNK * len(self._partials):
             self._partials = np.zeros((-(-size // CHUNK), _MOST_REDUCTIONS))
             self._totals = memoryview(self._partials[0].data)
@@ -96,16 +97,18 @@ def launcher(kernel: Kernel, real: type) -> Any:
     body, sums, reductions = kernel.body, kernel.sums, kernel.sums + kernel.maxima
     nothing = (real(0),) * reductions
 
-    # `max` tells LLVM that no index is negative, which it must know to vectorise.
+    # A loop that must allow for negative indices does not vectorise.
     def plain(task: int, thread: int, job: Any) -> None:
         operands = job[1]
-        for i in range(max(0, task * CHUNK), min((task + 1) * CHUNK, len(operands[0]))):
+        for i in range(task * CHUNK, min((task + 1) * CHUNK, len(operands[0]))):
+            assume(i >= 0)
             body(i, *operands)
 
     def reducing(task: int, thread: int, job: Any) -> None:
         partials, operands = job
         totals = nothing
-        for i in range(max(0, task * CHUNK), min((task + 1) * CHUNK, len(operands[0]))):
+        for i in range(task * CHUNK, min((task + 1) * CHUNK, len(operands[0]))):
+            assume(i >= 0)
             totals = fold(totals, body(i, *operands), sums)
         for k in range(reductions):
             partials[task, k] = totals[k]

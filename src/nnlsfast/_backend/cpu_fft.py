@@ -14,7 +14,7 @@ from nnlsfast._backend.kernel import Vector
 _TASK_ELEMENTS = 4096
 # Measured plans run up to 1.7 times faster and take a few tenths of a second, once for each size.
 _MEASURE_FROM = 2**16
-_LONGEST_MEASURED_SLAB = 2**19
+_LONGEST_MEASURED = 2**14
 
 
 def _axes(placements: tuple[Placement, ...]) -> Any:
@@ -32,15 +32,24 @@ class _Passes:
         depth, height, width = grid.shape
         self._complex = np.result_type(dtype, np.complex64)
         self._launch = (threads, flush)
-        blocks = -(-height * (width // 2 + 1) // BLOCK)
-        self.transfer_shape = (blocks, BLOCK, depth)
+        half, blocks = width // 2 + 1, -(-height * (width // 2 + 1) // BLOCK)
+        whole_blocks = -(-half // BLOCK) * BLOCK
+        self.transfer_shape = (blocks, BLOCK * depth)
         self._all_blocks = np.ones(blocks, bool)
-        self._spectrum = fftw.aligned_zeros((rows, _pitch(blocks * BLOCK, self._complex)), self._complex)
-        self._slabs = fftw.aligned_zeros((threads, _pitch(height * width, dtype)), dtype)
-        self._lines = fftw.aligned_zeros((threads, 2, BLOCK, _pitch(depth, self._complex)), self._complex)
-        measure = math.prod(grid.shape) >= _MEASURE_FROM and height * width <= _LONGEST_MEASURED_SLAB
-        self._slab_plans = fftw.slab_plans((height, width), dtype, measure)
-        self._line_plans = fftw.line_plans(BLOCK, depth, self._lines.shape[-1], self._complex, measure)
+
+        def spaced(*shape: int, dtype: np.dtype[Any] = self._complex) -> NDArray[Any]:
+            return fftw.aligned_zeros((*shape[:-1], _pitch(shape[-1], dtype)), dtype)
+
+        self._spectrum = spaced(rows, whole_blocks * height)
+        plane = spaced(threads, height, whole_blocks if height > 1 else 1)
+        self._slab_scratch = spaced(threads, width, dtype=dtype), plane, spaced(threads, BLOCK, height)
+        self._column_scratch = spaced(threads, BLOCK, depth), spaced(threads, BLOCK * depth)
+        measure = math.prod(grid.shape) >= _MEASURE_FROM and max(grid.shape) <= _LONGEST_MEASURED
+        self._row_plans = fftw.row_plans(width, dtype, measure)
+        self._middle_plans, self._first_plans = (
+            fftw.line_plans(BLOCK, length, _pitch(length, self._complex), self._complex, measure)
+            for length in (height, depth)
+        )
         self._slab_group = -(-_TASK_ELEMENTS // (height * width))
         self._block_group = -(-_TASK_ELEMENTS // (2 * BLOCK * depth))
 
@@ -48,21 +57,22 @@ class _Passes:
         return fftw.aligned_zeros(self.transfer_shape, self._complex)
 
     def spectrum(self, array: Vector, axes: Any, out: NDArray[Any]) -> None:
-        self._slab_pass(fft_passes.load_slabs, array, axes, self._slab_plans[0])
+        self._slab_pass(fft_passes.load_slabs, array, axes, 0)
         self._column_pass(axes[0], axes[0], out, self._all_blocks, SPECTRUM)
 
     def convolve(self, array: Vector, axes: Any, out: Vector, out_axes: Any, *transfer: Any) -> None:
-        self._slab_pass(fft_passes.load_slabs, array, axes, self._slab_plans[0])
+        self._slab_pass(fft_passes.load_slabs, array, axes, 0)
         self._column_pass(axes[0], out_axes[0], *transfer)
-        self._slab_pass(fft_passes.store_slabs, out, out_axes, self._slab_plans[1])
+        self._slab_pass(fft_passes.store_slabs, out, out_axes, 1)
 
-    def _slab_pass(self, run: Any, array: Vector, axes: Any, plan: fftw.Plan) -> None:
-        operands = (array, axes, self._spectrum, self._slabs, plan.handle, self._slab_group)
+    def _slab_pass(self, run: Any, array: Vector, axes: Any, inverse: int) -> None:
+        plans = self._row_plans[inverse].handle, self._middle_plans[inverse].handle
+        operands = (array, axes, self._spectrum, self._slab_scratch, *plans, self._slab_group)
         run(*self._launch, -(-axes[0][2] // self._slab_group), operands)
 
     def _column_pass(self, axis_in: Any, axis_out: Any, transfer: Any, passes: Any, mode: int) -> None:
-        forward, inverse = self._line_plans
-        plans = (self._lines, forward.handle, inverse.handle, self._block_group)
+        forward, inverse = self._first_plans
+        plans = (self._column_scratch, forward.handle, inverse.handle, self._block_group)
         operands = (self._spectrum, axis_in, axis_out, transfer, passes, mode, *plans)
         fft_passes.filter_columns(*self._launch, -(-len(transfer) // self._block_group), operands)
 

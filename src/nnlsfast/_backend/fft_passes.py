@@ -20,7 +20,7 @@ from nnlsfast._backend.native import call_address
 from nnlsfast._backend.team import parallel
 from nnlsfast._backend.transpose import TILE, prefetch, transpose_tile
 
-BLOCK = 16  # columns transformed together: whole cache lines of each row
+BLOCK = 8  # columns transformed together: whole cache lines of each row
 FORWARD, ADJOINT, SPECTRUM = range(3)
 _AHEAD = 12  # rows; the processor's own prefetcher does not follow strides across pages
 
@@ -53,47 +53,14 @@ def _store_line(line: Any, values: Any, axis: Any) -> None:
                 values[source[j]] += line[j]
 
 
-@parallel
-def load_slabs(task: int, thread: int, operands: Any) -> None:
-    array, (first, middle, last), spectrum, scratch, plan, group = operands
-    rows, width, pitch = middle[2], last[2], len(last[0])
-    slab = scratch[thread]
-    for index in range(task * group, min((task + 1) * group, first[2])):
-        for row in range(len(middle[0])):
-            line = slab[row * pitch : (row + 1) * pitch]
-            if middle[0][row] >= 0:
-                _load_line(line, array[(index * rows + middle[0][row]) * width :], last)
-            else:
-                for j in range(pitch):
-                    line[j] = 0
-        _execute(plan, slab, spectrum[index])
-
-
-@parallel
-def store_slabs(task: int, thread: int, operands: Any) -> None:
-    array, (first, middle, last), spectrum, scratch, plan, group = operands
-    source, start, rows = middle
-    width, pitch = last[2], len(last[0])
-    slab = scratch[thread]
-    for index in range(task * group, min((task + 1) * group, first[2])):
-        _execute(plan, spectrum[index], slab)
-        for row in range(len(source)):
-            if source[row] >= 0 and not start <= row < start + rows:
-                border, home = slab[row * pitch :], slab[(start + source[row]) * pitch :]
-                for j in range(pitch):
-                    home[j] += border[j]
-        for row in range(rows):
-            _store_line(slab[(start + row) * pitch :], array[(index * rows + row) * width :], last)
-
-
 @internal
 def _load_columns(lines: Any, spectrum: Any, column: int, axis: Any) -> None:
     source, start, length = axis
     tiled = length - length % TILE
     for row in range(0, tiled, TILE):
+        for ahead in range(row + _AHEAD, row + _AHEAD + TILE):
+            prefetch(spectrum, ahead, column)
         for k in range(0, BLOCK, TILE):
-            for ahead in range(row + _AHEAD, row + _AHEAD + TILE):
-                prefetch(spectrum, ahead, column + k)
             transpose_tile(spectrum, row, column + k, lines, k, start + row)
     for low, high in ((0, start), (start + tiled, len(source))):
         for j in range(low, high):
@@ -116,6 +83,35 @@ def _store_columns(lines: Any, spectrum: Any, column: int, axis: Any) -> None:
     for row in range(tiled, length):
         for k in range(BLOCK):
             spectrum[row, column + k] = lines[k, start + row]
+
+
+@parallel
+def load_slabs(task: int, thread: int, operands: Any) -> None:
+    array, (first, middle, last), spectrum, scratch, row_plan, line_plan, group = operands
+    line, plane, lines = scratch[0][thread], scratch[1][thread], scratch[2][thread]
+    rows, height, width = middle[2], len(middle[0]), last[2]
+    for index in range(task * group, min((task + 1) * group, first[2])):
+        for row in range(rows):
+            _load_line(line, array[(index * rows + row) * width :], last)
+            _execute(row_plan, line, plane[row] if height > 1 else spectrum[index])
+        # A plane stays transposed in the spectrum: the next pass does not mind.
+        for column in range(0, len(last[0]) // 2 + 1 if height > 1 else 0, BLOCK):
+            _load_columns(lines, plane, column, middle)
+            _execute(line_plan, lines, spectrum[index, column * height :])
+
+
+@parallel
+def store_slabs(task: int, thread: int, operands: Any) -> None:
+    array, (first, middle, last), spectrum, scratch, row_plan, line_plan, group = operands
+    line, plane, lines = scratch[0][thread], scratch[1][thread], scratch[2][thread]
+    rows, height, width = middle[2], len(middle[0]), last[2]
+    for index in range(task * group, min((task + 1) * group, first[2])):
+        for column in range(0, len(last[0]) // 2 + 1 if height > 1 else 0, BLOCK):
+            _execute(line_plan, spectrum[index, column * height :], lines)
+            _store_columns(lines, plane, column, middle)
+        for row in range(rows):
+            _execute(row_plan, plane[row] if height > 1 else spectrum[index], line)
+            _store_line(line, array[(index * rows + row) * width :], last)
 
 
 def _apply(line: Any, transfer: Any, mode: int) -> None:
@@ -146,7 +142,7 @@ def _apply_by_type(line: Any, transfer: Any, mode: Any) -> Any:
 def filter_columns(task: int, thread: int, operands: Any) -> None:
     """In mode `SPECTRUM` the transformed columns are written to `transfer` instead."""
     spectrum, axis_in, axis_out, transfer, passes, mode, scratch, forward, inverse, group = operands
-    lines, transformed = scratch[thread, 0], scratch[thread, 1]
+    lines, transformed = scratch[0][thread], scratch[1][thread]
     for block in range(task * group, min((task + 1) * group, len(transfer))):
         column = block * BLOCK
         if not passes[block]:
@@ -156,8 +152,7 @@ def filter_columns(task: int, thread: int, operands: Any) -> None:
             continue
         _load_columns(lines, spectrum, column, axis_in)
         _execute(forward, lines, transformed)
-        for k in range(BLOCK):
-            _apply(transformed[k], transfer[block, k], mode)
+        _apply(transformed, transfer[block], mode)
         if mode != SPECTRUM:
             _execute(inverse, transformed, lines)
             _store_columns(lines, spectrum, column, axis_out)

@@ -1,6 +1,6 @@
 """FFTW plans that compiled code can execute, and the wisdom that makes planning them instant.
 
-Every plan is single-threaded and transforms one slab or one block of columns. Our own team spreads the calls
+Every plan is single-threaded and transforms one row or one block of columns. Our own team spreads the calls
 over threads, so FFTW's OpenMP, which hangs in a forked child, never starts.
 """
 
@@ -44,8 +44,7 @@ class Plan:
     def __init__(self, source: NDArray[Any], target: NDArray[Any], inverse: bool, measure: bool) -> None:
         def plan(*flags: str) -> Any:
             direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
-            axes = tuple(range(1, source.ndim))
-            return pyfftw.FFTW(source, target, axes, direction, (*flags, "FFTW_DESTROY_INPUT"), threads=1)
+            return pyfftw.FFTW(source, target, (1,), direction, (*flags, "FFTW_DESTROY_INPUT"), threads=1)
 
         with _planner:
             _retired.clear()
@@ -60,19 +59,19 @@ class Plan:
         retired.append(getattr(self, "_fftw", None))
 
 
-@functools.lru_cache(maxsize=32)
-def slab_plans(shape: tuple[int, int], dtype: np.dtype[Any], measure: bool) -> tuple[Plan, Plan]:
-    """The real transform of one contiguous slab, and its inverse."""
-    real = aligned_zeros((1, *shape), dtype)
-    spectrum = aligned_zeros((1, shape[0], shape[1] // 2 + 1), np.result_type(dtype, np.complex64))
+@functools.lru_cache(maxsize=64)
+def row_plans(length: int, dtype: np.dtype[Any], measure: bool) -> tuple[Plan, Plan]:
+    """The real transform of one row, and its inverse."""
+    real = aligned_zeros((1, length), dtype)
+    spectrum = aligned_zeros((1, length // 2 + 1), np.result_type(dtype, np.complex64))
     return Plan(real, spectrum, False, measure), Plan(spectrum, real, True, measure)
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=64)
 def line_plans(lines: int, length: int, pitch: int, dtype: np.dtype[Any], measure: bool) -> tuple[Plan, Plan]:
-    """The complex transforms of `lines` lines that start `pitch` elements apart, and their inverse."""
-    first, second = (aligned_zeros((lines, pitch), dtype)[:, :length] for _ in range(2))
-    return Plan(first, second, False, measure), Plan(second, first, True, measure)
+    """The complex transforms of lines that start `pitch` elements apart into packed ones, and the inverse."""
+    spaced, packed = aligned_zeros((lines, pitch), dtype)[:, :length], aligned_zeros((lines, length), dtype)
+    return Plan(spaced, packed, False, measure), Plan(packed, spaced, True, measure)
 
 
 def _from_wisdom_or_measured(plan: Any) -> Any:

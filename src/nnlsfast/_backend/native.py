@@ -44,6 +44,16 @@ atomic_swap = _read_modify_write("xchg")
 
 
 @intrinsic
+def assume(_: Any, condition: Any) -> Any:
+    """Let the optimiser rely on a condition."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.assume(arguments[0])
+
+    return types.void(types.boolean), emit
+
+
+@intrinsic
 def call_address(_: Any, address: Any, words: Any) -> Any:
     """Call the C function at `address` with a tuple of integers or pointers."""
 

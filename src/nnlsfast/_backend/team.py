@@ -111,9 +111,9 @@ class _Team:
     def renew(self) -> None:
         """Start afresh, as a forked child must: it inherits the board but none of the threads."""
         self.board: Board = np.zeros(_LANES + _LINE * MAX_THREADS, np.int64)
-        system = ctypes.cdll.kernel32 if sys.platform == "win32" else ctypes.CDLL(None)
+        self._system = system = ctypes.cdll.kernel32 if sys.platform == "win32" else ctypes.CDLL(None)
         give_way = system.SwitchToThread if sys.platform == "win32" else system.sched_yield
-        self.board[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value
+        self.board[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
         self._helpers: dict[int, threading.Thread] = {}
         self._present = 1  # threads 0 to `_present - 1` are known to run
         self._lock = threading.Lock()
@@ -140,7 +140,15 @@ class _Team:
                 helper = threading.Thread(target=self._serve, args=(number,), name="nnlsfast", daemon=True)
                 helper.start()
                 self._helpers[number] = helper
+                self._steer_away(helper)
             self._present = max(self._present, threads)
+
+    def _steer_away(self, helper: threading.Thread) -> None:
+        """Linux may leave a new thread on its parent's processor for longer than a whole solve takes."""
+        if sys.platform == "linux" and helper.native_id is not None:
+            with suppress(OSError):
+                others = os.sched_getaffinity(0) - {self._system.sched_getcpu()}
+                os.sched_setaffinity(helper.native_id, others)
 
     def _serve(self, number: int) -> None:
         _help(self.board, number, _IDLE_POLLS)

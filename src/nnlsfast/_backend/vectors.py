@@ -16,6 +16,11 @@ def add_scaled(i: int, out: Vector, keep: Real, values: Vector, factor: Real) ->
 
 
 @kernel()
+def offset(i: int, out: Vector, base: Vector, values: Operand, factor: Real) -> None:
+    out[i] = base[i] + factor * at(values, i)
+
+
+@kernel()
 def multiply(i: int, out: Vector, factors: Operand) -> None:
     out[i] *= at(factors, i)
 

@@ -1,7 +1,7 @@
 """`deconvolve`: restore an image."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -21,7 +21,7 @@ def deconvolve(
     method: str = "sgp",
     noise: str = "auto",
     boundary: str = "free",
-    background: ArrayLike = 0.0,
+    background: ArrayLike | Literal["auto"] = 0.0,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     penalty: Penalty | None = None,
@@ -43,9 +43,11 @@ def deconvolve(
     ----------
     image
         A signal, image or volume. Axes before those of the PSF are independent frames. Pixels that are NaN,
-        infinite or masked are ignored.
+        infinite, masked or saturated are ignored. Astropy's `CCDData` brings its mask and uncertainty.
     psf
-        The point-spread function, with its centre at `psf.shape // 2`. It is normalised to sum 1.
+        The point-spread function, with its centre at `psf.shape // 2`. A constant pedestal is
+        removed, and it is normalised to sum 1. With `channel_axis`, a list of arrays, or an array with that
+        axis too, gives each channel its own.
     method, options
         A name from `methods`, and a dict of its options.
     noise
@@ -53,7 +55,7 @@ def deconvolve(
     boundary
         `"free"` solves for the light from outside the frame too. See `Convolution` for the others.
     background
-        A known number or array that was added to the blurred image.
+        A known number or array that was added to the blurred image, or `"auto"` to estimate a constant.
     mask
         True where a pixel is to be ignored.
     weights

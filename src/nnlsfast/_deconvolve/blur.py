@@ -1,22 +1,37 @@
 """From a PSF as the user has it to the convolution that is undone."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast import _checks as check
 from nnlsfast._operators.convolution import Convolution
+from nnlsfast._warn import warn
+from nnlsfast.psf._repair import center_offset, without_pedestal
+
+_LEAST_POSITIVE = 0.1  # a PSF's sum over its absolute sum; noise in wide, empty wings lowers it
+_NOTICEABLE_SHIFT = 0.45  # pixels
 
 
-def normalised(psf: Any) -> NDArray[np.float64]:
-    """The PSF with sum 1. Negative values, which are noise in a measured one, become zero."""
-    array = check.psf(psf)
-    array = array / np.abs(array).max()
-    if array.sum() <= 0.25 * np.abs(array).sum():
+class Blur(NamedTuple):
+    psf: NDArray[np.float64]  # with sum 1
+    pedestal: float  # the share of the given PSF's sum that was removed as a constant
+
+
+def prepared(psf: Any) -> Blur:
+    given = check.psf(psf)
+    given = given / np.abs(given).max()
+    if given.sum() <= _LEAST_POSITIVE * np.abs(given).sum():
         raise ValueError("psf is largely negative, so it is no blur: pass the image of a point source")
-    array = np.maximum(array, 0)
-    return array / array.sum()
+    cleaned, pedestal = without_pedestal(given)
+    offset = center_offset(cleaned)
+    if np.abs(offset).max() >= _NOTICEABLE_SHIFT:
+        warn(
+            f"psf is centred ({', '.join(f'{shift:+.1f}' for shift in offset)}) pixels from index shape // 2, so "
+            "the result will be shifted: pass nnlsfast.psf.recenter(psf), or --recenter, unless that is meant"
+        )
+    return Blur(cleaned / cleaned.sum(), float(pedestal * given.size / given.sum()))
 
 
 def convolution(psf: NDArray[np.float64], shape: tuple[int, ...], boundary: str, eps: float) -> Convolution:

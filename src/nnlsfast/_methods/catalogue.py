@@ -95,6 +95,8 @@ _count = functools.partial(check.integer, least=1)
 _OPTION_CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "alpha": functools.partial(check.number, high=2.0),
     "alpha_memory": functools.partial(check.integer, least=0),
+    "cg_tol": functools.partial(check.number, high=1.0, closed=True),
+    "reach": functools.partial(check.number, low=0.01, high=1.0, closed=True),
     "exponent": functools.partial(check.number, high=16.0),
     "scaling_limit": functools.partial(check.number, low=1.0, high=1e15, closed=True),
     **dict.fromkeys(("alpha0", "alpha_min", "alpha_max"), functools.partial(check.number, high=1e15)),

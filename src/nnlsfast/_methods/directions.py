@@ -17,17 +17,21 @@ def _to_projection(
     part: Operand,
     stored: int,
     limit: Real,
+    reach: Real,
 ) -> tuple[Real]:
     move = -alpha * scaling(x[i], g[i], at(part, i), stored, limit) * g[i]
-    move = clip(move, at(lower, i) - x[i], at(upper, i) - x[i])
+    move = clip(move, reach * (at(lower, i) - x[i]), at(upper, i) - x[i])
     p[i] = move
     return (g[i] * move,)
 
 
-def to_projection(f: Objective, line: Line, alpha: float, limit: float = 1.0) -> None:
-    """`P(x - α D g) - x`. A `limit` of 1 on the scaling makes `D` the identity."""
+def to_projection(f: Objective, line: Line, alpha: float, limit: float = 1.0, reach: float = 1.0) -> None:
+    """`P(x - α D g) - x`. A `limit` of 1 on the scaling makes `D` the identity.
+
+    With `reach` below 1, an unknown goes at most that fraction of the way to its lower bound.
+    """
     (slope,) = f.run(
-        _to_projection, line.direction, f.x, f.gradient, alpha, f.lower, f.upper, *f.split(), limit
+        _to_projection, line.direction, f.x, f.gradient, alpha, f.lower, f.upper, *f.split(), limit, reach
     )
     f.aim(line, slope)
 

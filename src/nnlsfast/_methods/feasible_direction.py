@@ -13,14 +13,14 @@ _SCALING_LIMIT = 1e5
 
 
 def _descend(
-    f: Objective, limit: float, alpha: float, rule: steps.StepRule, search: steps.Search
+    f: Objective, limit: float, alpha: float, rule: steps.StepRule, search: steps.Search, reach: float = 1.0
 ) -> Iterations:
     """Algorithm 1 of Bonettini et al. 2009."""
     line = f.line()
     f.evaluate()
     while True:
         yield None
-        to_projection(f, line, alpha, limit)
+        to_projection(f, line, alpha, limit, reach)
         alpha = rule(f.advance(line, search(f.value, line), limit))
 
 
@@ -34,9 +34,11 @@ def sgp(
     alpha_memory: int = 2,
     tau: float = 0.15,
     scaling_limit: float = _SCALING_LIMIT,
+    reach: float = 1.0,
 ) -> Iterations:
+    """`reach` is not in the papers, and by default does nothing: see `to_projection`."""
     rule = steps.alternating_bb((alpha_min, alpha_max), tau, alpha_memory)
-    return _descend(f, scaling_limit, alpha0, rule, steps.below_recent_maximum(memory))
+    return _descend(f, scaling_limit, alpha0, rule, steps.below_recent_maximum(memory), reach)
 
 
 def gp(

@@ -134,13 +134,19 @@ def _along_projected(
     return (g[i] * p[i],)
 
 
-def gpcg(f: Objective, *, gp_max: int = 10, inner_max: int = 50) -> Iterations:
-    """Moré and Toraldo 1991: gradient projection finds a face, and CG explores it."""
+def gpcg(f: Objective, *, gp_max: int = 10, inner_max: int = 50, cg_tol: float = 0.0) -> Iterations:
+    """Moré and Toraldo 1991: gradient projection finds a face, and CG explores it.
+
+    CG ends when its progress slows or, with a `cg_tol` as in Wang and Ma 2007, at that relative gradient.
+    """
     line, face, goal = f.line(), f.vector(), f.vector()
     start = f.checkpoint()
 
     def update_face() -> tuple[float, ...]:
         return tuple(f.run(_update_face, face, f.x, f.gradient, f.lower, f.upper))
+
+    def face_is_solved() -> bool:
+        return f.run(vectors.dot, f.gradient, f.gradient, face)[0] <= (cg_tol * f.problem.gradient_scale) ** 2
 
     f.evaluate()
     loose = math.inf
@@ -158,7 +164,7 @@ def gpcg(f: Objective, *, gp_max: int = 10, inner_max: int = 50) -> Iterations:
         best = 0.0
         for inner, (alpha, _) in enumerate(_cg(f, line, face), start=1):
             best = max(best, fall := -line.change(alpha))
-            if inner == inner_max or fall <= _CG_PROGRESS * best:
+            if inner == inner_max or (face_is_solved() if cg_tol else fall <= _CG_PROGRESS * best):
                 break
             yield None
         f.run(vectors.assign, goal, f.x, 1.0)

@@ -11,6 +11,7 @@ from nnlsfast._backend.base import Field, Product
 from nnlsfast._backend.kernel import NOWHERE, Operand, Real, Vector, at, clip, kernel
 from nnlsfast._objective.line import Line
 from nnlsfast._objective.problem import Problem
+from nnlsfast._terms.data import Moments
 from nnlsfast._terms.split import NO_SPLIT, scaling
 
 # What is updated step by step gathers rounding errors in proportion to the largest value it has had.
@@ -171,6 +172,14 @@ class Objective:
         if self._steps_since_exact >= _REFRESH_STEPS or self.value < _REFRESH_FALL * self._exact_value:
             self.evaluate()
         return Secant(*sums)
+
+    def residual(self, out: Vector) -> Moments:
+        """Write the standardised residual."""
+        if self._model is NOWHERE:
+            self.problem.forward(self.x, out)
+        else:
+            self.problem.term.product_from(self._model, out)
+        return self.problem.term.standardise(out)
 
     def project(self) -> float:
         """Move `x` into the bounds, and return its largest move. The value and gradient go stale."""

@@ -13,17 +13,17 @@ from nnlsfast._operators.geometry import extend
 
 Term = tuple[NDArray[np.float64], ...]  # one kernel for each axis; the PSF is the sum of their outer products
 
-# Nanoseconds, fitted to `asv_benchmarks/crossover.py`. Only their ratios matter.
-_TAP = 0.045  # a band, for an element in the interior
-_PASS = 0.12  # a term, for an element
-_END_TAP = 1.2  # a band, for an element near the end of a row
-_ROW = 25.0  # a term, for a row
-_FFT = 0.21  # for an element of the grid and each doubling of the grid's size
+# Nanoseconds, fitted to the `Crossover` benchmark. Only their ratios matter.
+_TAP = 0.041  # a band, for an element in the interior
+_PASS = 0.03  # a term, for an element
+_END_TAP = 0.86  # a band, for an element near the end of a row
+_ROW = 39.0  # a term, for a row
+_FFT = 0.28  # for an element of the grid and each doubling of the grid's size
 
 
 def split(psf: NDArray[np.float64], eps: float) -> list[Term]:
     """One term if the PSF is separable to within rounding errors of size `eps`, or else one for each row."""
-    peak = np.unravel_index(np.abs(psf).argmax(), psf.shape)
+    peak: Any = np.unravel_index(np.abs(psf).argmax(), psf.shape)
     lines = [psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim)]
     factors = (*(line / psf[peak] for line in lines[:-1]), lines[-1])
     if np.abs(functools.reduce(np.multiply.outer, factors) - psf).sum() <= 4 * eps * np.abs(psf).sum():

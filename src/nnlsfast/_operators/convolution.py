@@ -95,6 +95,14 @@ class Convolution(Operator):
     def _unit_psf(self) -> NDArray[np.float64]:
         return self._psf.reshape(as_three_axes(self._psf.shape, 1)) / self._gain
 
+    def _psf_within_frame(self) -> NDArray[np.float32]:
+        """As much of the PSF around its centre as fits, with sum 1, in a corner of an array of `y_shape`."""
+        axes = zip(self._center, self._psf.shape, self.y_shape, strict=True)
+        core = self._psf[tuple(slice(start := max(0, min(c - n // 2, k - n)), start + n) for c, k, n in axes)]
+        out = np.zeros(self.y_shape, np.float32)
+        out[tuple(map(slice, core.shape))] = core / (core.sum() or 1.0)
+        return out
+
     def _banded_terms(self, backend: Backend) -> list[banded.Term] | None:
         """The terms of the banded product, if that is the engine to use."""
         if self._engine == "fft":

@@ -9,10 +9,11 @@ from nnlsfast._backend.grid import Grid, Placement
 
 BOUNDARIES = ("periodic", "zero", "reflect", "free")
 
-# Time an element, in passes of radix two, that FFTW spends on each prime factor of a length.
-_FACTOR_COST = {2: 1.0, 3: 2.3, 5: 2.9, 7: 3.9}
-_ODD_PENALTY = 1.5  # real transforms of odd length do not use vector instructions
-_MEMORY_COST = 8.0  # the other work on an element, in the same unit
+# Nanoseconds an element, fitted to FFTW's measured plans for every such length from 64 to 2400: for each prime
+# factor, for having too few factors of two to fill a vector register, and for the rest of an iteration.
+_FACTOR_COST = {2: 0.35, 3: 0.8, 5: 1.0, 7: 1.6}
+_FEW_TWOS_COST = {1: 3.8, 2: 1.7, 4: 0.6, 8: 0.1}
+_OTHER_COST = 8.5
 
 
 def extend(indices: NDArray[np.int64], length: int, boundary: str) -> NDArray[np.int64]:
@@ -32,12 +33,14 @@ def _cost(size: int) -> float:
             remaining, passes = remaining // factor, passes + cost
     if remaining > 1:
         return np.inf
-    return size * (passes * (_ODD_PENALTY if size % 2 else 1) + _MEMORY_COST)
+    return size * (passes + _FEW_TWOS_COST.get(size & -size, 0.0) + _OTHER_COST)
 
 
 @functools.lru_cache(maxsize=1024)
 def fast_size(least: int) -> int:
     """The length, not below `least`, that transforms fastest."""
+    if least <= 2:
+        return least
     odd_parts = [1]
     for factor in (3, 5, 7):
         odd_parts = [part * factor**k for part in odd_parts for k in range(5) if part * factor**k < 2 * least]

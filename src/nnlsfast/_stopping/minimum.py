@@ -74,9 +74,7 @@ class Whiteness(Rule):
         residual = problem.backend.zeros(problem.data_size)
 
         def score() -> float:
-            problem.forward(f.x, residual)
-            problem.term.standardise(residual)
-            (energy,) = f.run(vectors.dot, residual, residual, 1.0)
+            energy = f.residual(residual).r2 * problem.data_size
             if not energy:
                 return 0.0
             spectrum = fourier.transform(residual)

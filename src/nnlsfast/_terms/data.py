@@ -2,11 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from nnlsfast._backend.base import Backend, Field
-from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel
+from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, larger
 
 
 @kernel(sums=1, maxima=2)
@@ -31,6 +32,29 @@ def _weigh_signal(i: int, out: Vector, y: Vector, background: Operand, w: Operan
     return (out[i],)
 
 
+class Moments(NamedTuple):
+    """Means, over the values with weight, of powers of the standardised residual `r` and of `a = Ax`."""
+
+    r: float
+    r2: float
+    r4: float
+    a: float
+    a2: float
+    a_r2: float
+
+
+@kernel(sums=6)
+def _standardise(i: int, out: Vector, y: Vector, b: Operand, w: Operand, floor: Real) -> tuple[Real, ...]:
+    """With a `floor` the variance is a Poisson count's, here midway between the model and the datum."""
+    real = type(floor)
+    a = larger(out[i], real(0)) if at(w, i) > 0 else real(0)
+    m = out[i] + at(b, i)
+    variance = real(0.5) * (larger(floor, m) + y[i]) if floor > 0 else real(1)
+    r = (m - y[i]) * real(math.sqrt(at(w, i) / variance))
+    out[i] = r
+    return r, r * r, (r * r) * (r * r), a, a * a, a * r * r
+
+
 class DataTerm(ABC):
     """`Σ w φ(Ax, y)`.
 
@@ -49,6 +73,7 @@ class DataTerm(ABC):
         self.weights: Operand = 1.0 if self.uniform else backend.operand(weights, self.weight_unit)
         self.background: Operand = 0.0
         self.unit = 1.0
+        self._floor = 0.0  # under the model, where the term needs it positive
         self.count = size  # of values with weight
         self.energy = 0.0  # `Σ w y²`
 
@@ -59,6 +84,11 @@ class DataTerm(ABC):
     def weigh_signal(self, out: Vector) -> float:
         """Write `w (y - b)`, and return its sum."""
         return self._run(_weigh_signal, out, self.y, self.background, self.weights)[0]
+
+    def standardise(self, product: Vector) -> Moments:
+        """Overwrite `Ax` with the residual over its standard deviation, up to a constant factor."""
+        sums = self._run(_standardise, product, self.y, self.background, self.weights, self._floor)
+        return Moments(*(total / self.count for total in sums))
 
     def _load(self, raw: Vector, offset: Operand, least_unit: float) -> float:
         """Set `y` to `raw - offset` in its unit, and return how far it goes below zero."""
@@ -90,5 +120,5 @@ class DataTerm(ABC):
         """How far the term at that step lies above its tangent. Unlike a difference, this cancels nothing."""
 
     @abstractmethod
-    def standardise(self, product: Vector) -> None:
-        """Overwrite `Ax` with the residual over its standard deviation, up to a constant factor."""
+    def product_from(self, model: Vector, out: Vector) -> None:
+        """Recover `Ax` from the model."""

@@ -1,7 +1,5 @@
 """Least squares: `½ Σ w (Ax + b - y)²`. The model is the residual."""
 
-import math
-
 from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Field
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, put
@@ -22,11 +20,6 @@ def _advance(i: int, model: Vector, image: Vector, w: Operand, step: Real) -> No
     image[i] = at(w, i) * model[i]
 
 
-@kernel()
-def _standardise(i: int, product: Vector, y: Vector, w: Operand) -> None:
-    product[i] = (product[i] - y[i]) * math.sqrt(at(w, i))
-
-
 class Gaussian(DataTerm):
     name, quadratic, degree = "gaussian", True, 2
 
@@ -42,5 +35,5 @@ class Gaussian(DataTerm):
     def excess(self, model: Vector, image: Vector, step: float) -> float:
         return step * step * self._run(vectors.dot, image, image, self.weights)[0] / 2
 
-    def standardise(self, product: Vector) -> None:
-        self._run(_standardise, product, self.y, self.weights)
+    def product_from(self, model: Vector, out: Vector) -> None:
+        self._run(vectors.offset, out, model, self.y, 1.0)

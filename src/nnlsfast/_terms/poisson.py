@@ -52,15 +52,8 @@ def _excess(
     return (at(w, i) * y[i] * log_excess(move * inverse, after * inverse),)
 
 
-@kernel()
-def _standardise(i: int, product: Vector, y: Vector, b: Operand, w: Operand, floor: Real) -> None:
-    m = larger(floor, product[i] + at(b, i))
-    product[i] = (m - y[i]) * math.sqrt(at(w, i) / (m + y[i]))
-
-
 class Poisson(DataTerm):
     name, quadratic, degree = "poisson", False, 1
-    _floor = 0.0
 
     def load(self, raw: Vector, background: Field, least_unit: float) -> None:
         depth = self._load(raw, 0.0, max(least_unit, float(np.max(background))))
@@ -83,5 +76,5 @@ class Poisson(DataTerm):
     def excess(self, model: Vector, image: Vector, step: float) -> float:
         return self._run(_excess, model, image, self.y, self.weights, self._floor, step)[0]
 
-    def standardise(self, product: Vector) -> None:
-        self._run(_standardise, product, self.y, self.background, self.weights, self._floor)
+    def product_from(self, model: Vector, out: Vector) -> None:
+        self._run(vectors.offset, out, model, self.background, -1.0)

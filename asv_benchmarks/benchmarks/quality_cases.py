@@ -1,0 +1,92 @@
+"""Simulated observations with a known truth. Each frame is cut from a larger blurred scene."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+import nnlsfast as nf
+from nnlsfast import problems
+
+PLANE, VOLUME = (160, 160), (24, 56, 56)
+
+OBJECTS_2D = {
+    "cells": problems.cells,
+    "texture": problems.texture,
+    "nebula": problems.nebula,
+    "spacecraft": lambda shape, seed: problems.spacecraft(shape),
+    "phantom": lambda shape, seed: problems.phantom(shape),
+    "stars": lambda shape, seed: problems.stars(shape, seed=seed) + 0.01 * problems.nebula(shape, seed=seed),
+}
+OBJECTS_3D = {
+    "cells": problems.cells,
+    "texture": problems.texture,
+    "beads": lambda shape, seed: scipy.ndimage.gaussian_filter(problems.stars(shape, seed=seed), 0.8),
+}
+# Each takes a factor on its width, for the cases whose PSF is slightly wrong.
+PSFS_2D = {
+    "narrow": lambda k: nf.psf.gaussian(1.1 * k, 11),
+    "wide": lambda k: nf.psf.gaussian((2.2 * k, 3.0 * k), 25, angle=30),
+    "airy": lambda k: nf.psf.airy(5 * k, 31, obscuration=0.3),
+    "moffat": lambda k: nf.psf.moffat(4 * k, 32),
+    "motion": lambda k: nf.psf.motion(9 * k, 13, angle=20),
+}
+PSFS_3D = {
+    "confocal": lambda k: nf.psf.gaussian((2.0 * k, 1.1 * k, 1.1 * k), (15, 9, 9)),
+    "hazy": lambda k: sum(nf.psf.gaussian((2.5 * k, s * k, s * k), (15, 17, 17)) for s in (1.3, 3.5)) / 2,
+}
+
+
+def _correlated(clean, rng):
+    noise = scipy.ndimage.gaussian_filter(rng.normal(size=clean.shape), 0.6, axes=(-2, -1))
+    return clean + 0.015 * noise / noise.std()
+
+
+# Each takes the blurred frame, with peak 1, and gives the data and the factor and offset they carry.
+NOISES = {
+    "gaussian 0.3%": lambda clean, rng: (clean + rng.normal(0, 0.003, clean.shape), 1, 0),
+    "gaussian 3%": lambda clean, rng: (1e-6 * (clean + rng.normal(0, 0.03, clean.shape)), 1e-6, 0),
+    "100 photons": lambda clean, rng: (rng.poisson(100 * clean), 100, 0),
+    "10000 photons": lambda clean, rng: (rng.poisson(1e4 * clean), 1e4, 0),
+    "camera": lambda clean, rng: (
+        np.round(2.3 * rng.poisson(800 * clean) + rng.normal(100, 4, clean.shape)),
+        1840,
+        100,
+    ),
+    "sky subtracted": lambda clean, rng: (rng.poisson(2000 * clean + 200) - 200.0, 2000, 0),
+    "correlated": lambda clean, rng: (_correlated(clean, rng), 1, 0),
+    "wrong psf": lambda clean, rng: (rng.poisson(2000 * clean), 2000, 0),
+    "none": lambda clean, rng: (clean, 1, 0),
+}
+
+
+class Case(NamedTuple):
+    name: str
+    image: np.ndarray
+    psf: np.ndarray
+    truth: np.ndarray
+    offset: float
+
+    def error(self, x):
+        """Relative to the light, so that a camera's offset does not flatter it."""
+        return float(np.sqrt(np.square(x - self.offset - self.truth).sum() / np.square(self.truth).sum()))
+
+
+def observation(name, scene, make_psf, noise, seed):
+    clean, truth = problems.observe(scene, make_psf(1.0))
+    image, factor, offset = NOISES[noise](np.maximum(clean, 0) / clean.max(), np.random.default_rng(seed))
+    psf = make_psf(1.06 if seed % 2 else 0.94) if noise == "wrong psf" else make_psf(1.0)
+    return Case(f"{name}, {noise}", image.astype(np.float32), psf, truth * factor / clean.max(), offset)
+
+
+def cases(seed=0):
+    """Every object with every noise, taking the PSFs in turn: 81 cases. Another seed gives other ones."""
+    for shape, objects, psfs in ((PLANE, OBJECTS_2D, PSFS_2D), (VOLUME, OBJECTS_3D, PSFS_3D)):
+        for number, (kind, noise) in enumerate(itertools.product(objects, NOISES), start=seed):
+            blur = list(psfs)[number % len(psfs)]
+            size = np.add(shape, psfs[blur](1.0).shape) - 1
+            scene = objects[kind](size, seed=number)
+            yield observation(
+                f"{len(shape)}-D {kind}, {blur}", scene, psfs[blur], noise, number + 1000 * seed
+            )

@@ -1,0 +1,152 @@
+"""The automatic stop of `deconvolve`: go on for as long as recent iterations look more like signal than noise.
+
+Whiteness alone stops far too early on stars, whose misfit is white too, and on images with little or
+correlated noise. So several signs are weighed, none of which needs a noise level or depends on units. The
+weights come from `asv_benchmarks/calibrate_stop.py`, and `docs/deconvolution.md` says how well they do.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from nnlsfast._backend import vectors
+from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel
+from nnlsfast._objective import Objective
+from nnlsfast._operators.convolution import Convolution
+from nnlsfast._stopping.base import Rule, Watch
+
+
+class Signs(NamedTuple):
+    """Logarithms of:"""
+
+    fall: float  # the recent fall of the log objective: noise explains little
+    focus: float  # the kurtosis of the recent change of `x`: noise changes every pixel
+    strong_band: float  # the residual's power where the PSF passes most, over its mean power
+    whole_band: float  # the same over all that the PSF passes well
+    bandwidth: float  # the share of the spectrum that the PSF passes
+    sharpening: float  # the log of the variance of `x` over that of `Ax`
+    outliers: float  # the residual's kurtosis, over a Gaussian's
+    bright_misfit: float  # the residual's variance where the image is bright, over its mean
+
+
+WEIGHTS = Signs(
+    fall=7.85,
+    focus=3.37,
+    strong_band=1.39,
+    whole_band=0.47,
+    bandwidth=-1.46,
+    sharpening=0.33,
+    outliers=0.71,
+    bright_misfit=-3.28,
+)
+BIAS = -0.98
+
+_SPACING = 0.08  # the signs are read whenever the iteration count has grown by this much
+_MEMORY = 1.5  # "recent" weighs iteration `j` of `k` by `(j / k)` to this power
+_WELL_PASSED, _TOO_COARSE = 0.03, 0.9  # values of |OTF|²; the coarsest frequencies hold the bias of `x >= 0`
+_NOISELESS = 1e-5  # a residual this small against the data is beyond any detector
+
+
+@kernel(sums=5)
+def _follow(i: int, x: Vector, past: Vector, in_frame: Vector, share: Real, scale: Real) -> tuple[Real, ...]:
+    """Update the running mean of `x`. The sums leave out the light from outside the frame."""
+    change, weight = x[i] - past[i], type(share)(in_frame[i])
+    past[i] += share * change
+    square = (scale * change) * (scale * change)
+    return weight, weight * x[i], weight * x[i] * x[i], weight * square, weight * square * square
+
+
+@kernel()
+def _centre(i: int, residual: Vector, w: Operand, mean: Real) -> None:
+    """Padding would smear a mean over the low frequencies."""
+    residual[i] -= mean if at(w, i) > 0 else type(mean)(0)
+
+
+@kernel()
+def _power(i: int, out: Vector, spectrum: Vector) -> None:
+    out[i] = spectrum[2 * i] * spectrum[2 * i] + spectrum[2 * i + 1] * spectrum[2 * i + 1]
+
+
+@kernel(sums=6)
+def _band_powers(i: int, passed: Vector, spectrum: Vector, scale: Real) -> tuple[Real, ...]:
+    """The weights of three bands, and the power in each."""
+    real = type(scale)
+    re, im = scale * spectrum[2 * i], scale * spectrum[2 * i + 1]
+    power = re * re + im * im
+    # A spectrum that is exactly zero is padding.
+    flat = real(1) if passed[i] < real(_TOO_COARSE) and power > 0 else real(0)
+    strong = flat * passed[i]
+    whole = strong if strong < real(_WELL_PASSED) else real(_WELL_PASSED)
+    return flat, strong, whole, flat * power, strong * power, whole * power
+
+
+def _log(top: float, bottom: float = 1.0, least: float = 1e-6) -> float:
+    return math.log(max(top / bottom, least)) if bottom > 0 else 0.0
+
+
+class PictureWatch(Watch):
+    def __init__(self, f: Objective) -> None:
+        problem, backend = f.problem, f.problem.backend
+        blur = cast(Convolution, problem.operator)
+        self._f, self._fourier = f, backend.fourier(blur._grid())
+        self._residual, self._past = backend.zeros(problem.data_size), f.vector()
+        in_frame = np.zeros(blur.x_shape, np.uint8)
+        in_frame[blur._frame] = 1
+        self._in_frame = backend.upload(in_frame)
+        core = blur._psf_within_frame()
+        self._bandwidth = _log(float(np.square(core, dtype=np.float64).sum()))
+        spectrum = self._fourier.transform(backend.operand(core))
+        self._passed = backend.zeros(len(spectrum) // 2)
+        f.run(_power, self._passed, spectrum)
+        self._last, self._past_level, self._change = -1, 0.0, 1.0
+
+    def verdict(self, nit: int) -> str | None:
+        term = self._f.problem.term
+        if nit and self._f.data_value <= _NOISELESS**2 * term.energy / 2:
+            return "the fit is exact to within any detector's precision"
+        signs = self.read(nit)
+        if signs is None or np.dot(WEIGHTS, signs) + BIAS > 0:
+            return None
+        return "further iterations would fit more noise than detail"
+
+    def read(self, nit: int) -> Signs | None:
+        """The signs, if they are due at this iteration."""
+        f, last = self._f, self._last
+        if nit < last + max(1, int(_SPACING * last)):
+            return None
+        self._last, level = nit, _log(f.data_value, least=1e-300)
+        if last < 0:
+            f.run(vectors.assign, self._past, f.x, 1.0)
+            self._past_level = level
+            return None
+        share, fall = 1 - ((last + 1) / (nit + 1)) ** _MEMORY, self._past_level - level
+        self._past_level -= share * fall
+        # Fourth powers are scaled by the last change, to stay within float32.
+        count, x1, x2, d2, d4 = f.run(_follow, f.x, self._past, self._in_frame, share, 1 / self._change)
+        self._change = max(self._change * math.sqrt(d2 / count), 1e-7) if count else 1.0
+        r = f.residual(self._residual)
+        if not (r.r2 > 0 and count > 0):
+            return Signs(_log(0), *[0.0] * (len(Signs._fields) - 1))
+        f.run(_centre, self._residual, f.problem.term.weights, r.r)
+        scale = (r.r2 * f.problem.data_size) ** -0.5
+        flat, strong, whole, *power = f.run(
+            _band_powers, self._passed, self._fourier.transform(self._residual), scale
+        )
+        return Signs(
+            fall=_log(fall, least=1e-5),
+            focus=_log(d4 * count, d2 * d2),
+            strong_band=_log(power[1] * flat, power[0] * strong),
+            whole_band=_log(power[2] * flat, power[0] * whole),
+            bandwidth=self._bandwidth,
+            sharpening=_log(_log(x2 / count - (x1 / count) ** 2, r.a2 - r.a**2), least=1e-3),
+            outliers=_log(r.r4, 3 * r.r2**2, least=1 / 3),
+            bright_misfit=_log(r.a_r2, r.a * r.r2),
+        )
+
+
+@dataclass(frozen=True)
+class BestPicture(Rule):
+    def _watch(self, f: Objective) -> Watch:
+        return PictureWatch(f)

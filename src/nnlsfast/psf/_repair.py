@@ -1,0 +1,68 @@
+"""Mend a measured PSF: remove the constant it sits on, and move it to the centre."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nnlsfast import _checks as check
+
+Psf = NDArray[np.float64]
+
+_LEAST_RIM = 12  # pixels
+_FLAT = 0.2  # real wings are brighter by more than this a third of the way in
+
+
+def without_pedestal(psf: Psf) -> tuple[Psf, float]:
+    """The PSF with no negative value, and the level of the flat ground that was taken from under it."""
+    # Out of focus a microscope's light is truly flat, so a volume is judged by its plane of focus.
+    plane = psf[np.unravel_index(psf.argmax(), psf.shape)[0]] if psf.ndim == 3 else psf
+    axes = zip(np.indices(plane.shape, sparse=True), plane.shape, strict=True)
+    radius = np.sqrt(sum(((axis - n // 2) / (n / 2)) ** 2 for axis, n in axes))
+    rim, inside = plane[radius >= 0.85], plane[(radius >= 0.55) & (radius < 0.75)]
+    if rim.size < _LEAST_RIM or not inside.size:
+        return np.maximum(psf, 0), 0.0
+    level = float(np.median(rim))
+    scatter = 1.4826 * float(np.median(np.abs(rim - level)))
+    is_flat = abs(np.median(inside) - level) <= _FLAT * abs(level) + 3 * scatter / np.sqrt(inside.size)
+    matters = level < psf.max() / 2 and abs(level) * psf.size > 1e-3 * np.abs(psf).sum()
+    level = level if is_flat and matters else 0.0
+    # Clipping noise at zero would leave its upper half as a new pedestal.
+    threshold = 2 * scatter if level or psf.min() < -scatter else 0.0
+    cleaned = np.where(psf - level > threshold, psf - level, 0.0)
+    return (cleaned, level) if cleaned.any() else (np.maximum(psf, 0), 0.0)
+
+
+def center_offset(psf: Psf) -> NDArray[np.float64]:
+    """How far the PSF lies from `shape // 2` along each axis.
+
+    A lopsided PSF may be meant to have either its core or its centre of light there, so the nearer counts.
+    """
+
+    def centroid(light: Psf) -> NDArray[Any]:
+        axes = zip(np.indices(light.shape, sparse=True), light.shape, strict=True)
+        return np.array([(light * (axis - n // 2)).sum() for axis, n in axes]) / light.sum()
+
+    peak = np.array(np.unravel_index(psf.argmax(), psf.shape)) - np.array(psf.shape) // 2
+    core, whole = centroid(np.maximum(psf - psf.max() / 2, 0)), centroid(psf)
+    is_lone_peak = np.count_nonzero(psf > 0.99 * psf.max()) == 1
+    is_centred = np.abs(whole).max() < 0.25 or (is_lone_peak and not peak.any())
+    return np.zeros(psf.ndim) if is_centred else core
+
+
+def recenter(psf: ArrayLike) -> Psf:
+    """The PSF with its core moved to index `shape // 2`, by cubic interpolation, and with sum 1.
+
+    The array grows, so that no light is cut off. A constant pedestal is removed first.
+    """
+    import scipy.ndimage
+
+    given = check.psf(psf)
+    if given.max() <= 0:
+        raise ValueError("psf is nowhere positive: pass the image of a point source")
+    cleaned, _ = without_pedestal(given / given.max())
+    offset = center_offset(cleaned)
+    if offset.any():
+        margins = np.ceil(np.abs(offset) - 1e-9).astype(int)
+        cleaned = np.maximum(scipy.ndimage.shift(np.pad(cleaned, np.c_[margins, margins]), -offset), 0)
+    return cleaned / cleaned.sum()
