@@ -4,6 +4,7 @@ from nnlsfast import problems, psf
 from nnlsfast._deconvolve import deconvolve
 from nnlsfast._denoise import denoise
 from nnlsfast._methods.catalogue import methods
+from nnlsfast._nnls import nnls, nnls_batch
 from nnlsfast._operators.convolution import Convolution
 from nnlsfast._result import Result
 from nnlsfast._solver import Solver, solve
@@ -27,6 +28,8 @@ __all__ = [
     "deconvolve",
     "denoise",
     "methods",
+    "nnls",
+    "nnls_batch",
     "problems",
     "psf",
     "solve",

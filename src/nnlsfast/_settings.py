@@ -69,7 +69,7 @@ class Settings:
         """A noise model that the method handles, or `"auto"` if the data must choose between several."""
         noise = check.choice(noise, ("auto", *TERMS), "noise")
         if noise == "auto":
-            return self.method.noise[0] if len(self.method.noise) == 1 else noise
+            return noise if self.method._scaled else self.method.noise[0]
         catalogue.refuse_unless(self.method, lambda m: noise in m.noise, f"noise={noise!r}")
         return noise
 

@@ -41,7 +41,7 @@ class Backend(ABC):
 
     def __init__(self, dtype: DTypeLike) -> None:
         self.dtype: np.dtype[Any] = np.dtype(dtype)
-        self.eps = float(np.finfo(self.dtype).eps)
+        self.eps = float(np.finfo(self.dtype.name).eps)
 
     @abstractmethod
     def zeros(self, size: int) -> Vector: ...

@@ -30,9 +30,14 @@ def internal(function: Callable[..., Any]) -> Any:
     return _jit(function, no_cpython_wrapper=True)
 
 
-def entry_point(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `internal`, for a function so short that passing it arrays would cost more than its work."""
+    return _jit(function, no_cpython_wrapper=True, forceinline=True)
+
+
+def entry_point(function: Callable[..., Any], *, allocates: bool = False) -> Any:
     """Compile a function that Python calls, on first use, and cache it on disk."""
-    dispatcher = _jit(function, nogil=True)
+    dispatcher = _jit(function, nogil=True, _nrt=allocates)
     dispatcher._cache = _DiskCache(function)
     return dispatcher
 
@@ -49,7 +54,7 @@ def named_after(origin: Callable[..., Any]) -> Callable[[Any], Any]:
 
 def _jit(function: Callable[..., Any], **options: bool) -> Any:
     common = {"error_model": "numpy", "fastmath": FAST_MATH, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(function, **common, **options)
+    return numba.njit(function, **(common | options))
 
 
 class _DiskCache(NullCache):

@@ -56,8 +56,8 @@ class Restorer:
             results.append(result)
         if len(blank) == len(results):
             raise ValueError(
-                "image has no usable pixel: all are NaN, masked or of weight 0. "
-                "Check the file, and mask, which is True where a pixel is to be ignored"
+                "image has no usable pixel, as all are NaN, under the mask or of weight 0: "
+                "check the data, and that mask is True only where a pixel is to be ignored"
             )
         if blank:
             warn(

@@ -17,11 +17,12 @@ _LANTERI = "Lantéri, Roche, Cuevas and Aime 2001, Signal Processing 81, 945"
 _QUADRATIC: dict[str, Any] = {"penalties": ("Tikhonov", "L1")}
 _ANY_PENALTY: dict[str, Any] = {"penalties": ("Tikhonov", "L1", "EdgePreserving")}
 _GENERAL: dict[str, Any] = {"noise": ("gaussian", "poisson"), **_ANY_PENALTY}
+_SCALED: dict[str, Any] = {"_scaled": True, **_GENERAL}
 _MULTIPLICATIVE: dict[str, Any] = {"bounds": False, "signed_operator": False, **_QUADRATIC}
 _RESTARTED: dict[str, Any] = {"monotone": False, "converges": False, "_back_projects": True}
 
 _METHODS = (
-    Method("sgp", "Scaled gradient projection", _BENVENUTO, feasible_direction.sgp, **_GENERAL),
+    Method("sgp", "Scaled gradient projection", _BENVENUTO, feasible_direction.sgp, **_SCALED),
     Method("gp", "Gradient projection, alternating BB steps", _BENVENUTO, feasible_direction.gp, **_GENERAL),
     Method("gp-bb", "Gradient projection, first BB step", _ZANELLA, feasible_direction.gp_bb, **_GENERAL),
     Method(
@@ -54,8 +55,8 @@ _METHODS = (
     Method("pg", "Projected steepest descent", _WANG, projection_arc.projected_gradient, **_QUADRATIC),
     Method("pa", "Armijo search along the projection arc", _BENVENUTO, projection_arc.pa, **_GENERAL),
     Method("pa1", "PA, starting from the last step", _BENVENUTO, projection_arc.pa1, **_GENERAL),
-    Method("spa", "Scaled PA", _BENVENUTO, projection_arc.spa, **_GENERAL),
-    Method("spa1", "Scaled PA_1", _BENVENUTO, projection_arc.spa1, **_GENERAL),
+    Method("spa", "Scaled PA", _BENVENUTO, projection_arc.spa, **_SCALED),
+    Method("spa1", "Scaled PA_1", _BENVENUTO, projection_arc.spa1, **_SCALED),
     Method("isra", "Image space reconstruction", _LANTERI, multiplicative.multiplicative, **_MULTIPLICATIVE),
     Method(
         "rl",

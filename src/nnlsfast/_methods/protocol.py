@@ -36,6 +36,7 @@ class Method:
     """Whether it converges to the constrained minimum, rather than only regularising."""
     aliases: tuple[str, ...] = ()
     _back_projects: bool = field(default=False, repr=False)  # starts from `Aᵀy`, as its paper does
+    _scaled: bool = field(default=False, repr=False)  # without `x / V`, Poisson fits are ill-conditioned
     _terminates: bool = field(default=False, repr=False)  # decides for itself when a picture is best
 
     @property

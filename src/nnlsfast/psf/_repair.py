@@ -19,12 +19,12 @@ def without_pedestal(psf: Psf) -> tuple[Psf, float]:
     plane = psf[np.unravel_index(psf.argmax(), psf.shape)[0]] if psf.ndim == 3 else psf
     axes = zip(np.indices(plane.shape, sparse=True), plane.shape, strict=True)
     radius = np.sqrt(sum(((axis - n // 2) / (n / 2)) ** 2 for axis, n in axes))
-    rim, inside = plane[radius >= 0.85], plane[(radius >= 0.55) & (radius < 0.75)]
+    rim, inside = plane[radius >= 0.85], plane[(radius >= 0.5) & (radius < 0.75)]
     if rim.size < _LEAST_RIM or not inside.size:
         return np.maximum(psf, 0), 0.0
     level = float(np.median(rim))
     scatter = 1.4826 * float(np.median(np.abs(rim - level)))
-    is_flat = abs(np.median(inside) - level) <= _FLAT * abs(level) + 3 * scatter / np.sqrt(inside.size)
+    is_flat = abs(inside.mean() - rim.mean()) <= _FLAT * abs(level) + 3 * scatter / np.sqrt(inside.size)
     matters = level < psf.max() / 2 and abs(level) * psf.size > 1e-3 * np.abs(psf).sum()
     level = level if is_flat and matters else 0.0
     # Clipping noise at zero would leave its upper half as a new pedestal.
@@ -40,7 +40,7 @@ def center_offset(psf: Psf) -> NDArray[np.float64]:
     """
 
     def centroid(light: Psf) -> NDArray[Any]:
-        axes = zip(np.indices(light.shape, sparse=True), light.shape, strict=True)
+        axes: Any = zip(np.indices(light.shape, sparse=True), light.shape, strict=True)
         return np.array([(light * (axis - n // 2)).sum() for axis, n in axes]) / light.sum()
 
     peak = np.array(np.unravel_index(psf.argmax(), psf.shape)) - np.array(psf.shape) // 2

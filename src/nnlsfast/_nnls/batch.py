@@ -1,0 +1,151 @@
+"""`nnls_batch`: check the arguments, broadcast them, and walk the batch in chunks."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from nnlsfast import _checks as check
+from nnlsfast._backend.team import MAX_THREADS, available_threads
+from nnlsfast._nnls import batch_plans
+from nnlsfast._nnls.algebra import Array
+from nnlsfast._warn import warn
+
+_CHUNK_ELEMENTS = 2**19
+_CHUNK_WORK = 2e9  # m n², so that Ctrl-C is heard
+
+
+def nnls_batch(
+    A: ArrayLike,
+    B: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    ridge: float = 0.0,
+    sum_to_one: bool = False,
+    x0: ArrayLike | None = None,
+    workers: int | None = None,
+) -> tuple[Array, Array]:
+    """For each `b` in `B`, minimise `sum(weights * (A x - b)**2) + ridge * sum(x**2)` over `x >= 0`, exactly.
+
+    Leading axes broadcast as in NumPy. A problem with a NaN or infinite value gets NaN, and one warning
+    counts such problems.
+
+    Parameters
+    ----------
+    A
+        One matrix `(m, n)`, or a stack `(..., m, n)`. A sparse matrix is made dense.
+    B
+        Right-hand sides `(..., m)`, such as an image cube. A memory map is read a chunk at a time.
+    weights
+        Inverse variances of the rows: `(m,)`, or `(..., m)`. A value with weight 0 is ignored, even if NaN.
+    ridge
+        The weight of the penalty on `sum(x**2)`.
+    sum_to_one
+        Also require `sum(x) == 1`, as in fully constrained unmixing.
+    x0
+        A start `(..., n)`, such as the solution of a similar batch. It changes only the time taken.
+    workers
+        The most threads; by default one for each processor.
+
+    Returns
+    -------
+    X, rnorm
+        The solutions `(..., n)` in float64, and `sqrt(sum(weights * (A x - b)**2))` for each.
+    """
+    matrices = check.real_array(A.toarray() if scipy.sparse.issparse(A) else A, "A")  # type: ignore[union-attr]
+    if matrices.ndim < 2:
+        raise ValueError(f"A has shape {matrices.shape}: pass a matrix (m, n), or a stack (..., m, n)")
+    m, n = matrices.shape[-2:]
+    sides = _Operand(B, "B", (m,))
+    operands = [
+        _Operand(matrices, "A", (m, n)),
+        _Operand(np.ones(m) if weights is None else weights, "weights", (m,)),
+        sides,
+    ]
+    start = None if x0 is None else _Operand(x0, "x0", (n,))
+    ridge, sum_to_one = check.number(ridge, "ridge", closed=True), check.flag(sum_to_one, "sum_to_one")
+    if sum_to_one and not n:
+        raise ValueError("A has no columns, so x cannot sum to one: pass sum_to_one=False")
+    threads = min(check.workers(workers) or available_threads(), MAX_THREADS)
+    shape = _common_shape([*operands, start] if start else operands)
+
+    def load(index: int, part: slice) -> Array:
+        values = operands[index].chunk(shape, part)
+        if index == 1 and not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError(
+                "weights has negative or non-finite values: pass inverse variances, and 0 to ignore a row"
+            )
+        return np.sqrt(values) if index == 1 else values
+
+    shared = [load(index, slice(1)) if operands[index].is_shared else None for index in (0, 1)]
+    if shared[0] is not None:
+        check.finite_array(shared[0], "A")
+    plan = batch_plans.choose(
+        *(None if one is None else one[0] for one in shared), (m, n), ridge, sum_to_one, threads
+    )
+    count, failed = math.prod(shape), 0
+    X, norms = np.zeros((count, n)), np.zeros(count)
+    size = max(m + n, 1) * (1 if operands[0].is_shared else max(n, 1))
+    step = max(threads, int(min(_CHUNK_ELEMENTS / size, _CHUNK_WORK / (m * n * n + 1))))
+    for first in range(0, count, step):
+        part = slice(first, min(first + step, count))
+        if start:
+            X[part] = start.chunk(shape, part)
+        stack, roots = (load(index, part) if one is None else one for index, one in enumerate(shared))
+        data = sides.chunk(shape, part)
+        plan(
+            stack,
+            roots,
+            data if len(data) == len(X[part]) else data.repeat(len(X[part]), 0),
+            X[part],
+            norms[part],
+        )
+        failed += int(np.count_nonzero(np.isnan(norms[part])))
+    if failed:
+        warn(
+            f"{failed} of {count} problems have NaN or infinite values, so their results are NaN",
+            RuntimeWarning,
+        )
+    return X.reshape(*shape, n), norms.reshape(shape)
+
+
+class _Operand:
+    """An array of the form `(..., *core)`. Masked values count as NaN."""
+
+    def __init__(self, value: Any, name: str, core: tuple[int, ...]) -> None:
+        self._array, self._mask, self.name = check.real_array(value, name), np.ma.getmask(value), name
+        if self._array.shape[self._array.ndim - len(core) :] != core:
+            raise ValueError(
+                f"{name} has shape {self._array.shape}, but A needs its last axis to have length {core[-1]}: "
+                "move that axis last, as with .T or numpy.moveaxis"
+            )
+        self._core, self.shape = core, self._array.shape[: -len(core)]
+        self.is_shared = math.prod(self.shape) == 1
+
+    def chunk(self, shape: tuple[int, ...], part: slice) -> Array:
+        """The entries for a range of the flattened batch, or the only one, as contiguous float64."""
+        values = np.require(self._select(self._array, shape, part), np.float64, ["C", "A", "W"])
+        return (
+            values
+            if self._mask is np.ma.nomask
+            else np.where(self._select(self._mask, shape, part), np.nan, values)
+        )
+
+    def _select(self, array: Any, shape: tuple[int, ...], part: slice) -> Array:
+        if self.is_shared:
+            return array.reshape(1, *self._core)
+        if self.shape == shape and (len(shape) == 1 or array.flags.c_contiguous):
+            return array.reshape(math.prod(shape), *self._core)[part]
+        return np.broadcast_to(array, shape + self._core)[
+            np.unravel_index(np.arange(part.start, part.stop), shape)
+        ]
+
+
+def _common_shape(operands: list[_Operand]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(operand.shape for operand in operands))
+    except ValueError:
+        shapes = ", ".join(f"{operand.name} {operand.shape}" for operand in operands if operand.shape)
+        raise ValueError(f"the leading axes of {shapes} do not broadcast: make them equal, or 1") from None

@@ -1,0 +1,110 @@
+"""One dense problem, in compiled code: scale it, try the fast path, fall back on the safe one."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from nnlsfast._backend.compiler import entry_point, inlined, internal
+from nnlsfast._backend.kernel import formula
+from nnlsfast._nnls import orthogonal, pivoting
+from nnlsfast._nnls.algebra import Array, copy, dot, normalise
+
+NO_LIMIT = 2**62
+OUT_OF_STEPS = -1.0  # in place of a norm
+PIVOTING_COLUMNS = 32  # beyond this, a Gram matrix costs more than it saves on one right-hand side
+_TRANSPOSED_ROWS = 16
+
+
+@formula
+def room_needed(rows: int, n: int, width: int) -> int:
+    rank = min(rows, n)
+    return 2 * rows + (rank + 2) * rank + rank * rows + (width + 1) * width + 8 * n + 16
+
+
+@internal
+def carve(room: Array, rows: int, n: int, width: int) -> Any:
+    """Cut the solvers' arrays from `room`. The tableau has `width` columns: `n`, or 0 to do without."""
+    rank = min(rows, n)
+    vectors, at = room[: 7 * n].reshape(7, n), 7 * n
+    b, r, at = room[at : at + rows], room[at + rows : at + 2 * rows], at + 2 * rows
+    Q, at = room[at : at + rank * rows].reshape(rank, rows), at + rank * rows
+    R, at = room[at : at + rank * (rank + 1)].reshape(rank, rank + 1), at + rank * (rank + 1)
+    tableau = room[at : at + width * width].reshape(width, width)
+    order, flags = vectors[4].view(np.int64), vectors[5].view(np.int64)
+    fast = tableau, flags, vectors[0], vectors[1], vectors[2]
+    return b, r, fast, (Q, R, vectors[0], vectors[1], vectors[2], vectors[3], order, flags)
+
+
+@internal
+def transpose(A: Array, columns: Array) -> None:
+    for start in range(0, len(A), _TRANSPOSED_ROWS):
+        block = A[start : start + _TRANSPOSED_ROWS]
+        for j in range(len(columns)):
+            out = columns[j, start:]
+            for i in range(len(block)):
+                out[i] = block[i, j]
+
+
+@internal
+def normalise_columns(columns: Array, lengths: Array) -> bool:
+    """False if an entry is not finite."""
+    finite = True
+    for j in range(len(columns)):
+        lengths[j] = normalise(columns[j])
+        finite = finite and lengths[j] < math.inf
+    return finite
+
+
+@internal
+def start_tableau(columns: Array, space: Any) -> None:
+    tableau, passive = space[2][:2]
+    if len(tableau):
+        pivoting.gram(columns, tableau)
+        for j in range(len(passive)):
+            passive[j] = False
+
+
+@inlined
+def solve_scaled(columns: Array, lengths: Array, x: Array, data_rows: int, limit: int, space: Any) -> float:
+    """Solve for the `b` in `space`, from the start `x`, and return the residual's norm over the data's rows.
+
+    The columns have been normalised and the tableau started. The norm is NaN if `b` is not finite.
+    """
+    b, r, fast, safe = space
+    size, is_warm = normalise(b), False
+    if not size < math.inf:
+        return math.nan
+    for j in range(len(x)):
+        if x[j] != 0:
+            scaled = x[j] * lengths[j] / size
+            x[j], is_warm = (scaled if 0 < scaled < 1e100 else 0.0), True
+    if size == 0:
+        return 0.0
+    solved = len(fast[0]) > 0 and pivoting.solve(columns, b, x, is_warm, r, fast)
+    solved = solved or orthogonal.solve(columns, b, x, r, limit, safe)
+    for j in range(len(x)):
+        x[j] = x[j] * (size / lengths[j]) if x[j] > 0 else 0.0
+        if x[j] == math.inf:
+            return math.inf
+    return size * math.sqrt(dot(r[:data_rows], r)) if solved else OUT_OF_STEPS
+
+
+@internal
+def _solve_in(room: Array, columns: Array, lengths: Array, A: Array, b: Array, x: Array, limit: int, width: int) -> float:
+    space = carve(room, len(b), len(x), width)
+    transpose(A, columns)
+    copy(b, space[0], 1.0)
+    if not normalise_columns(columns, lengths):
+        return math.nan
+    start_tableau(columns, space)
+    return solve_scaled(columns, lengths, x, len(b), limit, space)
+
+
+@functools.partial(entry_point, allocates=True)
+def solve_dense(A: Array, b: Array, x: Array, limit: int) -> float:
+    """The work is one call: views made without Numba's runtime would not keep their memory alive here."""
+    m, n = A.shape
+    width = n if n <= min(m, PIVOTING_COLUMNS) and limit == NO_LIMIT else 0
+    return _solve_in(np.empty(room_needed(m, n, width)), np.empty((n, m)), np.empty(n), A, b, x, limit, width)
