@@ -17,18 +17,7 @@ from benchmarks.quality_cases import NOISES, PSFS_2D, cases, observation
 import nnlsfast as nf
 from nnlsfast._stopping.picture import BestPicture, PictureWatch, Signs
 
-PICTURES = [
-    "camera",
-    "coins",
-    "moon",
-    "text",
-    "cell",
-    "hubble_deep_field",
-    "brick",
-    "astronaut",
-    "clock",
-    "page",
-]
+PICTURES = ["camera", "coins", "moon", "text", "cell", "hubble_deep_field", "brick", "astronaut", "clock", "page"]
 
 
 def photographs(seed):

@@ -9,6 +9,7 @@ from nnlsfast._backend.cpu import CpuBackend
 
 IMAGE, PSF = np.ones((8, 9)), np.ones((3, 3))
 MATRIX, Y = np.ones((4, 3)), np.ones(4)
+SPARSE_INF = scipy.sparse.csr_array(MATRIX * np.inf)
 BAD_PSFS = [
     np.zeros((3, 3)),
     np.empty((0, 3)),
@@ -55,7 +56,7 @@ def test_deconvolve(name, value):
     ("name", "value"),
     [
         *SHARED,
-        *(("A", A) for A in [Y, MATRIX * np.nan, MATRIX * 1j, np.empty((4, 0)), None, scipy.sparse.csr_array(MATRIX * np.inf)]),
+        *(("A", A) for A in [Y, MATRIX * np.nan, MATRIX * 1j, np.empty((4, 0)), None, SPARSE_INF]),
         ("y", np.ones(5)), ("y", Y * 1j), ("y", np.ma.masked_all(4)), ("x0", np.ones(4)), ("x0", np.nan),
         ("bounds", (1, 0)), ("bounds", 0), ("bounds", (np.nan, 1)), ("stop", nf.GCV()),
     ],
@@ -66,13 +67,7 @@ def test_solve(name, value):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [
-        *(("psf", psf) for psf in BAD_PSFS),
-        ("shape", (8,)),
-        ("shape", (8, 0)),
-        ("center", (3, 0)),
-        ("engine", "fast"),
-    ],
+    [*(("psf", psf) for psf in BAD_PSFS), ("shape", (8,)), ("shape", (8, 0)), ("center", (3, 0)), ("engine", "fast")],
 )
 def test_convolution(name, value):
     assert_refused(nf.Convolution, {"psf": PSF, "shape": (8, 9)}, name, value)

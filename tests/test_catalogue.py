@@ -138,10 +138,7 @@ def test_wrong_pairings_are_refused_before_any_work(name, monkeypatch, rng):
         ({"method": "pa"}, {"method": "spa", "options": {"scaling_limit": 1}}),
         ({"method": "pa1"}, {"method": "spa1", "options": {"scaling_limit": 1}}),
         ({"method": "pl"}, {"method": "pa", "options": {"alpha0": 1.8}}),
-        (
-            {"method": "pl"},
-            {"method": "gp", "options": dict.fromkeys(["alpha0", "alpha_min", "alpha_max"], 1.8)},
-        ),
+        ({"method": "pl"}, {"method": "gp", "options": dict.fromkeys(["alpha0", "alpha_min", "alpha_max"], 1.8)}),
         ({"method": "isra"}, {"method": "spa", "options": {"alpha0": 1, "scaling_limit": 1e15}}),
         ({"method": "gp-bb"}, {"method": "gp", "options": {"tau": 1e-12}}),
         ({"method": "bb", "bounds": (None, None)}, {"method": "pbb", "bounds": (None, None)}),

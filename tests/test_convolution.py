@@ -43,9 +43,7 @@ def test_equals_the_dense_matrix_and_its_transpose(engine, boundary, kind, rng):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-@pytest.mark.parametrize(
-    ("shape", "taps"), [((70001,), (12,)), ((211, 257), (9, 14)), ((23, 41, 53), (5, 4, 7))]
-)
+@pytest.mark.parametrize(("shape", "taps"), [((70001,), (12,)), ((211, 257), (9, 14)), ((23, 41, 53), (5, 4, 7))])
 def test_large_prime_sizes_on_several_threads_in_float32(engine, boundary, shape, taps, rng):
     psf = rng.random(taps)
     A = Convolution(psf, shape, boundary=boundary, engine=engine)

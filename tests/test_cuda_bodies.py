@@ -30,6 +30,4 @@ np.testing.assert_allclose(solve_all(), expected, rtol=1e-9, atol=1e-12)
 
 
 def test_bodies_run_in_the_simulator():
-    subprocess.run(
-        [sys.executable, "-c", SCRIPT], env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"}, check=True
-    )
+    subprocess.run([sys.executable, "-c", SCRIPT], env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"}, check=True)

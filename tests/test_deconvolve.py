@@ -65,10 +65,7 @@ def test_automatic_background_stays_below_a_scene_without_sky():
 @pytest.mark.parametrize("unit", [1e-30, 3e-7, 1e30])
 def test_units_and_the_psfs_scale_do_not_matter(unit, counts):
     assert (
-        relative_error(
-            deconvolve(counts * unit, PSF / unit, **FEW).x / unit, deconvolve(counts, PSF, **FEW).x
-        )
-        < 1e-6
+        relative_error(deconvolve(counts * unit, PSF / unit, **FEW).x / unit, deconvolve(counts, PSF, **FEW).x) < 1e-6
     )
     single = deconvolve((counts * unit).astype(np.float32), PSF, **FEW).x
     assert relative_error(single.astype(float) / unit, deconvolve(counts, PSF, **FEW).x) < 1e-3
@@ -91,9 +88,7 @@ def test_all_ways_to_ignore_a_pixel_agree(scene, counts, rng):
         np.testing.assert_allclose(deconvolve(image, PSF, **keywords, **extra).x, expected.x)
 
 
-@pytest.mark.parametrize(
-    ("kind", "power"), [(StdDevUncertainty, 0.5), (VarianceUncertainty, 1), (InverseVariance, -1)]
-)
+@pytest.mark.parametrize(("kind", "power"), [(StdDevUncertainty, 0.5), (VarianceUncertainty, 1), (InverseVariance, -1)])
 def test_ccd_uncertainty_becomes_weights(kind, power, counts):
     image = CCDData(counts, unit="adu", uncertainty=kind((counts + 1) ** power))
     np.testing.assert_allclose(
@@ -109,9 +104,7 @@ def test_saturated_cores_are_left_out_and_stay_bright(dtype):
     result = deconvolve(np.minimum(counts, 4095).astype(dtype), PSF, background=100)
     assert result.estimates["saturated"] == np.sum(counts >= 4095) > 10
     masked = deconvolve(counts.astype(dtype), PSF, background=100, mask=counts >= 4095).x
-    np.testing.assert_allclose(
-        result.x, np.where(counts >= 4095, np.maximum(masked, 3995), masked), rtol=1e-5
-    )
+    np.testing.assert_allclose(result.x, np.where(counts >= 4095, np.maximum(masked, 3995), masked), rtol=1e-5)
 
 
 @pytest.mark.parametrize("mean", [0.05, 0.5, 3, 50, 1e4])
@@ -157,8 +150,7 @@ def test_a_pedestal_under_the_psf_is_removed(noise, counts, rng):
 
 
 @pytest.mark.parametrize(
-    "psf",
-    [PSF, np.ones((9, 9)), nf.psf.moffat(6, 15, beta=1.5), nf.psf.gaussian(4, 9), nf.psf.motion(9, angle=30)],
+    "psf", [PSF, np.ones((9, 9)), nf.psf.moffat(6, 15, beta=1.5), nf.psf.gaussian(4, 9), nf.psf.motion(9, angle=30)]
 )
 def test_real_wings_are_no_pedestal(psf, counts):
     assert deconvolve(counts, psf, stop=None, max_iter=0).estimates["psf_pedestal"] == 0
@@ -174,10 +166,7 @@ def test_an_off_centre_psf_warns_and_can_be_recentred(shift, counts):
         deconvolve(counts, moved, **FEW)
     assert caught[0].filename == __file__
     assert (
-        relative_error(
-            deconvolve(counts, nf.psf.recenter(moved), **FEW).x, deconvolve(counts, centred, **FEW).x
-        )
-        < 0.01
+        relative_error(deconvolve(counts, nf.psf.recenter(moved), **FEW).x, deconvolve(counts, centred, **FEW).x) < 0.01
     )
 
 

@@ -18,16 +18,7 @@ CASES = [
     "small_units_four_columns", "fortran_order_sum_row", "collinear_columns", "no_columns", "float32_pivot_cycle",
     "mel_filterbank", "sparse_zero_column", "zero_rhs",
 ]  # fmt: skip
-KINDS = [
-    "plain",
-    "positive",
-    "conditioned",
-    "duplicates",
-    "low rank",
-    "zero columns",
-    "exponentials",
-    "integers",
-]
+KINDS = ["plain", "positive", "conditioned", "duplicates", "low rank", "zero columns", "exponentials", "integers"]
 
 
 def first_of(batch):
@@ -39,9 +30,7 @@ WAYS = {
     "strided": lambda A, b: nnls(np.repeat(A, 2, 1)[:, ::2], np.repeat(b, 2)[::2]),
     "shared": lambda A, b: first_of(nnls_batch(A, [b, A @ np.ones(A.shape[1])])),
     "stacked": lambda A, b: first_of(nnls_batch([A, A], b)),
-    "warm": lambda A, b: nnls_batch(
-        A, b, x0=np.full(A.shape[1], np.abs(b).max() / (np.abs(A).max(initial=0) or 1))
-    ),
+    "warm": lambda A, b: nnls_batch(A, b, x0=np.full(A.shape[1], np.abs(b).max() / (np.abs(A).max(initial=0) or 1))),
     "csr": lambda A, b: nnls(scipy.sparse.csr_array(A), b),
 }
 
@@ -49,10 +38,7 @@ WAYS = {
 def assert_optimal(A, b, x, rnorm):
     """The KKT conditions with unit columns, to within the rounding of forming `Ax - b`."""
     assert x.shape == A.shape[1:] and x.dtype == np.float64 and (x >= 0).all()
-    lengths, size = (
-        np.array([scipy.linalg.norm(column) or 1.0 for column in A.T]),
-        scipy.linalg.norm(b) or 1.0,
-    )
+    lengths, size = (np.array([scipy.linalg.norm(column) or 1.0 for column in A.T]), scipy.linalg.norm(b) or 1.0)
     unit, z = A / lengths, x * lengths / size
     r = b / size - unit @ z
     rounding, pull = 2e-13 * (1 + z.sum()), unit.T @ r
@@ -109,10 +95,7 @@ def test_hard_problems_meet_the_kkt_conditions_and_never_lose_to_scipy(kind, way
         A, b = hard_problem(kind, rng, *rng.integers(1, 45, 2))
         norm, unit, direction, rounding = assert_optimal(A, b, *WAYS[way](A, b))
         theirs = scipy.optimize.nnls(unit, direction, maxiter=10**5)[0]
-        assert (
-            norm
-            <= np.linalg.norm(unit @ theirs - direction) * (1 + 1e-9) + 5 * rounding + 1e-14 * theirs.sum()
-        )
+        assert norm <= np.linalg.norm(unit @ theirs - direction) * (1 + 1e-9) + 5 * rounding + 1e-14 * theirs.sum()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -125,12 +108,7 @@ def test_large_problems_meet_the_kkt_conditions(kind, shape, rng):
 
 def test_it_is_a_drop_in_for_scipy(rng):
     A, b = rng.random((12, 6)), rng.random(12)
-    for arguments in [
-        (A, b),
-        (A.tolist(), b[:, None]),
-        (A > 0.5, (9 * b).astype(">i2")),
-        (A.astype(object), b),
-    ]:
+    for arguments in [(A, b), (A.tolist(), b[:, None]), (A > 0.5, (9 * b).astype(">i2")), (A.astype(object), b)]:
         (x, rnorm), (expected, norm) = nnls(*arguments), scipy.optimize.nnls(*arguments)
         np.testing.assert_allclose(x, expected, atol=1e-12)
         assert type(rnorm) is float and rnorm == pytest.approx(norm)

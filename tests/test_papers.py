@@ -33,8 +33,7 @@ def test_favati_satellite_rows(shared, level):
 @pytest.mark.parametrize(("scene", "photons"), [("smooth", 1e8), ("stars", 1e6)])
 def test_lanteri_exponent_2_halves_the_iterations(scene, photons, method):
     basic, raised = (
-        lanteri_2001.experiment(lanteri_2001.scenes()[scene], 6, photons, method, {"exponent": n})
-        for n in (1, 2)
+        lanteri_2001.experiment(lanteri_2001.scenes()[scene], 6, photons, method, {"exponent": n}) for n in (1, 2)
     )
     assert basic.best_iteration / raised.best_iteration == pytest.approx(2, abs=0.1)
     assert raised.least == pytest.approx(basic.least, rel=0.02)

@@ -64,17 +64,13 @@ def test_zero_weight_removes_a_row_and_a_zero_column_gives_zero(noise, rng):
     matrix[:, 2], y[3] = 0, np.nan
     found = solve(matrix, y, noise=noise, weights=np.isfinite(y)).x
     assert found[2] == 0
-    np.testing.assert_allclose(
-        found, solve(np.delete(matrix, 3, 0), np.delete(y, 3), noise=noise).x, atol=1e-6
-    )
+    np.testing.assert_allclose(found, solve(np.delete(matrix, 3, 0), np.delete(y, 3), noise=noise).x, atol=1e-6)
 
 
 def test_discrepancy_stops_at_the_first_iterate_that_fits(blurred):
     A, y, _ = blurred
     norms = []
-    result = solve(
-        A, y, stop=nf.Discrepancy(1.0), callback=lambda s: norms.append(np.mean((A @ s.x - y) ** 2))
-    )
+    result = solve(A, y, stop=nf.Discrepancy(1.0), callback=lambda s: norms.append(np.mean((A @ s.x - y) ** 2)))
     assert result.success and result.nit == len(norms)
     assert norms[-1] <= 1 < min(norms[:-1])
 
@@ -171,10 +167,7 @@ def test_divergence_is_an_error_and_never_a_nan(blurred):
 @pytest.mark.parametrize("name", nf.methods)
 @pytest.mark.parametrize("boundary", ["periodic", "free"])
 def test_no_array_is_allocated_inside_the_loop(name, boundary, rng):
-    A, y = (
-        Convolution(rng.random((15, 15)), (256, 256), boundary=boundary),
-        rng.random((256, 256), np.float32),
-    )
+    A, y = (Convolution(rng.random((15, 15)), (256, 256), boundary=boundary), rng.random((256, 256), np.float32))
     solver = Solver(A, method=name, noise=nf.methods[name].noise[-1], stop=None, max_iter=70)
     solver.solve(y)  # compiles
 

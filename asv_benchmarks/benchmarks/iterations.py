@@ -38,9 +38,7 @@ class EveryMethod:
         psf, shape, count = lopsided_psf(2), SHAPES["1024²"], 48
         A, y, noise = nf.Convolution(psf, shape), blurred_counts(shape, psf), nf.methods[method].noise[0]
         self.iteration = iteration(A, y, count, method=method, noise=noise)
-        products = nf.solve(A, y, method=method, noise=noise, stop=None, max_iter=count + 2).history[
-            "n_matvec"
-        ]
+        products = nf.solve(A, y, method=method, noise=noise, stop=None, max_iter=count + 2).history["n_matvec"]
         self.pairs = (products[-1] - products[2]) / count / (2 if noise == "gaussian" else 1)
 
     def track_over_needed_ffts(self, method):

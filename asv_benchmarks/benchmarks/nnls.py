@@ -14,9 +14,7 @@ from .common import interleaved, timer
 def mixtures(count, seed=0):
     rng = np.random.default_rng(seed)
     A = rng.random((200, 10))
-    return A, (rng.random((count, 10)) * (rng.random((count, 10)) < 0.6)) @ A.T + rng.normal(
-        0, 0.05, (count, 200)
-    )
+    return A, (rng.random((count, 10)) * (rng.random((count, 10)) < 0.6)) @ A.T + rng.normal(0, 0.05, (count, 200))
 
 
 def decays(count):
@@ -66,9 +64,7 @@ class Batch:
 
     def setup(self, matrix):
         self.A, self.B = mixtures(100_000) if matrix == "200x10" else decays(20_000)
-        np.testing.assert_allclose(
-            nf.nnls_batch(self.A, self.B[:2000])[1], self.loop(self.B[:2000]), rtol=1e-9
-        )
+        np.testing.assert_allclose(nf.nnls_batch(self.A, self.B[:2000])[1], self.loop(self.B[:2000]), rtol=1e-9)
 
     def loop(self, B):
         return [scipy.optimize.nnls(self.A, b, maxiter=10**4)[1] for b in B]
@@ -114,9 +110,7 @@ class Single:
 
     def track_speedup_over_scipy(self, size, entries):
         A, b = self.A, self.b
-        return speedup(
-            lambda: nf.nnls(A, b), lambda: scipy.optimize.nnls(A, b), max(1, 10**5 // A.size), rounds=3
-        )
+        return speedup(lambda: nf.nnls(A, b), lambda: scipy.optimize.nnls(A, b), max(1, 10**5 // A.size), rounds=3)
 
     track_speedup_over_scipy.unit = "times faster"
 
@@ -131,9 +125,7 @@ class Sparse:
     def track_speedup(self, rival):
         A, b = self.A, self.b
         theirs = (
-            (lambda: l_bfgs_b(A, b))
-            if rival == "L-BFGS-B"
-            else (lambda: scipy.optimize.lsq_linear(A, b, (0, np.inf)))
+            (lambda: l_bfgs_b(A, b)) if rival == "L-BFGS-B" else (lambda: scipy.optimize.lsq_linear(A, b, (0, np.inf)))
         )
         return speedup(lambda: nf.nnls(A, b), theirs, rounds=3)
 

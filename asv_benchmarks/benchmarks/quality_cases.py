@@ -87,6 +87,4 @@ def cases(seed=0):
             blur = list(psfs)[number % len(psfs)]
             size = np.add(shape, psfs[blur](1.0).shape) - 1
             scene = objects[kind](size, seed=number)
-            yield observation(
-                f"{len(shape)}-D {kind}, {blur}", scene, psfs[blur], noise, number + 1000 * seed
-            )
+            yield observation(f"{len(shape)}-D {kind}, {blur}", scene, psfs[blur], noise, number + 1000 * seed)

@@ -69,9 +69,7 @@ def print_table(title, header, rows):
 def plot(path, panels):
     """`panels` maps a title to the traces of several methods."""
     figure = Figure(figsize=(4.5 * len(panels), 3.8), layout="constrained")
-    for axes, (title, traces) in zip(
-        np.atleast_1d(figure.subplots(1, len(panels))), panels.items(), strict=True
-    ):
+    for axes, (title, traces) in zip(np.atleast_1d(figure.subplots(1, len(panels))), panels.items(), strict=True):
         for name, run in traces.items():
             axes.semilogx(np.arange(1, len(run.errors) + 1), run.errors, label=name, linewidth=1)
         least = min(run.least for run in traces.values())

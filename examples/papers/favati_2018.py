@@ -8,13 +8,7 @@ import nnlsfast as nf
 METHODS = ["iocg", "pri", "asm", "nn-fcgls", "sgp-gcb"]
 # By noise level: iterations, error and F1.
 PRINTED = {
-    0.015: [
-        (125.6, 0.221, 0.91),
-        (45.2, 0.251, 0.61),
-        (29.2, 0.249, 0.60),
-        (29.4, 0.253, 0),
-        (23, 0.248, 0.33),
-    ],
+    0.015: [(125.6, 0.221, 0.91), (45.2, 0.251, 0.61), (29.2, 0.249, 0.60), (29.4, 0.253, 0), (23, 0.248, 0.33)],
     0.025: [(77.2, 0.228, 0.87), (24, 0.265, 0.45), (19.2, 0.261, 0.47), (18, 0.262, 0), (15.6, 0.255, 0.23)],
     0.04: [(51.6, 0.236, 0.83), (9, 0.284, 0.31), (10.4, 0.278, 0.36), (12, 0.277, 0), (11, 0.266, 0.13)],
     0.055: [(40.4, 0.244, 0.78), (7, 0.299, 0.20), (9, 0.291, 0.23), (9, 0.282, 0), (10, 0.277, 0.01)],
@@ -43,8 +37,7 @@ def main():
         for method, paper in zip(METHODS, printed, strict=True):
             measured, panels.setdefault(f"noise {level:.1%}", {})[method] = experiment(truth, level, method)
             cells = [
-                f"{a:{form}} / {b:{form}}"
-                for a, b, form in zip(paper, measured, (".0f", ".3f", ".2f"), strict=True)
+                f"{a:{form}} / {b:{form}}" for a, b, form in zip(paper, measured, (".0f", ".3f", ".2f"), strict=True)
             ]
             rows.append([f"{level:.1%}", method, *cells])
     print_table("Printed / measured", ["Noise", "Method", "Iterations", "Error", "F1"], rows)

@@ -19,8 +19,7 @@ def scenes():
     row, column = np.indices((64, 64))
     discs = [(28, 24, 11, 1.0), (44, 46, 5, 0.7), (16, 46, 3, 0.9)]
     stars = sum(
-        peak * np.sqrt(np.maximum(1 - (np.hypot(row - r, column - c) / size) ** 2, 0))
-        for r, c, size, peak in discs
+        peak * np.sqrt(np.maximum(1 - (np.hypot(row - r, column - c) / size) ** 2, 0)) for r, c, size, peak in discs
     )
     return {"smooth": nf.problems.texture((128, 128)) * np.outer(taper, taper), "stars": stars}
 
@@ -38,9 +37,7 @@ def main():
     for name, scene in scenes().items():
         for photons in (1e8, 1e6, 1e4):
             for method in ("isra", "rl"):
-                runs = {
-                    key: experiment(scene, 6, photons, method, variant) for key, variant in VARIANTS.items()
-                }
+                runs = {key: experiment(scene, 6, photons, method, variant) for key, variant in VARIANTS.items()}
                 basic = runs["basic"].best_iteration
                 gains = [f"{basic / run.best_iteration:.1f}" for run in list(runs.values())[1:]]
                 rows.append([name, f"{photons:.0e}", method, basic, *gains])

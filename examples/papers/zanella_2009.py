@@ -6,10 +6,7 @@ from common import Trace, arguments, plot, print_table, relative_error, trace
 import nnlsfast as nf
 
 METHODS = ["sgp", "gp", "gp-bb"]
-PRINTED = {
-    1e-8: [(0.027, 369), (0.032, 2000), (0.032, 2000)],
-    1e-1: [(0.025, 148), (0.025, 280), (0.025, 735)],
-}
+PRINTED = {1e-8: [(0.027, 369), (0.032, 2000), (0.032, 2000)], 1e-1: [(0.025, 148), (0.025, 280), (0.025, 735)]}
 
 
 def denoising(delta, size=256):
@@ -30,9 +27,7 @@ def denoising(delta, size=256):
             errors.append(relative_error(state.x, truth))
             return state.objective <= goal * (1 + 1e-12)
 
-        result = nf.denoise(
-            counts, method=method, options=options(method), stop=None, callback=record, **settings
-        )
+        result = nf.denoise(counts, method=method, options=options(method), stop=None, callback=record, **settings)
         return Trace(result, np.array(errors))
 
     return {method: run(method) for method in METHODS}
@@ -45,9 +40,7 @@ def deblurring():
     y = nf.problems.poisson_noise(A @ truth + 100)
     variants = {"em": {}, "sgp": {"options": {"memory": 10, "tau": 0.5}}}
     shared = {"noise": "poisson", "background": 100, "past_best": True}
-    return {
-        method: trace(A, y, truth, method=method, **shared, **variant) for method, variant in variants.items()
-    }
+    return {method: trace(A, y, truth, method=method, **shared, **variant) for method, variant in variants.items()}
 
 
 def main():
@@ -56,9 +49,7 @@ def main():
     for delta, printed in PRINTED.items():
         panels[f"denoising, delta {delta:g}"] = runs = denoising(delta)
         for (method, run), (error, count) in zip(runs.items(), printed, strict=True):
-            rows.append(
-                [f"{delta:g}", method, f"{count} / {run.result.nit}", f"{error} / {run.errors[-1]:.3f}"]
-            )
+            rows.append([f"{delta:g}", method, f"{count} / {run.result.nit}", f"{error} / {run.errors[-1]:.3f}"])
     print_table("Denoising, printed / measured", ["Delta", "Method", "Iterations", "Error"], rows)
     panels["deblurring"] = runs = deblurring()
     rows = [[method, run.best_iteration, f"{run.least:.4f}"] for method, run in runs.items()]

@@ -53,9 +53,7 @@ def denoise(
 
     The other keywords are those of `solve`.
     """
-    keywords = {
-        name: value for name, value in locals().items() if name not in ("image", "weight", "delta", "eta")
-    }
+    keywords = {name: value for name, value in locals().items() if name not in ("image", "weight", "delta", "eta")}
     counts = check.not_empty(check.finite_array(image, "image"), "image")
     if counts.min() < 0:
         raise ValueError("image has negative values, which counts cannot be: add back what was subtracted")
@@ -65,6 +63,4 @@ def denoise(
     if isinstance(stop, str) and stop.lower() == "auto":
         keywords["stop"] = RelativeChange(1e-7)
     A = Identity(counts.shape)
-    return solve(
-        A, counts, noise="poisson", penalty=penalty, bounds=(lowest, math.inf), x0=counts, **keywords
-    )
+    return solve(A, counts, noise="poisson", penalty=penalty, bounds=(lowest, math.inf), x0=counts, **keywords)

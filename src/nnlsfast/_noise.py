@@ -51,9 +51,7 @@ def _binned(brightness: NDArray[Any], squares: NDArray[Any]) -> NDArray[np.float
     above = {count * k // 6 for k in range(7)} | {count // (6 * 2**k) for k in range(1, 20)}
     edges = sorted(count - n for n in above if n == 0 or n >= _LEAST_IN_BIN)
     groups = [order[low:high] for low, high in itertools.pairwise(edges)] or [order]
-    return np.array(
-        [(brightness[g[len(g) // 2]], np.median(squares[g]) / _MEDIAN_SQUARE, len(g)) for g in groups]
-    ).T
+    return np.array([(brightness[g[len(g) // 2]], np.median(squares[g]) / _MEDIAN_SQUARE, len(g)) for g in groups]).T
 
 
 def estimate(data: NDArray[Any], usable: NDArray[np.bool_] | None = None) -> Noise:
@@ -63,9 +61,7 @@ def estimate(data: NDArray[Any], usable: NDArray[np.bool_] | None = None) -> Noi
         return Noise(0.0)
     windows /= unit
     axes = 1 if windows.shape[1] == 5 else 2
-    rough = functools.reduce(
-        np.multiply.outer, [np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)] * axes
-    ).ravel()
+    rough = functools.reduce(np.multiply.outer, [np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)] * axes).ravel()
     smooth = rough**2  # each pixel adds to the variance in this proportion
     smooth = smooth - (smooth @ rough) * rough  # and this makes the two filters' noise independent
     squares = np.einsum("ij,j->i", windows, rough) ** 2

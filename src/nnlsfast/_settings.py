@@ -49,9 +49,7 @@ class Settings:
         rules = _checked_rules(given["stop"])
         max_iter = None if given["max_iter"] is None else check.integer(given["max_iter"], "max_iter", 0)
         if rules == () and max_iter is None:
-            raise ValueError(
-                "stop=None runs exactly max_iter iterations, but max_iter is None: pass a number"
-            )
+            raise ValueError("stop=None runs exactly max_iter iterations, but max_iter is None: pass a number")
         return cls(
             method,
             catalogue.checked_options(method, given["options"]),

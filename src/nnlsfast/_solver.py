@@ -55,9 +55,7 @@ class Solver:
         self._settings = Settings.checked(**locals())
         self._noise = self._settings.checked_noise(noise)
         self._operator = operator = as_operator(A)
-        self._background = _copy(
-            _on(check.finite_array(background, "background"), operator.y_shape, "background")
-        )
+        self._background = _copy(_on(check.finite_array(background, "background"), operator.y_shape, "background"))
         if weights is not None:
             weights = _reshaped(check.finite_array(weights, "weights"), operator.y_shape)
         self._weights = _copy(check.weights(weights, operator.y_shape, "y"))
@@ -75,9 +73,7 @@ class Solver:
             raise ValueError("y has masked values: pass y.filled(0), with weights=~y.mask")
         data = _reshaped(given, operator.y_shape)
         if data.shape != operator.y_shape:
-            raise ValueError(
-                f"y has shape {given.shape}, but A gives {operator.y_shape}: pass y in that shape"
-            )
+            raise ValueError(f"y has shape {given.shape}, but A gives {operator.y_shape}: pass y in that shape")
         start = self._x0 if x0 is None else self._checked_start(x0)
         dtype = settings.dtype or np.dtype(np.float32 if data.dtype.type is np.float32 else np.float64)
         noise = self._noise
@@ -121,14 +117,10 @@ class Solver:
         if not operator._nonnegative:
             refuse_unless(settings.method, lambda m: m.signed_operator, "an A with negative entries")
         if isinstance(settings.penalty, L1) and np.min(lower) < 0:
-            raise ValueError(
-                "penalty=L1 needs x >= 0, but bounds allow negative values: raise the lower bound"
-            )
+            raise ValueError("penalty=L1 needs x >= 0, but bounds allow negative values: raise the lower bound")
         for rule in settings.rules or ():
             if rule._needs_convolution and operator._border is None:
-                raise ValueError(
-                    f"stop={rule} needs A to be a Convolution: use Discrepancy or RelativeChange"
-                )
+                raise ValueError(f"stop={rule} needs A to be a Convolution: use Discrepancy or RelativeChange")
         fault = _poisson_fault(operator, lower, self._background)
         if fault and self._noise == "poisson":
             raise ValueError(f"noise='poisson' needs Ax + background >= 0, but {fault}: use noise='gaussian'")

@@ -72,9 +72,7 @@ def cells(shape: Shape = (256, 256), *, count: int = 20, seed: int = 0) -> Image
     rng, lengths = np.random.default_rng(seed), check.shape(shape, "shape")
     grid, grain, image = np.indices(lengths, sparse=True), texture(shape, seed=seed), np.zeros(lengths)
     for _ in range(check.integer(count, "count", 1)):
-        distance = np.sqrt(
-            sum((axis - rng.uniform(0, n)) ** 2 for axis, n in zip(grid, lengths, strict=True))
-        )
+        distance = np.sqrt(sum((axis - rng.uniform(0, n)) ** 2 for axis, n in zip(grid, lengths, strict=True)))
         depth = rng.uniform(0.05, 0.11) * max(lengths) - distance
         image += rng.uniform(0.3, 1) * (np.exp(-((depth / 1.2) ** 2)) + grain * (depth > 0))
     return _peak_at_one(image)
@@ -92,9 +90,7 @@ def spacecraft(shape: Shape = (256, 256)) -> Image:
     along, across = 0.8 * column + 0.6 * row, 0.8 * row - 0.6 * column
     panels = (np.abs(np.abs(along) - 0.42) < 0.2) & (np.abs(across) < 0.13)
     body = (along / 0.15) ** 2 + (across / 0.32) ** 2 < 1
-    struts = (np.abs(across) < 0.015) & (np.abs(along) < 0.3) | (np.abs(along) < 0.012) & (
-        np.abs(across) < 0.6
-    )
+    struts = (np.abs(across) < 0.015) & (np.abs(along) < 0.3) | (np.abs(along) < 0.012) & (np.abs(across) < 0.6)
     ribs = 0.55 + 0.2 * np.sign(np.sin(60 * along))
     return _peak_at_one(np.select([body, panels, struts], [0.8 + 0.2 * np.cos(25 * across), ribs, 0.9], 0.0))
 
@@ -104,9 +100,7 @@ def observe(scene: ArrayLike, psf: ArrayLike) -> tuple[Image, Image]:
     whole, kernel = check.finite_array(scene, "scene").astype(np.float64), check.psf(psf)
     if whole.ndim != kernel.ndim or np.less(whole.shape, kernel.shape).any():
         raise ValueError(f"scene of shape {whole.shape} cannot hold psf of shape {kernel.shape}: enlarge it")
-    A = Convolution(
-        kernel, [n - k + 1 for n, k in zip(whole.shape, kernel.shape, strict=True)], boundary="free"
-    )
+    A = Convolution(kernel, [n - k + 1 for n, k in zip(whole.shape, kernel.shape, strict=True)], boundary="free")
     return A @ whole, whole[A._frame].copy()
 
 
@@ -114,10 +108,7 @@ def gaussian_noise(image: ArrayLike, level: float, *, seed: int = 0) -> Image:
     """The image plus white noise whose norm is `level` times its own."""
     clean = check.finite_array(image, "image").astype(np.float64)
     noise = np.random.default_rng(seed).normal(size=clean.shape)
-    return (
-        clean
-        + check.number(level, "level", closed=True) * np.linalg.norm(clean) / np.linalg.norm(noise) * noise
-    )
+    return clean + check.number(level, "level", closed=True) * np.linalg.norm(clean) / np.linalg.norm(noise) * noise
 
 
 def poisson_noise(image: ArrayLike, *, seed: int = 0) -> Image:
@@ -129,9 +120,7 @@ def poisson_noise(image: ArrayLike, *, seed: int = 0) -> Image:
 def normalized_residual(A: Any, x: ArrayLike, y: ArrayLike, sigma: float) -> Image:
     """`(Ax - y) / sigma`, which for a good fit is white noise of variance 1 (Benvenuto et al. 2010, eq. 36)."""
     model = A @ check.finite_array(x, "x")
-    return (model - check.broadcast(check.finite_array(y, "y"), model.shape, "y", "Ax")) / check.number(
-        sigma, "sigma"
-    )
+    return (model - check.broadcast(check.finite_array(y, "y"), model.shape, "y", "Ax")) / check.number(sigma, "sigma")
 
 
 class ZeroScores(NamedTuple):

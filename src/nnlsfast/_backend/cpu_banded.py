@@ -46,9 +46,7 @@ def _combine(out: Any, add: bool, source: Any, weights: Any, offsets: Any, strid
 
 @parallel
 def _multiply(task: int, thread: int, operands: Any) -> None:
-    x, out, scratch, (mixing, taps, ends), steps, (rows, width, source_width, shift, low, high, group) = (
-        operands
-    )
+    x, out, scratch, (mixing, taps, ends), steps, (rows, width, source_width, shift, low, high, group) = operands
     starts, sources, weights = mixing
     terms = len(taps)
     for row in range(task * group, min((task + 1) * group, rows)):

@@ -26,9 +26,7 @@ ALIGNMENT = 64
 _planner = threading.Lock()
 _retired: list[Any] = []
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
-    )
+    os.register_at_fork(before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release)
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:

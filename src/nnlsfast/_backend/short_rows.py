@@ -57,7 +57,9 @@ def subtract_multiples(_: Any, out: Any, factors: Any, rows: Any) -> Any:
         def piece(index: Any, lanes: int) -> None:
             value = _load(builder, target, index, lanes)
             for scale, source in zip(scales, sources, strict=True):
-                term = builder.fmul(_shuffle(builder, scale, [0] * lanes), _load(builder, source, index, lanes), flags=_FAST)
+                term = builder.fmul(
+                    _shuffle(builder, scale, [0] * lanes), _load(builder, source, index, lanes), flags=_FAST
+                )
                 value = builder.fsub(value, term, flags=_FAST)
             builder.store(value, _pointer(builder, target, index, lanes), align=8)
 
@@ -73,7 +75,9 @@ def dots(_: Any, vector: Any, rows: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         shared = _row(context, builder, vector, arguments[0])
         sources = [_row(context, builder, rows[0], row) for row in cgutils.unpack_tuple(builder, arguments[1])]
-        totals = [cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(ir.DoubleType(), 8), None)) for _ in sources]
+        totals = [
+            cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(ir.DoubleType(), 8), None)) for _ in sources
+        ]
 
         def piece(index: Any, lanes: int) -> None:
             values = _load(builder, shared, index, lanes)

@@ -19,14 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._backend.compiler import entry_point, internal, named_after
-from nnlsfast._backend.native import (
-    as_job,
-    atomic_add,
-    atomic_load,
-    atomic_swap,
-    call_address,
-    swap_flush_mode,
-)
+from nnlsfast._backend.native import as_job, atomic_add, atomic_load, atomic_swap, call_address, swap_flush_mode
 
 Board = NDArray[np.int64]
 

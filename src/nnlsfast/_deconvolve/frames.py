@@ -26,9 +26,7 @@ class Frame:
 
 
 class Stack:
-    def __init__(
-        self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any
-    ) -> None:
+    def __init__(self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any) -> None:
         own_mask = np.ma.getmask(image)
         if hasattr(image, "uncertainty"):  # Astropy's CCDData and NDData
             own_mask = np.ma.nomask if image.mask is None else image.mask
@@ -43,14 +41,10 @@ class Stack:
         if isinstance(background, str):
             check.choice(background, ("auto",), "background")
         else:
-            self._background = check.field(
-                check.finite_array(background, "background"), shape, "background", "image"
-            )
+            self._background = check.field(check.finite_array(background, "background"), shape, "background", "image")
         self._weights = check.weights(weights, shape, "image")
         self._masks = [
-            _checked_mask(one, shape)
-            for one in (own_mask, mask)
-            if one is not None and one is not np.ma.nomask
+            _checked_mask(one, shape) for one in (own_mask, mask) if one is not None and one is not np.ma.nomask
         ]
 
     def arranged(self, array: NDArray[Any]) -> NDArray[Any]:
@@ -80,12 +74,7 @@ class Stack:
     def _split_by_channel(self, psf: Any) -> list[Any]:
         """One PSF for all, or one for each channel."""
         axis, axes = self._channel_axis, self.image.ndim
-        if (
-            axis is not None
-            and isinstance(psf, list | tuple)
-            and psf
-            and all(hasattr(p, "shape") for p in psf)
-        ):
+        if axis is not None and isinstance(psf, list | tuple) and psf and all(hasattr(p, "shape") for p in psf):
             several = [check.real_array(one, "psf") for one in psf]
         else:
             array = check.finite_array(psf, "psf")
@@ -107,12 +96,7 @@ class Stack:
         if len(taps) > len(shape) - (self._channel_axis is not None):
             besides = "" if self._channel_axis is None else " besides the channels"
             raise ValueError(f"{shapes}: pass a psf with no more axes than the image has{besides}")
-        if (
-            self._channel_axis is None
-            and len(shape) > len(taps) > 1
-            and shape[-1] in (3, 4)
-            and shape[-2] > 4
-        ):
+        if self._channel_axis is None and len(shape) > len(taps) > 1 and shape[-1] in (3, 4) and shape[-2] > 4:
             raise ValueError(
                 f"{shapes}, whose last axis looks like colours: pass channel_axis=-1 if so, and otherwise "
                 "channel_axis=0"

@@ -52,9 +52,7 @@ def decide(frame: Frame, noise: str) -> Model:
             origin = min(origin, float(background.min()))
         else:
             pedestal = max(origin - background, 0.0)
-        background = (
-            np.maximum(background - origin, 0.0) if np.ndim(background) else max(background - origin, 0.0)
-        )
+        background = np.maximum(background - origin, 0.0) if np.ndim(background) else max(background - origin, 0.0)
         data = data - np.float64(origin) if origin else data
     weights = frame.weights if usable is None else usable * np.asarray(frame.weights, np.float64)
     return Model(noise, data, background, weights, pedestal, saturated, estimates)

@@ -40,9 +40,7 @@ class Restorer:
 
     def restore(self) -> Result:
         stack = self._stack
-        out = (
-            None if stack.image.ndim == stack.frame_axes else np.zeros(stack.image.shape, self._backend.dtype)
-        )
+        out = None if stack.image.ndim == stack.frame_axes else np.zeros(stack.image.shape, self._backend.dtype)
         results, blank = [], []
         for frame in stack:
             if frame.usable is not None and not frame.usable.any():
@@ -60,9 +58,7 @@ class Restorer:
                 "check the data, and that mask is True only where a pixel is to be ignored"
             )
         if blank:
-            warn(
-                f"{len(blank)} frames, the first at {blank[0]}, have no usable pixel: they are returned as zeros"
-            )
+            warn(f"{len(blank)} frames, the first at {blank[0]}, have no usable pixel: they are returned as zeros")
         return results[0] if out is None else _combined(out, results)
 
     def _restore(self, frame: Frame, whole: NDArray[Any] | None) -> Result:
@@ -71,16 +67,12 @@ class Restorer:
         try:
             f.load(self._backend.operand(model.data), model.background, None, self._back_project)
         except ValueError as error:
-            raise ValueError(
-                f"image is too large or too small for {self._backend.dtype}: rescale it"
-            ) from error
+            raise ValueError(f"image is too large or too small for {self._backend.dtype}: rescale it") from error
 
         def finish(x: NDArray[Any]) -> NDArray[Any]:
             x = x[convolution._frame] + model.pedestal
             if model.saturated is not None:  # deep in a saturated core no datum speaks, but it is bright
-                level = frame.data - (
-                    model.estimates["background"] if frame.background is None else frame.background
-                )
+                level = frame.data - (model.estimates["background"] if frame.background is None else frame.background)
                 np.maximum(x, level, out=x, where=model.saturated, casting="same_kind")
             return x
 
@@ -97,18 +89,12 @@ class Restorer:
 
     def _nothing(self, frame: Frame) -> Result:
         x, history = np.zeros(frame.data.shape), {"objective": np.zeros(1), "n_matvec": np.zeros(1)}
-        return Result(
-            x, 0, True, STOPPED_BY_RULE, "no usable pixel", 0.0, 0, history, self._settings.method.name, ""
-        )
+        return Result(x, 0, True, STOPPED_BY_RULE, "no usable pixel", 0.0, 0, history, self._settings.method.name, "")
 
     def _automatic_rules(self) -> tuple[Rule, ...]:
         if self._settings.penalty:  # the penalty regularises, so the minimum is the best picture
             return (RelativeChange(1e-7),)
-        return (
-            (ProjectedGradient(4 * self._backend.eps),)
-            if self._settings.method._terminates
-            else (BestPicture(),)
-        )
+        return (ProjectedGradient(4 * self._backend.eps),) if self._settings.method._terminates else (BestPicture(),)
 
     def _objective(self, frame: Frame, model: Model) -> tuple[Convolution, Objective]:
         last = self._last
@@ -118,9 +104,7 @@ class Restorer:
             backend = self._backend
             convolution = blur.convolution(frame.blur.psf, frame.data.shape, self._boundary, backend.eps)
             term = TERMS[model.noise](backend, frame.data.size, model.weights)
-            problem = Problem(
-                backend, convolution, term, self._settings.penalty, (0.0, math.inf), _HOLD_BELOW
-            )
+            problem = Problem(backend, convolution, term, self._settings.penalty, (0.0, math.inf), _HOLD_BELOW)
             last = self._last = frame.blur, model, convolution, Objective(problem)
         return last[2:]
 
@@ -128,12 +112,8 @@ class Restorer:
 def _combined(x: NDArray[Any], frames: list[Result]) -> Result:
     """The frame that failed, or else ran longest, speaks for the stack."""
     worst = max(frames, key=lambda result: (not result.success, result.nit))
-    totals: dict[str, Any] = {
-        name: sum(getattr(r, name) for r in frames) for name in ("objective", "n_matvec")
-    }
+    totals: dict[str, Any] = {name: sum(getattr(r, name) for r in frames) for name in ("objective", "n_matvec")}
     noise = " and ".join(sorted({result.noise for result in frames} - {""}))
     names = dict.fromkeys(name for result in frames for name in result.estimates)
-    means = {
-        name: float(np.mean([r.estimates[name] for r in frames if name in r.estimates])) for name in names
-    }
+    means = {name: float(np.mean([r.estimates[name] for r in frames if name in r.estimates])) for name in names}
     return dataclasses.replace(worst, x=x, noise=noise, estimates=means, frames=tuple(frames), **totals)

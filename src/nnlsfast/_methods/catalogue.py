@@ -44,14 +44,7 @@ _METHODS = (
         **_QUADRATIC,
     ),
     Method("pbb", "Projected Barzilai-Borwein", _WANG, feasible_direction.pbb, monotone=False, **_QUADRATIC),
-    Method(
-        "pl",
-        "Projected Landweber",
-        _BENVENUTO,
-        projection_arc.projected_landweber,
-        aliases=("plw",),
-        **_QUADRATIC,
-    ),
+    Method("pl", "Projected Landweber", _BENVENUTO, projection_arc.projected_landweber, aliases=("plw",), **_QUADRATIC),
     Method("pg", "Projected steepest descent", _WANG, projection_arc.projected_gradient, **_QUADRATIC),
     Method("pa", "Armijo search along the projection arc", _BENVENUTO, projection_arc.pa, **_GENERAL),
     Method("pa1", "PA, starting from the last step", _BENVENUTO, projection_arc.pa1, **_GENERAL),
@@ -67,28 +60,12 @@ _METHODS = (
         aliases=("em",),
         **_MULTIPLICATIVE,
     ),
-    Method(
-        "mrnsd",
-        "Modified residual norm steepest descent",
-        _FAVATI,
-        interior.mrnsd,
-        bounds=False,
-        **_ANY_PENALTY,
-    ),
+    Method("mrnsd", "Modified residual norm steepest descent", _FAVATI, interior.mrnsd, bounds=False, **_ANY_PENALTY),
     Method("rosen", "Rosen's projected gradient", _LANTERI, interior.rosen, **_GENERAL),
-    Method(
-        "iocg", "Inner-outer CG with a GCV stop", _FAVATI, inner_outer.iocg, _terminates=True, **_RESTARTED
-    ),
+    Method("iocg", "Inner-outer CG with a GCV stop", _FAVATI, inner_outer.iocg, _terminates=True, **_RESTARTED),
     Method("pri", "Projected restarted CG", _FAVATI, inner_outer.pri, **_RESTARTED, **_QUADRATIC),
     Method("asm", "Restarted CG on an active set", _FAVATI, inner_outer.asm, **_RESTARTED, **_QUADRATIC),
-    Method(
-        "nn-fcgls",
-        "Non-negative flexible CGLS",
-        _FAVATI,
-        inner_outer.nn_fcgls,
-        bounds=False,
-        _back_projects=True,
-    ),
+    Method("nn-fcgls", "Non-negative flexible CGLS", _FAVATI, inner_outer.nn_fcgls, bounds=False, _back_projects=True),
     Method("gpcg", "Gradient projection and CG", _WANG, inner_outer.gpcg, monotone=False, **_QUADRATIC),
 )
 
@@ -137,14 +114,10 @@ def checked_options(method: Method, options: Any) -> dict[str, Any]:
     if options is None:
         return {}
     if not isinstance(options, Mapping):
-        raise TypeError(
-            f"options must be a dict, not {options!r}: see nnlsfast.methods[{method.name!r}].options"
-        )
+        raise TypeError(f"options must be a dict, not {options!r}: see nnlsfast.methods[{method.name!r}].options")
     for name in options.keys() - method.options.keys():
         known = ", ".join(map(repr, method.options)) or "no options"
-        raise ValueError(
-            f"options has {name!r}, which is unknown to method {method.name!r}: it takes {known}"
-        )
+        raise ValueError(f"options has {name!r}, which is unknown to method {method.name!r}: it takes {known}")
     checked = {name: _OPTION_CHECKS[name](value, f"options[{name!r}]") for name, value in options.items()}
     complete = {**method.options, **checked}
     if complete.get("alpha_min", 0) > complete.get("alpha_max", 0):
@@ -156,6 +129,4 @@ def refuse_unless(method: Method, suits: Callable[[Method], bool], problem: str)
     """Raise if the method does not suit the problem, and name the methods that do."""
     if not suits(method):
         others = ", ".join(repr(other.name) for other in _METHODS if suits(other))
-        raise ValueError(
-            f"method={method.name!r} cannot handle {problem}: change that, or use one of {others}"
-        )
+        raise ValueError(f"method={method.name!r} cannot handle {problem}: change that, or use one of {others}")

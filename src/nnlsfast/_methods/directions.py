@@ -30,9 +30,7 @@ def to_projection(f: Objective, line: Line, alpha: float, limit: float = 1.0, re
 
     With `reach` below 1, an unknown goes at most that fraction of the way to its lower bound.
     """
-    (slope,) = f.run(
-        _to_projection, line.direction, f.x, f.gradient, alpha, f.lower, f.upper, *f.split(), limit, reach
-    )
+    (slope,) = f.run(_to_projection, line.direction, f.x, f.gradient, alpha, f.lower, f.upper, *f.split(), limit, reach)
     f.aim(line, slope)
 
 

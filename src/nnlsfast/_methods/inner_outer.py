@@ -115,9 +115,7 @@ def nn_fcgls(f: Objective, *, inner_max: int = 30, memory: int = 10) -> Iteratio
 
 
 @kernel(sums=2)
-def _update_face(
-    i: int, face: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand
-) -> tuple[Real, Real]:
+def _update_face(i: int, face: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand) -> tuple[Real, Real]:
     """Mark the unknowns off their bounds. Count the marks that changed, and the bounds that do not bind."""
     real, low, high = type(x[i]), at(lower, i), at(upper, i)
     inside = real(1) if low < x[i] < high else real(0)

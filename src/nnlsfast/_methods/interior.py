@@ -40,9 +40,7 @@ def _face(i: int, free: Vector, x: Vector, g: Vector, lower: Operand, upper: Ope
     zero, low, high = type(g[i])(0), at(lower, i), at(upper, i)
     inside = low < x[i] < high
     free[i] = inside
-    return (g[i] * g[i] if inside else zero), (
-        zero if inside or is_binding(x[i], g[i], low, high) else abs(g[i])
-    )
+    return (g[i] * g[i] if inside else zero), (zero if inside or is_binding(x[i], g[i], low, high) else abs(g[i]))
 
 
 @kernel()

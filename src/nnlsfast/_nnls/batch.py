@@ -74,17 +74,13 @@ def nnls_batch(
     def load(index: int, part: slice) -> Array:
         values = operands[index].chunk(shape, part)
         if index == 1 and not (np.isfinite(values) & (values >= 0)).all():
-            raise ValueError(
-                "weights has negative or non-finite values: pass inverse variances, and 0 to ignore a row"
-            )
+            raise ValueError("weights has negative or non-finite values: pass inverse variances, and 0 to ignore a row")
         return np.sqrt(values) if index == 1 else values
 
     shared = [load(index, slice(1)) if operands[index].is_shared else None for index in (0, 1)]
     if shared[0] is not None:
         check.finite_array(shared[0], "A")
-    plan = batch_plans.choose(
-        *(None if one is None else one[0] for one in shared), (m, n), ridge, sum_to_one, threads
-    )
+    plan = batch_plans.choose(*(None if one is None else one[0] for one in shared), (m, n), ridge, sum_to_one, threads)
     count, failed = math.prod(shape), 0
     X, norms = np.zeros((count, n)), np.zeros(count)
     size = max(m + n, 1) * (1 if operands[0].is_shared else max(n, 1))
@@ -95,19 +91,10 @@ def nnls_batch(
             X[part] = start.chunk(shape, part)
         stack, roots = (load(index, part) if one is None else one for index, one in enumerate(shared))
         data = sides.chunk(shape, part)
-        plan(
-            stack,
-            roots,
-            data if len(data) == len(X[part]) else data.repeat(len(X[part]), 0),
-            X[part],
-            norms[part],
-        )
+        plan(stack, roots, data if len(data) == len(X[part]) else data.repeat(len(X[part]), 0), X[part], norms[part])
         failed += int(np.count_nonzero(np.isnan(norms[part])))
     if failed:
-        warn(
-            f"{failed} of {count} problems have NaN or infinite values, so their results are NaN",
-            RuntimeWarning,
-        )
+        warn(f"{failed} of {count} problems have NaN or infinite values, so their results are NaN", RuntimeWarning)
     return X.reshape(*shape, n), norms.reshape(shape)
 
 
@@ -127,20 +114,14 @@ class _Operand:
     def chunk(self, shape: tuple[int, ...], part: slice) -> Array:
         """The entries for a range of the flattened batch, or the only one, as contiguous float64."""
         values = np.require(self._select(self._array, shape, part), np.float64, ["C", "A", "W"])
-        return (
-            values
-            if self._mask is np.ma.nomask
-            else np.where(self._select(self._mask, shape, part), np.nan, values)
-        )
+        return values if self._mask is np.ma.nomask else np.where(self._select(self._mask, shape, part), np.nan, values)
 
     def _select(self, array: Any, shape: tuple[int, ...], part: slice) -> Array:
         if self.is_shared:
             return array.reshape(1, *self._core)
         if self.shape == shape and (len(shape) == 1 or array.flags.c_contiguous):
             return array.reshape(math.prod(shape), *self._core)[part]
-        return np.broadcast_to(array, shape + self._core)[
-            np.unravel_index(np.arange(part.start, part.stop), shape)
-        ]
+        return np.broadcast_to(array, shape + self._core)[np.unravel_index(np.arange(part.start, part.stop), shape)]
 
 
 def _common_shape(operands: list[_Operand]) -> tuple[int, ...]:

@@ -43,15 +43,10 @@ class _Shared:
         columns = np.array(np.vstack([A, math.sqrt(ridge) * np.eye(n)]).T if ridge else A.T, order="C")
         width = n if n <= min(columns.shape[1], _SHARED_PIVOTING_COLUMNS) else 0
         lengths, tableau, passive = np.zeros(n), np.zeros((width, width)), np.zeros(n, np.int64)
-        self.is_well_conditioned = batch_kernels.prepare_shared(
-            columns, lengths, tableau, passive, np.zeros((2, n))
-        )
+        self.is_well_conditioned = batch_kernels.prepare_shared(columns, lengths, tableau, passive, np.zeros((2, n)))
         width = width if self.is_well_conditioned else 0
         self._system = columns, lengths, tableau[:width, :width].copy(), passive
-        self._room, self._threads = (
-            np.empty((threads, room_needed(columns.shape[1], n, width) + _SPARE)),
-            threads,
-        )
+        self._room, self._threads = (np.empty((threads, room_needed(columns.shape[1], n, width) + _SPARE)), threads)
 
     def __call__(self, A: Array, roots: Array, B: Array, X: Array, norms: Array) -> None:
         operands = self._system, roots[0], B, X, norms, self._room

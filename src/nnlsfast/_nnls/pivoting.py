@@ -71,9 +71,7 @@ def solve(columns: Array, b: Array, x: Array, is_warm: bool, r: Array, work: Any
         # Pivot where the objective changes most: by `value² / |diagonal|`.
         chosen, top, bottom = -1, 0.0, 1.0
         for j in range(n):
-            violation, diagonal = (
-                (-value[j], -tableau[j, j]) if passive[j] else (value[j] - EPS, tableau[j, j])
-            )
+            violation, diagonal = (-value[j], -tableau[j, j]) if passive[j] else (value[j] - EPS, tableau[j, j])
             if violation > 0 and violation * violation * bottom >= top * diagonal:
                 chosen, top, bottom = j, violation * violation, diagonal
         if chosen < 0:

@@ -54,9 +54,7 @@ def nnls(A: Any, b: ArrayLike, *, maxiter: int | None = None) -> tuple[Array, fl
     RuntimeError
         If `maxiter` steps were too few.
     """
-    if type(A) is not np.ndarray and (
-        scipy.sparse.issparse(A) or isinstance(A, Operator) or hasattr(A, "matvec")
-    ):
+    if type(A) is not np.ndarray and (scipy.sparse.issparse(A) or isinstance(A, Operator) or hasattr(A, "matvec")):
         return _structured(A, b, maxiter)
     A = _plain(A, "A")
     if A.ndim != 2:
@@ -101,9 +99,7 @@ def _dense(A: Array, b: Array, x: Array, maxiter: int | None) -> tuple[Array, fl
     if rnorm is None:
         rnorm = solve_dense(A, b, x, limit)
     if rnorm == OUT_OF_STEPS:
-        raise RuntimeError(
-            f"Maximum number of iterations reached: leave maxiter={maxiter} out, as none is needed"
-        )
+        raise RuntimeError(f"Maximum number of iterations reached: leave maxiter={maxiter} out, as none is needed")
     if not rnorm < math.inf:
         _refuse(A, b)
     return x, rnorm
@@ -180,9 +176,7 @@ def _iterate(A: Any, b: Array, start: Array | None) -> Array:
     rule = ProjectedGradient(_ITERATIVE_TOLERANCE)
     result = solve(A, b, method="gpcg", x0=start, stop=rule, max_iter=_ITERATIVE_STEPS)
     if not result.success:
-        warn(
-            "A is too large to factorise and too ill-conditioned to iterate on, so x is only near the optimum"
-        )
+        warn("A is too large to factorise and too ill-conditioned to iterate on, so x is only near the optimum")
     return result.x
 
 

@@ -92,7 +92,9 @@ def solve_scaled(columns: Array, lengths: Array, x: Array, data_rows: int, limit
 
 
 @internal
-def _solve_in(room: Array, columns: Array, lengths: Array, A: Array, b: Array, x: Array, limit: int, width: int) -> float:
+def _solve_in(
+    room: Array, columns: Array, lengths: Array, A: Array, b: Array, x: Array, limit: int, width: int
+) -> float:
     space = carve(room, len(b), len(x), width)
     transpose(A, columns)
     copy(b, space[0], 1.0)

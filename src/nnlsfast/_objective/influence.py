@@ -31,9 +31,7 @@ def _dual_of(data: NDArray[np.float64], periodic: bool) -> NDArray[np.float64]:
     power = np.abs(spectrum) ** 2
     width = round(_NEIGHBOURS ** (1 / data.ndim)) | 1
     for axis in range(data.ndim):
-        power = scipy.ndimage.convolve1d(
-            power, np.full(width, 1 / width), axis, mode="wrap" if periodic else "reflect"
-        )
+        power = scipy.ndimage.convolve1d(power, np.full(width, 1 / width), axis, mode="wrap" if periodic else "reflect")
     return inverse(spectrum / np.maximum(power, np.finfo(float).tiny), norm="ortho").real
 
 

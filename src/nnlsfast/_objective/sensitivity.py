@@ -60,9 +60,7 @@ class Sensitivity:
             (peak,) = backend.run(vectors.peak, values)
             noise = _NOISE_ROUNDINGS * backend.eps * peak if noisy else 0.0
             unseen = TINY if hold_below is None else 0.0
-            self.total, square, held = backend.run(
-                _classify, values, noise, (hold_below or 0.0) * peak, unseen
-            )
+            self.total, square, held = backend.run(_classify, values, noise, (hold_below or 0.0) * peak, unseen)
             self.values, self.norm, self.holds = values, math.sqrt(square), held > 0
 
     def shift(self, back: Vector, out: Vector) -> None:

@@ -41,9 +41,7 @@ def is_faster(terms: list[Term], shape: tuple[int, ...], grid_shape: tuple[int, 
     return direct < _FFT * size * math.log2(size + 1)
 
 
-def tabulate(
-    terms: list[Term], shape: tuple[int, ...], center: tuple[int, ...], boundary: str
-) -> tuple[Bands, Bands]:
+def tabulate(terms: list[Term], shape: tuple[int, ...], center: tuple[int, ...], boundary: str) -> tuple[Bands, Bands]:
     """The tables of the convolution and of its transpose."""
     factors = [[_matrix(*axis, boundary) for axis in zip(term, shape, center, strict=True)] for term in terms]
     mixing = [scipy.sparse.kron(first, middle, format="csr") for first, middle, _ in factors]

@@ -52,8 +52,7 @@ class Convolution(Operator):
         self.y_shape = self.x_shape = check.shape(shape, "shape")
         if len(self.y_shape) != self._psf.ndim:
             raise ValueError(
-                f"psf has shape {self._psf.shape} but shape is {self.y_shape}: "
-                "give both the same number of axes"
+                f"psf has shape {self._psf.shape} but shape is {self.y_shape}: give both the same number of axes"
             )
         self._border = self._boundary = check.choice(boundary, BOUNDARIES, "boundary")
         self._engine = check.choice(engine, ENGINES, "engine")

@@ -65,12 +65,7 @@ def _lay_out(length: int, before: int, after: int, boundary: str) -> tuple[Place
 
 
 def make_grid(
-    shape: tuple[int, ...],
-    taps: tuple[int, ...],
-    center: tuple[int, ...],
-    boundary: str,
-    *,
-    twice: bool = False,
+    shape: tuple[int, ...], taps: tuple[int, ...], center: tuple[int, ...], boundary: str, *, twice: bool = False
 ) -> Grid:
     """The grid for convolving with a PSF of shape `taps` or, if `twice`, with its autocorrelation."""
     reach = [(k - 1, k - 1) if twice else (k - 1 - c, c) for k, c in zip(taps, center, strict=True)]

@@ -131,9 +131,7 @@ class PictureWatch(Watch):
             return Signs(_log(0), *[0.0] * (len(Signs._fields) - 1))
         f.run(_centre, self._residual, f.problem.term.weights, r.r)
         scale = (r.r2 * f.problem.data_size) ** -0.5
-        flat, strong, whole, *power = f.run(
-            _band_powers, self._passed, self._fourier.transform(self._residual), scale
-        )
+        flat, strong, whole, *power = f.run(_band_powers, self._passed, self._fourier.transform(self._residual), scale)
         return Signs(
             fall=_log(fall, least=1e-5),
             focus=_log(d4 * count, d2 * d2),

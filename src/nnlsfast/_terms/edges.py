@@ -45,9 +45,7 @@ def _gradient(
 
 
 @kernel(sums=1)
-def _excess(
-    i: int, x: Vector, p: Vector, links: Vector, strides: Strides, delta: Real, step: Real
-) -> tuple[Real]:
+def _excess(i: int, x: Vector, p: Vector, links: Vector, strides: Strides, delta: Real, step: Real) -> tuple[Real]:
     real = type(delta)
     before, after, cross, moved = delta * delta, delta * delta, real(0), real(0)
     for axis in range(len(strides)):

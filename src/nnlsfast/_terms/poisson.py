@@ -21,9 +21,7 @@ def _derivative(m: Real, y: Real, w: Real) -> Real:
 
 
 @kernel(sums=1)
-def _evaluate(
-    i: int, product: Vector, model: Operand, y: Vector, b: Operand, w: Operand, floor: Real
-) -> tuple[Real]:
+def _evaluate(i: int, product: Vector, model: Operand, y: Vector, b: Operand, w: Operand, floor: Real) -> tuple[Real]:
     m = product[i] + at(b, i)
     put(model, i, m)
     m = larger(floor, m)
@@ -41,9 +39,7 @@ def _advance(i: int, model: Vector, image: Vector, y: Vector, w: Operand, floor:
 
 
 @kernel(sums=1)
-def _excess(
-    i: int, model: Vector, image: Vector, y: Vector, w: Operand, floor: Real, step: Real
-) -> tuple[Real]:
+def _excess(i: int, model: Vector, image: Vector, y: Vector, w: Operand, floor: Real, step: Real) -> tuple[Real]:
     inverse = type(step)(1) / larger(floor, model[i])
     move = step * image[i]
     after = larger(floor, model[i] + move)

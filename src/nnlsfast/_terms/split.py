@@ -27,9 +27,7 @@ def positive_part(gradient: Real, part: Real, stored: int) -> Real:
 def scaling(x: Real, gradient: Real, part: Real, stored: int, limit: Real) -> Real:
     """`x / V` within `[1 / limit, limit]` (Benvenuto et al. 2010, eq. 31), or else Jacobi's scaling."""
     one = type(x)(1)
-    return clip(
-        (one if stored == NO_SPLIT else x) / positive_part(gradient, part, stored), one / limit, limit
-    )
+    return clip((one if stored == NO_SPLIT else x) / positive_part(gradient, part, stored), one / limit, limit)
 
 
 @formula

@@ -68,10 +68,7 @@ def airy(radius: float, shape: Shape = None, *, obscuration: float = 0.0) -> Psf
 
     `obscuration` is the fraction of the diameter that a secondary mirror blocks.
     """
-    radius, blocked = (
-        check.number(radius, "radius"),
-        check.number(obscuration, "obscuration", 0, 0.99, closed=True),
-    )
+    radius, blocked = (check.number(radius, "radius"), check.number(obscuration, "obscuration", 0, 0.99, closed=True))
     row, column = offsets(shape, [6 * radius] * 2)
     phase = np.maximum(_FIRST_DARK_RING * np.hypot(row, column) / radius, 1e-8)
     light = ((scipy.special.j1(phase) - blocked * scipy.special.j1(blocked * phase)) / phase) ** 2
