@@ -8,10 +8,16 @@ import numpy as np
 import pyfftw
 
 import nnlsfast as nf
-from nnlsfast._backend.team import available_threads
+from nnlsfast._backend.machine import available_threads
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
-SHAPES = {"256²": (256, 256), "1024²": (1024, 1024), "2048²": (2048, 2048), "64x256x256": (64, 256, 256)}
+SHAPES = {
+    "256²": (256, 256),
+    "1024²": (1024, 1024),
+    "2048²": (2048, 2048),
+    "4096²": (4096, 4096),
+    "64x256x256": (64, 256, 256),
+}
 _WISDOM = Path(__file__).resolve().parents[2] / ".asv" / "reference-wisdom"
 _SETTLE = 0.02  # seconds for the threads of the last contestant to stop polling
 

@@ -7,6 +7,7 @@ from nnlsfast._methods.catalogue import methods
 from nnlsfast._nnls import nnls, nnls_batch
 from nnlsfast._operators.convolution import Convolution
 from nnlsfast._result import Result
+from nnlsfast._richardson_lucy import richardson_lucy
 from nnlsfast._solver import Solver, solve
 from nnlsfast._stopping import GCV, Discrepancy, ProjectedGradient, RelativeChange, Whiteness
 from nnlsfast._terms.penalties import L1, EdgePreserving, Tikhonov
@@ -32,5 +33,6 @@ __all__ = [
     "nnls_batch",
     "problems",
     "psf",
+    "richardson_lucy",
     "solve",
 ]

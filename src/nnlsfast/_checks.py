@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._backend import devices
+
 
 def real_array(value: Any, name: str) -> NDArray[Any]:
     """`value` as a plain array of real numbers, copied only if it must be."""
+    if devices.holds(value):
+        value = devices.cuda().to_host(value)
     try:
         array = np.asarray(value)
     except (ValueError, TypeError) as error:
@@ -105,6 +109,13 @@ def workers(value: Any) -> int | None:
     """A number of threads, or None for all, which SciPy's -1 also means."""
     everything = value is None or (isinstance(value, numbers.Integral) and value == -1)
     return None if everything else integer(value, "workers", 1)
+
+
+def device(value: Any) -> str:
+    name = choice(value, ("cpu", "cuda"), "device")
+    if name == "cuda":
+        devices.cuda()  # says what is missing
+    return name
 
 
 def shape(value: Any, name: str) -> tuple[int, ...]:

@@ -63,4 +63,4 @@ def denoise(
     if isinstance(stop, str) and stop.lower() == "auto":
         keywords["stop"] = RelativeChange(1e-7)
     A = Identity(counts.shape)
-    return solve(A, counts, noise="poisson", penalty=penalty, bounds=(lowest, math.inf), x0=counts, **keywords)
+    return solve(A, image, noise="poisson", penalty=penalty, bounds=(lowest, math.inf), x0=counts, **keywords)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._backend.kernel import Vector
 from nnlsfast._objective import Objective
 from nnlsfast._progress import Progress
 from nnlsfast._result import OUT_OF_ITERATIONS, STOPPED_BY_CALLBACK, STOPPED_BY_RULE, Result, State
@@ -19,9 +20,10 @@ def drive(
     settings: Settings,
     rules: Sequence[Rule],
     max_iter: int,
-    present: Callable[[NDArray[Any]], NDArray[Any]],
+    present: Callable[[Vector], NDArray[Any]],
+    show: Callable[[NDArray[Any]], NDArray[Any]] = lambda x: x,
 ) -> Result:
-    """Run a loaded objective to its stop. `present` shapes an iterate for the callback."""
+    """Run a loaded objective to its stop. `present` makes `Result.x`, and `show` the callback's from that."""
     problem, method, fixed_count = f.problem, settings.method, settings.rules == ()
     watches = [rule._watch(f) for rule in rules]
     progress = Progress(method.name, max_iter, fixed_count) if settings.progress else None
@@ -40,7 +42,7 @@ def drive(
         if progress:
             progress.update(nit)
         if nit and settings.callback:
-            answer = settings.callback(State(nit, values[-1], products[-1], lambda: present(f.solution())))
+            answer = settings.callback(State(nit, values[-1], products[-1], lambda: show(present(f.solution()))))
             if isinstance(answer, bool | np.bool_) and answer:
                 status, message = STOPPED_BY_CALLBACK, "the callback stopped the run"
                 break
@@ -60,7 +62,7 @@ def drive(
     if progress:
         progress.finish(nit)
     nit = next((best for watch in deciders if (best := watch.go_back()) is not None), nit)
-    x, objective = f.conclude()
+    objective, thumbnail = f.conclude()
     history = {"objective": np.array(values), "n_matvec": np.array(products)}
-    success, noise = status == STOPPED_BY_RULE, problem.term.name
-    return Result(x, nit, success, status, message, objective, problem.products, history, method.name, noise)
+    outcome = nit, status == STOPPED_BY_RULE, status, message, objective, problem.products, history
+    return Result(present(f.solution()), *outcome, method.name, problem.term.name, _thumbnail=thumbnail)

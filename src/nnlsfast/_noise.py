@@ -103,8 +103,8 @@ def background(data: NDArray[Any], usable: NDArray[np.bool_] | None, noise: Nois
     return float(sky)
 
 
-def saturated(data: NDArray[Any], usable: NDArray[np.bool_] | None, noise: Noise) -> NDArray[np.bool_] | None:
-    """The pixels piled up at the top of the detector's range, if any are. Noise would have spread them out."""
+def saturation(data: NDArray[Any], usable: NDArray[np.bool_] | None, noise: Noise) -> float | None:
+    """The top of the detector's range, if pixels pile up there. Noise would have spread them out."""
     values = data if usable is None else data[usable]
     top = values.max()
     count = np.count_nonzero(values == top)
@@ -116,7 +116,7 @@ def saturated(data: NDArray[Any], usable: NDArray[np.bool_] | None, noise: Noise
     is_full_scale = data.dtype.kind in "iu" and top == np.iinfo(data.dtype).max
     steps = spread if data.dtype.kind in "iu" or float(top).is_integer() else math.inf
     is_pile = count >= 4 and steps >= _FEWEST_STEPS and count > 4 * just_below / steps + 3
-    return (data == top) if is_full_scale or is_pile else None
+    return float(top) if is_full_scale or is_pile else None
 
 
 def looks_poisson(data: NDArray[Any]) -> bool:

@@ -9,9 +9,9 @@ _SECONDS_ON_TERMINAL, _SECONDS_IN_LOG = 0.1, 10.0
 
 
 class Progress:
-    def __init__(self, label: str, total: int, exact: bool) -> None:
+    def __init__(self, label: str, total: int, exact: bool, unit: str = "iteration") -> None:
         """Unless the `total` is `exact` a rule may end the run much earlier, so the bar is logarithmic."""
-        self._label, self._total, self._exact = label, max(total, 1), exact
+        self._label, self._total, self._exact, self._unit = label, max(total, 1), exact, unit
         self._interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._start = self._shown = time.monotonic()
 
@@ -27,5 +27,6 @@ class Progress:
     def _show(self, nit: int, fraction: float) -> None:
         self._shown = time.monotonic()
         bar = ("#" * round(_WIDTH * fraction)).ljust(_WIDTH, "-")
-        text = f"{self._label} [{bar}] iteration {nit}, {self._shown - self._start:.1f} s"
+        count = f"{nit} of {self._total}" if self._exact else nit
+        text = f"{self._label} [{bar}] {self._unit} {count}, {self._shown - self._start:.1f} s"
         print(f"\r{text}" if self._interactive else f"{text}\n", end="", file=sys.stderr, flush=True)

@@ -1,5 +1,6 @@
 """What a run returns, and what its callback sees."""
 
+import html
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,14 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast import _checks as check
+from nnlsfast import _report
+from nnlsfast._objective.thumbnail import Thumbnail
+
 STOPPED_BY_RULE, OUT_OF_ITERATIONS, STOPPED_BY_CALLBACK = range(3)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of `solve`, `deconvolve` or `denoise`."""
 
-    x: NDArray[Any] = field(repr=False)
+    x: NDArray[Any]
     """The solution."""
     nit: int
     """The iteration that gave `x`. For inner-outer methods, inner steps count."""
@@ -29,7 +34,7 @@ class Result:
     """The objective at `x`, in the data's units."""
     n_matvec: int
     """Products with `A` or its adjoint, set-up included. One with `AᵀA` counts as two."""
-    history: dict[str, NDArray[np.float64]] = field(repr=False)
+    history: dict[str, NDArray[np.float64]]
     """`"objective"` and `"n_matvec"` at the start and after each iteration, even those past `nit`."""
     method: str
     """The method's name."""
@@ -43,8 +48,42 @@ class Result:
     `ignored` and `saturated`: pixels left out of the fit. `psf_pedestal`: the share of the PSF's sum that was
     a constant, and was removed.
     """
-    frames: tuple["Result", ...] = field(default=(), repr=False)
+    frames: tuple["Result", ...] = ()
     """For a stack of frames or channels, the result of each, in C order."""
+    _thumbnail: Thumbnail | None = None
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of before, after, residual and convergence, which `savefig` writes to a file.
+
+        A volume shows its middle plane, and a stack its first frame. It needs the `plot` extra.
+        """
+        shown = next((frame for frame in self.frames if frame._thumbnail), self)
+        title = f"{shown.method}, {shown.noise} noise, {shown.nit} iterations: {shown.message}"
+        x = check.real_array(shown.x, "x")
+        return _report.draw(x, shown._thumbnail, shown.history["objective"], shown.nit, title)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:>9}: {text}" for name, text in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">{}</td>'.format
+        rows = (f"<tr><th>{name}</th>{cell(html.escape(text))}</tr>" for name, text in self._summary().items())
+        return f"<table>{''.join(rows)}</table>"
+
+    def _summary(self) -> dict[str, str]:
+        lines = {
+            "message": self.message,
+            "success": str(self.success),
+            "x": f"{self.x.dtype} array of shape {self.x.shape}",
+            "frames": str(len(self.frames) or ""),
+            "method": self.method,
+            "noise": self.noise,
+            "nit": str(self.nit),
+            "n_matvec": str(self.n_matvec),
+            "objective": f"{self.objective:.6g}",
+            "estimates": ", ".join(f"{name}={value:.4g}" for name, value in self.estimates.items() if value),
+        }
+        return {name: text for name, text in lines.items() if text}
 
 
 class State:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from nnlsfast import _checks as check
+from nnlsfast._backend import devices
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.cpu import CpuBackend
 from nnlsfast._methods import catalogue
@@ -56,7 +57,7 @@ class Settings:
             penalty if penalty and penalty.weight else None,
             rules,
             max_iter,
-            check.choice(given["device"], ("cpu",), "device"),
+            check.device(given["device"]),
             None if given["dtype"] is None else check.precision(given["dtype"]),
             check.workers(given["workers"]),
             bool(given["progress"]),
@@ -72,7 +73,7 @@ class Settings:
         return noise
 
     def backend(self, dtype: np.dtype[Any]) -> Backend:
-        return CpuBackend(dtype, self.workers)
+        return CpuBackend(dtype, self.workers) if self.device == "cpu" else devices.cuda().CudaBackend(dtype)
 
 
 def _checked_rules(stop: Any) -> tuple[Rule, ...] | None:

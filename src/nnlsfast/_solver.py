@@ -1,6 +1,5 @@
 """`solve` and `Solver`: minimise for any linear operator."""
 
-import dataclasses
 import math
 import threading
 from collections.abc import Mapping
@@ -10,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from nnlsfast import _checks as check
+from nnlsfast._backend import devices
 from nnlsfast._backend.base import Field
+from nnlsfast._backend.kernel import Vector
 from nnlsfast._driver import drive
 from nnlsfast._methods.catalogue import refuse_unless
 from nnlsfast._noise import looks_poisson
@@ -68,7 +69,8 @@ class Solver:
     def solve(self, y: ArrayLike, x0: ArrayLike | None = None) -> Result:
         """Solve for the data `y`, from `x0` if given."""
         operator, settings = self._operator, self._settings
-        given = check.real_array(y, "y")
+        on_device = settings.device == "cuda" and devices.holds(y)
+        given = devices.cuda().borrow(y, "y") if on_device else check.real_array(y, "y")
         if np.ma.is_masked(y):
             raise ValueError("y has masked values: pass y.filled(0), with weights=~y.mask")
         data = _reshaped(given, operator.y_shape)
@@ -78,15 +80,19 @@ class Solver:
         dtype = settings.dtype or np.dtype(np.float32 if data.dtype.type is np.float32 else np.float64)
         noise = self._noise
         if noise == "auto":
-            noise = "poisson" if not self._poisson_fault and looks_poisson(data) else "gaussian"
+            noise = "poisson" if not self._poisson_fault and looks_poisson(check.real_array(data, "y")) else "gaussian"
         rules = (ProjectedGradient(TOLERANCE[dtype]),) if settings.rules is None else settings.rules
         max_iter = MAX_ITER if settings.max_iter is None else settings.max_iter
-        shape = operator.x_shape if given.shape == operator.y_shape else (-1,)
+        shape = operator.x_shape if given.shape == operator.y_shape else (math.prod(operator.x_shape),)
         with self._lock:
             f = self._objective(noise, dtype)
-            f.load(f.problem.backend.operand(data), self._background, start, settings.method._back_projects)
-            result = drive(f, settings, rules, max_iter, lambda x: x.reshape(shape))
-        return dataclasses.replace(result, x=result.x.reshape(shape))
+            backend = f.problem.backend
+            f.load(backend.operand(data), self._background, start, settings.method._back_projects)
+
+            def present(x: Vector) -> NDArray[Any]:
+                return (x if on_device else backend.download(x)).reshape(shape)
+
+            return drive(f, settings, rules, max_iter, present)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_objectives": {}, "_lock": None}
@@ -175,7 +181,7 @@ def solve(
     max_iter
         The most iterations; by default 20000.
     device
-        Where to run.
+        `"cpu"` or `"cuda"`. On CUDA, a `y` that is a device array is not copied, and gives `x` as one.
     dtype
         The working precision; by default float32 if `y` is, and otherwise float64.
     workers

@@ -6,8 +6,10 @@ in a way that two processes can race for. Ours is keyed by the source of everyth
 
 import functools
 import hashlib
+import logging
 import pickle
 import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType
@@ -23,6 +25,7 @@ from nnlsfast._backend import store
 
 # Enough to vectorise a sum. Full `fastmath` would also delete the checks for NaN.
 FAST_MATH = {"reassoc", "contract"}
+_PATIENCE = 4.0  # seconds of compiling before the user is told
 
 
 def internal(function: Callable[..., Any]) -> Any:
@@ -58,17 +61,24 @@ def _jit(function: Callable[..., Any], **options: bool) -> Any:
 
 
 class _DiskCache(NullCache):
+    _seconds_compiling = 0.0  # in this process. Numba's compiler lock guards it
+
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+        self._function, self._missed_at = function, 0.0
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         payload = store.read(self._entry(signature, context.codegen()))
         if payload is None:
+            self._missed_at = time.monotonic()
             return None
         rtsys.initialize(context)
         return CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        before = _DiskCache._seconds_compiling
+        _DiskCache._seconds_compiling += time.monotonic() - self._missed_at
+        if before < _PATIENCE <= _DiskCache._seconds_compiling:
+            logging.getLogger("nnlsfast").warning("nnlsfast is compiling its kernels. Later runs will reuse them.")
         if not compiled.library.has_dynamic_globals:
             store.write(self._entry(signature, compiled.codegen), dumps(compiled._reduce()))
 

@@ -9,21 +9,21 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from nnlsfast._backend.bands import Bands
-from nnlsfast._backend.base import Backend, Fourier, Product
+from nnlsfast._backend.base import Backend, Excerpt, Fourier, Product
 from nnlsfast._backend.compiler import entry_point, internal, named_after
 from nnlsfast._backend.cpu_banded import BandedProduct
 from nnlsfast._backend.cpu_fft import CpuFourier, FftProduct
 from nnlsfast._backend.fftw import aligned_zeros
 from nnlsfast._backend.grid import Grid
-from nnlsfast._backend.kernel import Kernel, Vector, fold
+from nnlsfast._backend.kernel import MOST_REDUCTIONS, Kernel, Vector, fold
+from nnlsfast._backend.machine import available_threads
 from nnlsfast._backend.native import as_job, assume
-from nnlsfast._backend.team import MAX_THREADS, Board, available_threads, distribute, team
+from nnlsfast._backend.team import Board, distribute, team
 
 # A chunk is summed in the working precision, over some thirty vector lanes, and the chunks are summed in
 # order in float64. So sums are accurate, and the same for any number of threads.
 CHUNK = 4096
 _ELEMENTS_PER_THREAD = 8192
-_MOST_REDUCTIONS = 8
 
 
 class CpuBackend(Backend):
@@ -36,10 +36,10 @@ class CpuBackend(Backend):
 
     def __init__(self, dtype: DTypeLike, workers: int | None = None, *, flush: bool = True) -> None:
         super().__init__(dtype)
-        self.workers = min(workers or available_threads(), MAX_THREADS)
+        self.workers = available_threads(workers)
         self._flush = flush
         self._real: Any = self.dtype.type
-        self._partials = np.zeros((1, _MOST_REDUCTIONS))
+        self._partials = np.zeros((1, MOST_REDUCTIONS))
         self._totals = memoryview(self._partials[0].data)
 
     def threads_for(self, elements: int) -> int:
@@ -54,10 +54,13 @@ class CpuBackend(Backend):
     def download(self, vector: Vector) -> NDArray[Any]:
         return vector
 
+    def excerpt(self, vector: Vector, part: Excerpt) -> Any:
+        return part.take(vector)
+
     def run(self, kernel: Kernel, *operands: Any) -> Sequence[float]:
         size, real = len(operands[0]), self._real
         if size > CHUNK * len(self._partials):
-            self._partials = np.zeros((-(-size // CHUNK), _MOST_REDUCTIONS))
+            self._partials = np.zeros((-(-size // CHUNK), MOST_REDUCTIONS))
             self._totals = memoryview(self._partials[0].data)
         threads = self.threads_for(size)
         operands = tuple([real(value) if isinstance(value, float) else value for value in operands])

@@ -6,7 +6,31 @@ from typing import Any
 import numpy as np
 from numba import cuda
 
-from nnlsfast._backend.kernel import Kernel, fold, larger
+from nnlsfast._backend import devices
+from nnlsfast._backend.kernel import Kernel, fold, formula, larger
+
+# The simulator starts a Python thread for each of the grid's. Numba warns of a real grid below 128 blocks.
+BLOCK, _LEAST_BLOCKS, MOST_BLOCKS = (4, 1, 3) if devices.is_simulated() else (256, 128, 1024)
+
+_compiled = functools.cache(cuda.jit)
+
+
+def launch(function: Any, blocks: int, *arguments: Any) -> None:
+    """`function` must stride over the grid, which may have more or fewer blocks than were asked for."""
+    _compiled(function)[min(max(blocks, _LEAST_BLOCKS), MOST_BLOCKS), BLOCK](*arguments)
+
+
+@functools.cache
+def fused(first: Kernel, second: Kernel) -> Kernel:
+    """Both bodies at each element. Its operands: the vector that sets the length, then a tuple for each."""
+    one, two = first.body, second.body
+
+    def both(i: int, vector: Any, for_one: Any, for_two: Any) -> Any:
+        one(i, *for_one)
+        return two(i, *for_two)
+
+    both.__qualname__ = f"{one.__qualname__}_then_{two.__module__.rpartition('.')[2]}{two.__qualname__}"
+    return Kernel(formula(both), second.sums, second.maxima)
 
 
 @functools.cache

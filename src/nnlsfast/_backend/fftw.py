@@ -14,7 +14,6 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
-import pyfftw
 from llvmlite import binding
 from numpy.typing import DTypeLike, NDArray
 
@@ -40,14 +39,16 @@ class Plan:
     """An out-of-place transform that may destroy its input. Any thread may run it on any aligned arrays."""
 
     def __init__(self, source: NDArray[Any], target: NDArray[Any], inverse: bool, measure: bool) -> None:
+        import pyfftw  # not sooner, since it loads Dask and CuPy if they are installed
+
         def plan(*flags: str) -> Any:
             direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
             return pyfftw.FFTW(source, target, (1,), direction, (*flags, "FFTW_DESTROY_INPUT"), threads=1)
 
         with _planner:
             _retired.clear()
-            self._fftw = _from_wisdom_or_measured(plan) if measure else plan("FFTW_ESTIMATE")
-        execution = _execution_getter()(self._fftw)
+            self._fftw = _from_wisdom_or_measured(pyfftw, plan) if measure else plan("FFTW_ESTIMATE")
+        execution = _execution_getter(pyfftw)(self._fftw)
         if (execution.source, execution.target) != (source.ctypes.data, target.ctypes.data):
             raise ImportError(f"pyFFTW {pyfftw.__version__} is not supported: install pyfftw==0.15.*")
         self.handle: tuple[int, int] = (execution.function, execution.plan)
@@ -72,7 +73,7 @@ def line_plans(lines: int, length: int, pitch: int, dtype: np.dtype[Any], measur
     return Plan(spaced, packed, False, measure), Plan(packed, spaced, True, measure)
 
 
-def _from_wisdom_or_measured(plan: Any) -> Any:
+def _from_wisdom_or_measured(pyfftw: Any, plan: Any) -> Any:
     entry = f"wisdom-{pyfftw.__version__}-{platform.machine()}-{binding.get_host_cpu_name()}"
     # The second attempt picks up what earlier runs and other processes have measured.
     for reload in (False, True):
@@ -94,7 +95,7 @@ class _Execution(ctypes.Structure):
 
 
 @functools.cache
-def _execution_getter() -> Any:
+def _execution_getter(pyfftw: Any) -> Any:
     """`FFTW.get_fftw_exe`, found as Cython finds it: by its place in the declarations that pyFFTW ships."""
     declarations = resources.files("pyfftw").joinpath("pyfftw.pxd").read_text()
     members = declarations.partition("cdef class FFTW:")[2]

@@ -2,6 +2,7 @@
 
 A body takes the index `i`, then the vector that sets the length, then any other operands. It may return a
 tuple of values to reduce: first those to sum, then those (never negative) whose maximum is wanted.
+A body that reduces must read the result of a product only at `i`, since CUDA fuses the two.
 A bare `0.5` would promote float32 to float64, so bodies write `real = type(x[i])` and `real(0.5)`.
 """
 
@@ -21,6 +22,7 @@ Operand: TypeAlias = Any  # a vector, or one number that stands for all its elem
 Real: TypeAlias = Any  # a number in the backend's precision
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+MOST_REDUCTIONS = 8
 INLINE = {"forceinline": True, "fastmath": FAST_MATH, "error_model": "numpy"}
 
 

@@ -19,23 +19,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._backend.compiler import entry_point, internal, named_after
+from nnlsfast._backend.machine import MAX_THREADS
 from nnlsfast._backend.native import as_job, atomic_add, atomic_load, atomic_swap, call_address, swap_flush_mode
 
 Board = NDArray[np.int64]
 
-MAX_THREADS = 128
 _IDLE_POLLS = 4000
 _LINE = 16  # words between slots that different threads write, to keep them on separate cache lines
 _OPEN, _FUNCTION, _PAYLOAD, _THREADS, _FLUSH, _YIELD, _QUIT = range(7)
 _TAKEN, _SERIAL, _JOINED, _FAILED = range(_LINE, _LINE + 4)
 _LANES = 2 * _LINE  # one line per thread: its next task, and the end of its share
-
-
-def available_threads() -> int:
-    """The processors this process may use, within `OMP_NUM_THREADS` as cluster schedulers set it."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(count, int(limit)) if limit.isdecimal() and int(limit) > 0 else count
 
 
 @internal

@@ -1,14 +1,15 @@
 """`deconvolve`: restore an image."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from nnlsfast import _checks as check
+from nnlsfast._backend import devices
 from nnlsfast._deconvolve.frames import Stack
 from nnlsfast._deconvolve.restorer import Restorer
-from nnlsfast._operators.geometry import BOUNDARIES
+from nnlsfast._deconvolve.stacks import restore
 from nnlsfast._result import Result
 from nnlsfast._settings import Callback, Settings, Stop
 from nnlsfast._terms.penalties import Penalty
@@ -74,7 +75,8 @@ def deconvolve(
     `device`, `workers`, `progress` and `callback` are as in `solve`. A callback that returns True ends the
     current frame.
     """
-    settings = Settings.checked(**locals())
-    noise, boundary = settings.checked_noise(noise), check.choice(boundary, BOUNDARIES, "boundary")
-    stack = Stack(image, psf, channel_axis, background=background, mask=mask, weights=weights)
-    return Restorer(settings, noise, boundary, stack).restore()
+    restorer = Restorer(Settings.checked(**locals()), noise, boundary)
+    result = restore(restorer, Stack(image, psf, channel_axis, background=background, mask=mask, weights=weights))
+    if restorer.settings.device == "cuda" and devices.holds(image):
+        return dataclasses.replace(result, x=devices.cuda().to_device(result.x))
+    return result

@@ -24,6 +24,10 @@ class Frame:
     weights: Field
     usable: NDArray[np.bool_] | None  # None if every pixel is
 
+    @property
+    def is_blank(self) -> bool:
+        return self.usable is not None and not self.usable.any()
+
 
 class Stack:
     def __init__(self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any) -> None:
@@ -55,10 +59,10 @@ class Stack:
     def frame_axes(self) -> int:
         return self._blurs[0].psf.ndim
 
-    def __iter__(self) -> Iterator[Frame]:
-        return map(self._frame, np.ndindex(self.arranged(self.image).shape[: -self.frame_axes]))
+    def indices(self) -> Iterator[tuple[int, ...]]:
+        return np.ndindex(self.arranged(self.image).shape[: -self.frame_axes])
 
-    def _frame(self, index: tuple[int, ...]) -> Frame:
+    def frame(self, index: tuple[int, ...]) -> Frame:
         def part(values: Any) -> Any:
             return self.arranged(values)[index] if isinstance(values, np.ndarray) else values
 

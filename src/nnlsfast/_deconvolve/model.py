@@ -1,7 +1,7 @@
 """Decide what to fit to a frame: which pixels, which noise, which background."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,23 +11,48 @@ from nnlsfast._backend.base import Field
 from nnlsfast._deconvolve.frames import Frame
 
 
-@dataclass(frozen=True)
-class Model:
-    noise: str
+class Model(NamedTuple):
     data: NDArray[Any]
     background: Field
     weights: Field  # zero where a pixel is ignored
-    pedestal: float  # a camera's offset, fitted as background but given back, since the user kept it
     saturated: NDArray[np.bool_] | None
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Only numbers, so that one decision can serve all the tiles of an image."""
+
+    noise: str
+    origin: float  # where counts start. Moving data and background alike, unlike clipping, adds no flux
+    pedestal: float  # a camera's offset, fitted as background but given back, since the user kept it
+    saturation: float | None
     estimates: dict[str, float]
 
+    def background(self, frame: Frame) -> Field:
+        return self.estimates["background"] if frame.background is None else frame.background
 
-def decide(frame: Frame, noise: str) -> Model:
+    def model(self, frame: Frame, dtype: np.dtype[Any]) -> Model:
+        data, background, weights, usable = frame.data, self.background(frame), frame.weights, frame.usable
+        saturated = None if self.saturation is None else data == self.saturation
+        if saturated is not None:
+            usable = _without(usable, saturated)
+        if usable is not None:
+            weights = usable * (np.float32(1) if np.ndim(weights) == 0 and weights == 1 else np.float64(1) * weights)
+        if self.noise == "poisson":
+            background = np.maximum(np.subtract(background, self.origin, dtype=np.float64), 0.0)
+            if self.origin:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    data = np.subtract(data, self.origin, dtype=dtype, casting="unsafe")
+        return Model(data, background if np.ndim(background) else float(background), weights, saturated)
+
+
+def decide(frame: Frame, noise: str) -> Decision:
     data, usable = frame.data, frame.usable
     found = _noise.estimate(data, usable)
-    saturated = _noise.saturated(data, usable, found)
-    if saturated is not None:
-        usable = ~saturated if usable is None else usable & ~saturated
+    saturation, saturated = _noise.saturation(data, usable, found), 0
+    if saturation is not None:
+        saturated = int(np.count_nonzero(at_top := data == saturation))
+        usable = _without(usable, at_top)
         found = _noise.estimate(data, usable)
     background = _noise.background(data, usable, found) if frame.background is None else frame.background
     estimates = {
@@ -35,7 +60,7 @@ def decide(frame: Frame, noise: str) -> Model:
         **({"gain": found.gain, "offset": found.origin} if found.gain else {}),
         "background": float(np.mean(background)),
         "ignored": 0 if usable is None else data.size - int(np.count_nonzero(usable)),
-        "saturated": 0 if saturated is None else int(np.count_nonzero(saturated)),
+        "saturated": saturated,
         "psf_pedestal": frame.blur.pedestal,
     }
 
@@ -45,14 +70,13 @@ def decide(frame: Frame, noise: str) -> Model:
         noise = "poisson" if found.gain and not np.ptp(frame.weights) else "gaussian"
         origin = found.origin
     if noise == "poisson":
-        # Counts start from the origin. Moving data and background alike, unlike clipping, adds no flux.
-        darkest = data.min() if usable is None else data[usable].min()
-        origin = min(origin, float(darkest))
+        origin = min(origin, float(data.min() if usable is None else data[usable].min()))
         if isinstance(background, np.ndarray):
             origin = min(origin, float(background.min()))
         else:
             pedestal = max(origin - background, 0.0)
-        background = np.maximum(background - origin, 0.0) if np.ndim(background) else max(background - origin, 0.0)
-        data = data - np.float64(origin) if origin else data
-    weights = frame.weights if usable is None else usable * np.asarray(frame.weights, np.float64)
-    return Model(noise, data, background, weights, pedestal, saturated, estimates)
+    return Decision(noise, origin, pedestal, saturation, estimates)
+
+
+def _without(usable: NDArray[np.bool_] | None, unwanted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return ~unwanted if usable is None else usable & ~unwanted

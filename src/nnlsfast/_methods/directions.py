@@ -1,7 +1,7 @@
 """Directions that several families share. Each function writes a line's direction and aims the line."""
 
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, formula, kernel
-from nnlsfast._objective import Line, Objective
+from nnlsfast._objective import Arc, Line, Objective
 from nnlsfast._terms.split import scaling
 
 
@@ -32,6 +32,7 @@ def to_projection(f: Objective, line: Line, alpha: float, limit: float = 1.0, re
     """
     (slope,) = f.run(_to_projection, line.direction, f.x, f.gradient, alpha, f.lower, f.upper, *f.split(), limit, reach)
     f.aim(line, slope)
+    line.arc = Arc(alpha, limit, reach)
 
 
 @formula

@@ -1,20 +1,22 @@
 """`nnls_batch`: check the arguments, broadcast them, and walk the batch in chunks."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import ArrayLike
 
 from nnlsfast import _checks as check
-from nnlsfast._backend.team import MAX_THREADS, available_threads
-from nnlsfast._nnls import batch_plans
+from nnlsfast._backend import devices
+from nnlsfast._backend.machine import available_threads
+from nnlsfast._nnls import batch_plans, lazy
 from nnlsfast._nnls.algebra import Array
 from nnlsfast._warn import warn
 
-_CHUNK_ELEMENTS = 2**19
-_CHUNK_WORK = 2e9  # m n², so that Ctrl-C is heard
+_CHUNK_ELEMENTS = {"cpu": 2**19, "cuda": 2**25}
+_CHUNK_WORK = {"cpu": 2e9, "cuda": 1e11}  # m n², so that Ctrl-C is heard
 
 
 def nnls_batch(
@@ -25,6 +27,7 @@ def nnls_batch(
     ridge: float = 0.0,
     sum_to_one: bool = False,
     x0: ArrayLike | None = None,
+    device: str = "cpu",
     workers: int | None = None,
 ) -> tuple[Array, Array]:
     """For each `b` in `B`, minimise `sum(weights * (A x - b)**2) + ridge * sum(x**2)` over `x >= 0`, exactly.
@@ -37,7 +40,8 @@ def nnls_batch(
     A
         One matrix `(m, n)`, or a stack `(..., m, n)`. A sparse matrix is made dense.
     B
-        Right-hand sides `(..., m)`, such as an image cube. A memory map is read a chunk at a time.
+        Right-hand sides `(..., m)`, such as an image cube. A memory map is read a chunk at a time, and a
+        Dask array gives lazy results.
     weights
         Inverse variances of the rows: `(m,)`, or `(..., m)`. A value with weight 0 is ignored, even if NaN.
     ridge
@@ -46,6 +50,8 @@ def nnls_batch(
         Also require `sum(x) == 1`, as in fully constrained unmixing.
     x0
         A start `(..., n)`, such as the solution of a similar batch. It changes only the time taken.
+    device
+        `"cpu"` or `"cuda"`. On CUDA, a `B` that is a device array is not copied, and gives results there.
     workers
         The most threads; by default one for each processor.
 
@@ -54,11 +60,16 @@ def nnls_batch(
     X, rnorm
         The solutions `(..., n)` in float64, and `sqrt(sum(weights * (A x - b)**2))` for each.
     """
+    device = check.device(device)
+    if any(map(lazy.is_dask, (A, B, weights, x0))):
+        settings = {"ridge": ridge, "sum_to_one": sum_to_one, "device": device, "workers": workers or 1}
+        return lazy.over_blocks(nnls_batch, {"A": A, "B": B, "weights": weights, "x0": x0}, settings)
     matrices = check.real_array(A.toarray() if scipy.sparse.issparse(A) else A, "A")  # type: ignore[union-attr]
     if matrices.ndim < 2:
         raise ValueError(f"A has shape {matrices.shape}: pass a matrix (m, n), or a stack (..., m, n)")
     m, n = matrices.shape[-2:]
-    sides = _Operand(B, "B", (m,))
+    on_device = device == "cuda" and devices.holds(B)
+    sides = (_DeviceOperand if on_device else _Operand)(B, "B", (m,))
     operands = [
         _Operand(matrices, "A", (m, n)),
         _Operand(np.ones(m) if weights is None else weights, "weights", (m,)),
@@ -68,7 +79,7 @@ def nnls_batch(
     ridge, sum_to_one = check.number(ridge, "ridge", closed=True), check.flag(sum_to_one, "sum_to_one")
     if sum_to_one and not n:
         raise ValueError("A has no columns, so x cannot sum to one: pass sum_to_one=False")
-    threads = min(check.workers(workers) or available_threads(), MAX_THREADS)
+    threads = available_threads(check.workers(workers))
     shape = _common_shape([*operands, start] if start else operands)
 
     def load(index: int, part: slice) -> Array:
@@ -80,29 +91,35 @@ def nnls_batch(
     shared = [load(index, slice(1)) if operands[index].is_shared else None for index in (0, 1)]
     if shared[0] is not None:
         check.finite_array(shared[0], "A")
-    plan = batch_plans.choose(*(None if one is None else one[0] for one in shared), (m, n), ridge, sum_to_one, threads)
-    count, failed = math.prod(shape), 0
-    X, norms = np.zeros((count, n)), np.zeros(count)
-    size = max(m + n, 1) * (1 if operands[0].is_shared else max(n, 1))
-    step = max(threads, int(min(_CHUNK_ELEMENTS / size, _CHUNK_WORK / (m * n * n + 1))))
-    for first in range(0, count, step):
-        part = slice(first, min(first + step, count))
-        if start:
-            X[part] = start.chunk(shape, part)
-        stack, roots = (load(index, part) if one is None else one for index, one in enumerate(shared))
-        data = sides.chunk(shape, part)
-        plan(stack, roots, data if len(data) == len(X[part]) else data.repeat(len(X[part]), 0), X[part], norms[part])
-        failed += int(np.count_nonzero(np.isnan(norms[part])))
+    count, size = math.prod(shape), max(m + n, 1) * (1 if operands[0].is_shared else max(n, 1))
+    step = max(threads, int(min(_CHUNK_ELEMENTS[device] / size, _CHUNK_WORK[device] / (m * n * n + 1))))
+
+    def chunks() -> Iterator[batch_plans.Chunk]:
+        for first in range(0, count, step):
+            part = slice(first, min(first + step, count))
+            stack, roots = (load(index, part) if one is None else one for index, one in enumerate(shared))
+            yield batch_plans.Chunk(part, stack, roots, sides.chunk(shape, part), start and start.chunk(shape, part))
+
+    if device == "cuda":
+        from nnlsfast._nnls import batch_cuda
+
+        X, norms, failed = batch_cuda.solve(chunks(), count, (m, n), ridge, sum_to_one, on_device)
+    else:
+        matrix, roots = (None if one is None else one[0] for one in shared)
+        plan = batch_plans.choose(matrix, roots, (m, n), ridge, sum_to_one, threads)
+        X, norms, failed = batch_plans.solve(plan, chunks(), count, n)
     if failed:
         warn(f"{failed} of {count} problems have NaN or infinite values, so their results are NaN", RuntimeWarning)
-    return X.reshape(*shape, n), norms.reshape(shape)
+    return X.reshape((*shape, n)), norms.reshape(shape) if shape or not on_device else norms
 
 
 class _Operand:
     """An array of the form `(..., *core)`. Masked values count as NaN."""
 
+    _read = staticmethod(check.real_array)
+
     def __init__(self, value: Any, name: str, core: tuple[int, ...]) -> None:
-        self._array, self._mask, self.name = check.real_array(value, name), np.ma.getmask(value), name
+        self._array, self._mask, self.name = self._read(value, name), np.ma.getmask(value), name
         if self._array.shape[self._array.ndim - len(core) :] != core:
             raise ValueError(
                 f"{name} has shape {self._array.shape}, but A needs its last axis to have length {core[-1]}: "
@@ -122,6 +139,18 @@ class _Operand:
         if self.shape == shape and (len(shape) == 1 or array.flags.c_contiguous):
             return array.reshape(math.prod(shape), *self._core)[part]
         return np.broadcast_to(array, shape + self._core)[np.unravel_index(np.arange(part.start, part.stop), shape)]
+
+
+class _DeviceOperand(_Operand):
+    @staticmethod
+    def _read(value: Any, name: str) -> Any:
+        return devices.cuda().borrow(value, name)
+
+    def chunk(self, shape: tuple[int, ...], part: slice) -> Array:
+        if not self.is_shared and math.prod(self.shape) != math.prod(shape):
+            raise ValueError(f"{self.name} is on the device, so it cannot be broadcast to {shape}: pass that shape")
+        rows = self._array.reshape((math.prod(self.shape), *self._core))
+        return rows if self.is_shared else rows[part]
 
 
 def _common_shape(operands: list[_Operand]) -> tuple[int, ...]:

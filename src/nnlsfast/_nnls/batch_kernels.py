@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from nnlsfast._backend.compiler import entry_point, internal
+from nnlsfast._backend.compiler import entry_point, inlined, internal
 from nnlsfast._backend.team import parallel
 from nnlsfast._backend.transpose import prefetch
 from nnlsfast._nnls import pivoting
@@ -59,7 +59,7 @@ def solve_shared(task: int, thread: int, operands: Any) -> None:
         copy(inverse.reshape(-1), tableau.reshape(-1), 1.0)
         for j in range(len(inverse)):
             flags[j] = passive[j]
-        _record(solve_scaled(columns, lengths, X[k], len(roots), NO_LIMIT, space), k, X, norms)
+        _record(solve_scaled(columns, lengths, X[k], len(roots), (NO_LIMIT,), space), k, X, norms)
 
 
 @internal
@@ -91,27 +91,35 @@ def _solve_own(columns: Array, lengths: Array, x: Array, m: int, space: Any) -> 
     if not normalise_columns(columns, lengths):
         return math.nan
     start_tableau(columns, space)
-    return solve_scaled(columns, lengths, x, m, NO_LIMIT, space)
+    return solve_scaled(columns, lengths, x, m, (NO_LIMIT,), space)
+
+
+@inlined
+def solve_one(
+    k: int, batch: Any, ridge_root: float, sum_to_one: bool, columns: Array, lengths: Array, space: Any
+) -> None:
+    """`A`, `roots` and `B` have one entry for each problem, or one for all."""
+    A, roots, B, X, norms = batch
+    m, root = A.shape[1], roots[k % len(roots)]
+    transpose(A[k % len(A)], columns)
+    _weigh(B[k % len(B)], root, space[0])
+    for j in range(len(columns)):
+        _weigh(columns[j, :m], root, columns[j])
+        if ridge_root > 0:
+            columns[j, m + j] = ridge_root
+    if sum_to_one:
+        _record(_solve_on_simplex(columns, lengths, X[k], m, space), k, X, norms)
+    else:
+        _record(_solve_own(columns, lengths, X[k], m, space), k, X, norms)
 
 
 @parallel
 def solve_each(task: int, thread: int, operands: Any) -> None:
-    """`A` and `roots` have one entry for each problem, or one for all."""
-    A, roots, B, X, norms, (ridge_root, sum_to_one, width), (room, matrices, all_lengths), group = operands
-    columns, lengths, m = matrices[thread], all_lengths[thread], A.shape[1]
+    batch, (ridge_root, sum_to_one, width), (room, matrices, lengths), group = operands
+    columns = matrices[thread]
     space = carve(room[thread], columns.shape[1], len(columns), width)
-    for k in range(task * group, min((task + 1) * group, len(X))):
-        root = roots[k % len(roots)]
-        transpose(A[k % len(A)], columns)
-        _weigh(B[k], root, space[0])
-        for j in range(len(columns)):
-            _weigh(columns[j, :m], root, columns[j])
-            if ridge_root > 0:
-                columns[j, m + j] = ridge_root
-        if sum_to_one:
-            _record(_solve_on_simplex(columns, lengths, X[k], m, space), k, X, norms)
-        else:
-            _record(_solve_own(columns, lengths, X[k], m, space), k, X, norms)
+    for k in range(task * group, min((task + 1) * group, len(batch[3]))):
+        solve_one(k, batch, ridge_root, sum_to_one, columns, lengths[thread], space)
 
 
 @entry_point

@@ -1,17 +1,28 @@
 """Ways to solve a chunk of a batch. Each does once what all its problems share."""
 
 import math
-from typing import Any, Protocol
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from nnlsfast._nnls import batch_kernels
 from nnlsfast._nnls.algebra import Array
-from nnlsfast._nnls.small import PIVOTING_COLUMNS, room_needed
+from nnlsfast._nnls.small import room_needed, tableau_width
 
 _SHARED_PIVOTING_COLUMNS = 256
 _TASK_WORK = 50_000  # entries of a matrix
 _SPARE = 16  # elements that keep two threads off one cache line
+
+
+class Chunk(NamedTuple):
+    """A range of the flattened batch. Each array has an entry for each of its problems, or one for all."""
+
+    part: slice
+    A: Array
+    roots: Array  # of the weights
+    B: Array
+    start: Array | None
 
 
 class Plan(Protocol):
@@ -30,6 +41,17 @@ def choose(
     if m > 2 * n and not (shared and shared.is_well_conditioned):
         return _Reduced(weighted, ridge, sum_to_one, threads)
     return shared or _Each(shape, ridge, sum_to_one, threads)
+
+
+def solve(plan: Plan, chunks: Iterable[Chunk], count: int, n: int) -> tuple[Array, Array, int]:
+    """The solutions, their norms, and how many are NaN."""
+    X, norms, failed = np.zeros((count, n)), np.zeros(count), 0
+    for part, A, roots, B, start in chunks:
+        if start is not None:
+            X[part] = start
+        plan(A, roots, B if len(B) == len(X[part]) else B.repeat(len(X[part]), 0), X[part], norms[part])
+        failed += int(np.count_nonzero(np.isnan(norms[part])))
+    return X, norms, failed
 
 
 def _launch(run: Any, threads: int, count: int, work: int, operands: tuple[Any, ...]) -> None:
@@ -57,13 +79,13 @@ class _Each:
     def __init__(self, shape: tuple[int, int], ridge: float, sum_to_one: bool, threads: int) -> None:
         m, n = shape
         rows = m + (n if ridge else 0) + sum_to_one
-        width = n if n <= min(rows, PIVOTING_COLUMNS) else 0
+        width = tableau_width(rows, n)
         self._settings, self._threads = (math.sqrt(ridge), sum_to_one, width), threads
         room = np.empty((threads, room_needed(rows, n, width) + _SPARE))
         self._scratch = room, np.empty((threads, n, rows)), np.empty((threads, n + _SPARE))
 
     def __call__(self, A: Array, roots: Array, B: Array, X: Array, norms: Array) -> None:
-        operands = A, roots, B, X, norms, self._settings, self._scratch
+        operands = (A, roots, B, X, norms), self._settings, self._scratch
         _launch(batch_kernels.solve_each, self._threads, len(X), A[0].size, operands)
 
 

@@ -6,9 +6,7 @@ It has the certificate of `pivoting`, and likewise gives up rather than trust il
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-from scipy.linalg import blas, lapack
+import scipy
 
 from nnlsfast._nnls.algebra import EPS, Array
 from nnlsfast._nnls.pivoting import GRADIENT_NOISE, LEAST_PIVOT, NEGLIGIBLE_GAIN, REFINEMENTS
@@ -21,7 +19,7 @@ def _times(A: Any, vector: Array, transposed: bool = False) -> Array:
     """Through SciPy's BLAS, as the factorisations are: NumPy has its own, whose idle threads would compete."""
     if scipy.sparse.issparse(A):
         return (A.T if transposed else A) @ vector
-    return blas.dgemv(1.0, A.T, vector, trans=not transposed)
+    return scipy.linalg.blas.dgemv(1.0, A.T, vector, trans=not transposed)
 
 
 def solve(A: Any, lengths: Array, b: Array, x: Array) -> float | None:
@@ -30,7 +28,7 @@ def solve(A: Any, lengths: Array, b: Array, x: Array) -> float | None:
     if scipy.sparse.issparse(A):
         gram = (A.T @ A).toarray()
     else:
-        gram = blas.dsyrk(1.0, A.T).T
+        gram = scipy.linalg.blas.dsyrk(1.0, A.T).T
         gram += np.tril(gram, -1).T
     gram *= scale
     gram *= scale[:, None]
@@ -60,7 +58,7 @@ def solve(A: Any, lengths: Array, b: Array, x: Array) -> float | None:
 
 
 def _solve(factor: Array, right: Array) -> Array:
-    return lapack.dpotrs(factor, right, lower=True)[0] if len(right) else right
+    return scipy.linalg.lapack.dpotrs(factor, right, lower=True)[0] if len(right) else right
 
 
 def _pivot(gram: Array, pull: Array, start: Array) -> tuple[Array, Array, Array] | None:
@@ -69,7 +67,7 @@ def _pivot(gram: Array, pull: Array, start: Array) -> tuple[Array, Array, Array]
     for _ in range(_MOST_EXCHANGES):
         passive, z = np.flatnonzero(is_passive), np.zeros_like(pull)
         block = gram.take(passive, 0).take(passive, 1)
-        factor, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True)
+        factor, failed = scipy.linalg.lapack.dpotrf(block.T, lower=True, overwrite_a=True)
         if failed or factor.diagonal().min(initial=1) ** 2 < LEAST_PIVOT:
             return None
         z[passive] = _solve(factor, pull[passive])

@@ -98,8 +98,8 @@ def _descend(x: Array, count: int, r: Array, work: Any) -> int:
 
 
 @internal
-def solve(columns: Array, b: Array, x: Array, r: Array, limit: int, work: Any) -> bool:
-    """For a unit `b`, from the feasible `x`. False if `limit` steps were too few; `r` is the true residual."""
+def solve(columns: Array, b: Array, x: Array, r: Array, limit: Any, work: Any) -> bool:
+    """For a unit `b`, from the feasible `x`. False if `limit[0]` steps were too few; `r` is the true residual."""
     Q, R, c, z, part, pull, order, tried = work
     n, rank, count, steps = len(x), len(Q), 0, 0
     copy(b, r, 1.0)
@@ -132,7 +132,7 @@ def solve(columns: Array, b: Array, x: Array, r: Array, limit: int, work: Any) -
             entered = _append(columns[chosen], count, r, size, False, work)
             order[count] = chosen
         count, steps = count + entered, steps + entered
-        if steps > limit:
+        if steps > limit[0]:
             return False
 
     # One step of refinement on the true residual, kept if it helps.

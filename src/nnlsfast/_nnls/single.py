@@ -1,11 +1,11 @@
 """`nnls`: one problem, by the algorithm that suits its size, shape and conditioning."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
+import scipy
 from numba import types
 from numba.extending import overload
 from numpy.typing import ArrayLike
@@ -21,11 +21,13 @@ from nnlsfast._stopping import ProjectedGradient
 from nnlsfast._warn import warn
 
 _LAPACK_FROM = 3e7  # m n²
+_LONG_FROM = 3e7  # m n times the rank: may take a noticeable time
 _PROBE_COLUMNS = 100  # a Gram matrix costs as much as one active-set step for about every 30 columns
 _MOST_DENSE_ENTRIES = 2**25
 _MOST_PROBED_COLUMNS = 2000
 _ITERATIVE_TOLERANCE, _ITERATIVE_STEPS = 1e-12, 100_000
 _FLOAT = np.dtype(np.float64)
+_UNLIMITED = np.array([NO_LIMIT])
 
 
 def nnls(A: Any, b: ArrayLike, *, maxiter: int | None = None) -> tuple[Array, float]:
@@ -97,7 +99,7 @@ def _dense(A: Array, b: Array, x: Array, maxiter: int | None) -> tuple[Array, fl
     if limit == NO_LIMIT and m >= n and m * n * n >= _LAPACK_FROM and n > 32:
         rnorm = _tall_and_large(A, b, x)
     if rnorm is None:
-        rnorm = solve_dense(A, b, x, limit)
+        rnorm = _active_set(A, b, x, limit)
     if rnorm == OUT_OF_STEPS:
         raise RuntimeError(f"Maximum number of iterations reached: leave maxiter={maxiter} out, as none is needed")
     if not rnorm < math.inf:
@@ -105,9 +107,21 @@ def _dense(A: Array, b: Array, x: Array, maxiter: int | None) -> tuple[Array, fl
     return x, rnorm
 
 
+def _active_set(A: Array, b: Array, x: Array, steps: int) -> float:
+    """Compiled code is deaf to Ctrl-C, so a long solve runs on another thread, while this one listens."""
+    if A.size * min(A.shape) < _LONG_FROM:
+        return solve_dense(A, b, x, _UNLIMITED if steps == NO_LIMIT else np.array([steps]))
+    limit = np.array([steps])
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            return pool.submit(solve_dense, A, b, x, limit).result()
+        finally:
+            limit[0] = -1
+
+
 def _tall_and_large(A: Array, b: Array, x: Array) -> float | None:
     """A few active-set steps finish a very sparse solution before a Gram matrix could be formed."""
-    rnorm = solve_dense(A, b, x, 2 + A.shape[1] // _PROBE_COLUMNS)
+    rnorm = _active_set(A, b, x, 2 + A.shape[1] // _PROBE_COLUMNS)
     if rnorm != OUT_OF_STEPS:
         return rnorm
     with np.errstate(all="ignore"):
@@ -189,7 +203,7 @@ def _nnls_in_compiled_code(A: Any, b: Any) -> Any:
         if len(b) != len(A):
             raise ValueError("b does not fit A: pass one value for each row of A")
         x = np.zeros(A.shape[1])
-        rnorm = solve_dense(np.ascontiguousarray(A).astype(np.float64), b.astype(np.float64), x, NO_LIMIT)
+        rnorm = solve_dense(np.ascontiguousarray(A).astype(np.float64), b.astype(np.float64), x, (NO_LIMIT,))
         if not rnorm < math.inf:
             raise ValueError("A or b has non-finite values (NaN or inf): replace them with numbers")
         return x, rnorm

@@ -13,14 +13,27 @@ from nnlsfast._nnls.algebra import Array, copy, dot, normalise
 
 NO_LIMIT = 2**62
 OUT_OF_STEPS = -1.0  # in place of a norm
-PIVOTING_COLUMNS = 32  # beyond this, a Gram matrix costs more than it saves on one right-hand side
+_PIVOTING_COLUMNS = 32  # beyond this, a Gram matrix costs more than it saves on one right-hand side
 _TRANSPOSED_ROWS = 16
+
+
+@formula
+def tableau_width(rows: int, n: int) -> int:
+    """0 where the fast path is not worth trying."""
+    return n if n <= min(rows, _PIVOTING_COLUMNS) else 0
 
 
 @formula
 def room_needed(rows: int, n: int, width: int) -> int:
     rank = min(rows, n)
     return 2 * rows + (rank + 2) * rank + rank * rows + (width + 1) * width + 8 * n + 16
+
+
+@inlined
+def arrange(b: Array, r: Array, tableau: Array, Q: Array, R: Array, vectors: Array, integers: Array) -> Any:
+    """The `space` that the solvers work in. The fast and the safe one share their vectors."""
+    fast = tableau, integers[1], vectors[0], vectors[1], vectors[2]
+    return b, r, fast, (Q, R, vectors[0], vectors[1], vectors[2], vectors[3], integers[0], integers[1])
 
 
 @internal
@@ -32,9 +45,7 @@ def carve(room: Array, rows: int, n: int, width: int) -> Any:
     Q, at = room[at : at + rank * rows].reshape(rank, rows), at + rank * rows
     R, at = room[at : at + rank * (rank + 1)].reshape(rank, rank + 1), at + rank * (rank + 1)
     tableau = room[at : at + width * width].reshape(width, width)
-    order, flags = vectors[4].view(np.int64), vectors[5].view(np.int64)
-    fast = tableau, flags, vectors[0], vectors[1], vectors[2]
-    return b, r, fast, (Q, R, vectors[0], vectors[1], vectors[2], vectors[3], order, flags)
+    return arrange(b, r, tableau, Q, R, vectors, vectors[4:6].view(np.int64))
 
 
 @internal
@@ -67,7 +78,7 @@ def start_tableau(columns: Array, space: Any) -> None:
 
 
 @inlined
-def solve_scaled(columns: Array, lengths: Array, x: Array, data_rows: int, limit: int, space: Any) -> float:
+def solve_scaled(columns: Array, lengths: Array, x: Array, data_rows: int, limit: Any, space: Any) -> float:
     """Solve for the `b` in `space`, from the start `x`, and return the residual's norm over the data's rows.
 
     The columns have been normalised and the tableau started. The norm is NaN if `b` is not finite.
@@ -93,7 +104,7 @@ def solve_scaled(columns: Array, lengths: Array, x: Array, data_rows: int, limit
 
 @internal
 def _solve_in(
-    room: Array, columns: Array, lengths: Array, A: Array, b: Array, x: Array, limit: int, width: int
+    room: Array, columns: Array, lengths: Array, A: Array, b: Array, x: Array, limit: Any, width: int
 ) -> float:
     space = carve(room, len(b), len(x), width)
     transpose(A, columns)
@@ -105,8 +116,9 @@ def _solve_in(
 
 
 @functools.partial(entry_point, allocates=True)
-def solve_dense(A: Array, b: Array, x: Array, limit: int) -> float:
-    """The work is one call: views made without Numba's runtime would not keep their memory alive here."""
+def solve_dense(A: Array, b: Array, x: Array, limit: Any) -> float:
+    """Another thread may lower `limit[0]`, the most steps, to end the work early."""
     m, n = A.shape
-    width = n if n <= min(m, PIVOTING_COLUMNS) and limit == NO_LIMIT else 0
+    width = tableau_width(m, n) if limit[0] == NO_LIMIT else 0
+    # One call, since views made without Numba's runtime would not keep their memory alive here.
     return _solve_in(np.empty(room_needed(m, n, width)), np.empty((n, m)), np.empty(n), A, b, x, limit, width)

@@ -4,8 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._backend import vectors
@@ -75,6 +74,7 @@ class RandomInfluence:
         weights = 1.0 if problem.term.uniform else backend.download(problem.term.weights)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], problem.data_size)
         problem.adjoint(backend.operand(signs * np.sqrt(weights)), self._probe)
+        f.run(vectors.assign, self._x, self._probe, 1.0)  # as the run itself starts from `Aᵀy`
 
     def restart(self, free: Vector) -> None:
         self._f.run(vectors.multiply, self._x, free)

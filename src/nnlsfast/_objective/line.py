@@ -2,12 +2,21 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Vector
 from nnlsfast._objective.problem import Problem
 
 _PARABOLAS = 3
+
+
+class Arc(NamedTuple):
+    """The numbers that make the direction `P(x - α D g) - x`: see `_methods.directions.to_projection`."""
+
+    alpha: float
+    limit: float
+    reach: float
 
 
 class Line:
@@ -19,10 +28,11 @@ class Line:
         # `Ap` as data, or `AᵀAp` as unknowns. Taking a step overwrites it.
         self.as_unknowns, self.as_data = problem.new_pair()
         self.slope = 0.0
+        self.arc: Arc | None = None  # if the direction is of that kind
         self._known = (0.0, 0.0)  # the last step tried, and the excess there
 
     def reset(self, slope: float) -> None:
-        self.slope, self._known = slope, (0.0, 0.0)
+        self.slope, self.arc, self._known = slope, None, (0.0, 0.0)
 
     def curvature(self, step: float = 1.0) -> float:
         """The second derivative of the parabola that meets the objective at `step`."""

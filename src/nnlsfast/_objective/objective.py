@@ -1,16 +1,16 @@
 """The current point with its value and gradient, updated along lines at two products a step, or one."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Field, Product
 from nnlsfast._backend.kernel import NOWHERE, Operand, Real, Vector, at, clip, kernel
-from nnlsfast._objective.line import Line
-from nnlsfast._objective.problem import Problem
+from nnlsfast._objective.line import Arc, Line
+from nnlsfast._objective.problem import Levels, Problem
+from nnlsfast._objective.thumbnail import Thumbnail
 from nnlsfast._terms.data import Moments
 from nnlsfast._terms.split import NO_SPLIT, scaling
 
@@ -67,6 +67,11 @@ def _hold(i: int, g: Vector, marks: Vector) -> None:
     g[i] = g[i] if marks[i] > 0 else type(g[i])(0)
 
 
+@kernel()
+def _export(i: int, out: Vector, x: Vector, unit: Real, lower: Operand, upper: Operand) -> None:
+    out[i] = clip(unit * x[i], at(lower, i), at(upper, i))
+
+
 class Objective:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.run = problem, problem.backend.run
@@ -77,6 +82,7 @@ class Objective:
         self.upper: Operand = math.inf
         self.noise_level = 0.0  # what `data_value` would be at the truth, if a stopping rule knows
         self.feasible = True  # false within the inner iterations of a method that projects afterwards
+        self.trail: list[tuple[Arc | None, float]] | None = None  # set a list here to record the steps taken
         own_part = problem.penalty is not None and problem.stored != NO_SPLIT
         self._total_part = problem.backend.zeros(problem.size) if own_part else NOWHERE
         self._part = self._total_part if own_part else problem.part
@@ -92,14 +98,16 @@ class Objective:
     def data_value(self) -> float:
         return self.value - self._penalty_value
 
-    def load(self, y: Vector, background: Field, x0: Field | None, back_project: bool) -> None:
+    def load(
+        self, y: Vector, background: Field, x0: Field | None, back_project: bool, levels: Levels | None = None
+    ) -> None:
         """Begin a run on new data. The method then borrows what it needs, and calls `evaluate`."""
-        self.lower, self.upper = self._bounds = self.problem.load(y, background)
-        self.problem.start(self.x, self._gradient_as_data, back_project)
+        self.lower, self.upper = self._bounds = self.problem.load(y, background, levels.unit if levels else 0.0)
+        self.problem.start(self.x, self._gradient_as_data, back_project, levels)
         if x0 is not None:
             self.run(vectors.assign, self.x, self.problem.backend.operand(x0, self.problem.x_unit), 1.0)
         self.project()
-        self.noise_level = 0.0
+        self.noise_level, self.trail = 0.0, None
         self._lines_lent = self._vectors_lent = 0
 
     def line(self) -> Line:
@@ -159,6 +167,8 @@ class Objective:
         problem, move = self.problem, step
         bounds = (self.lower, self.upper) if self.feasible else (-math.inf, math.inf)
         self.value += line.change(step)
+        if self.trail is not None:
+            self.trail.append((line.arc, step))
         if self._gram is None:
             problem.term.advance(self._model, line.as_data, step)
             problem.adjoint(line.as_data, line.as_unknowns)
@@ -214,21 +224,22 @@ class Objective:
             estimate += 2 * problem.penalty.excess(self.x, vector, 1.0) / problem.size
         return estimate or 1.0
 
-    def solution(self) -> NDArray[Any]:
-        """A new array of `x` in the user's shape, units and bounds."""
-        problem = self.problem
-        x = problem.backend.download(self.x).reshape(problem.operator.x_shape) * problem.x_unit
-        return np.clip(x, *problem.bounds, out=x, casting="same_kind")
+    def solution(self) -> Vector:
+        """A new vector of `x` in the user's units and bounds."""
+        out = self.problem.backend.zeros(self.problem.size)
+        self.run(_export, out, self.x, self.problem.x_unit, *self.problem.given_bounds)
+        return out
 
-    def conclude(self) -> tuple[NDArray[Any], float]:
-        """The solution and the objective there, computed afresh, in the user's units. This ends the run."""
+    def conclude(self) -> tuple[float, Thumbnail]:
+        """Make `x` feasible, and compute the objective there afresh, in the user's units. This ends the run."""
         problem = self.problem
         self.lower, self.upper = self._bounds
         self.project()
         problem.forward(self.x, self._gradient_as_data)
+        thumbnail = Thumbnail.of(problem, self._gradient_as_data)
         value = problem.term.evaluate(self._gradient_as_data, self._model)
         self._add_penalty(self.gradient)
-        return self.solution(), (value + self._penalty_value) * problem.term.value_unit
+        return (value + self._penalty_value) * problem.term.value_unit, thumbnail
 
     def _excess(self, line: Line, step: float) -> float:
         problem = self.problem

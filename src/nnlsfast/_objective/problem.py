@@ -4,6 +4,7 @@ Every constant above this layer is in those units, so no result depends on the u
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,14 @@ from nnlsfast._terms.penalties import Penalty
 from nnlsfast._terms.split import NO_SPLIT, STORES_U, STORES_V, TINY
 
 _LEAST_START = 1e-3  # of the data's rms: the multiplicative methods cannot leave zero
+
+
+class Levels(NamedTuple):
+    """What a run takes from its data as a whole. Tiles that share these behave as parts of one run."""
+
+    unit: float  # of the data; the others are in the problem's own units
+    flat: float  # the start
+    shift: float  # of the split gradient
 
 
 class Problem:
@@ -34,7 +43,8 @@ class Problem:
         self.size, self.data_size = math.prod(operator.x_shape), math.prod(operator.y_shape)
         self.penalty = penalty._bind(backend, operator.x_shape) if penalty else None
         self.quadratic = term.quadratic and (penalty is None or penalty._quadratic)
-        self.bounds = bounds  # in the user's units
+        self._bounds, self.given_bounds = bounds, tuple(map(backend.operand, bounds))  # in the user's units
+        self.levels = Levels(1.0, 0.0, 0.0)
         self.products = 0
         self._product = operator._bind(backend)
         self._spare = None if self._product.in_place else backend.zeros(self.size)
@@ -69,12 +79,12 @@ class Problem:
             self._product.adjoint(y, self._spare)
             self.backend.run(vectors.assign, out, self._spare, 1.0)
 
-    def load(self, y: Vector, background: Field) -> tuple[Operand, Operand]:
+    def load(self, y: Vector, background: Field, least_unit: float) -> tuple[Operand, Operand]:
         """Take new data, which set the units, and return the bounds in those units."""
-        lower, upper = self.bounds
+        lower, upper = self._bounds
         gain, dtype = self.operator._gain, self.backend.dtype
         # Bounds that force `Ax` far above the data set the unit instead.
-        self.term.load(y, background, max(float(np.max(lower)), -float(np.min(upper)), 0.0) * gain)
+        self.term.load(y, background, max(float(np.max(lower)) * gain, -float(np.min(upper)) * gain, least_unit))
         self.x_unit = self.term.unit / gain
         in_range = float(np.finfo(dtype).tiny) < self.x_unit < float(np.finfo(dtype).max)
         if not (in_range and 0 < self.term.value_unit < math.inf):
@@ -87,7 +97,7 @@ class Problem:
         self.products = 0
         return self.backend.operand(lower, self.x_unit), self.backend.operand(upper, self.x_unit)
 
-    def start(self, x: Vector, scratch: Vector, back_project: bool) -> None:
+    def start(self, x: Vector, scratch: Vector, back_project: bool, levels: Levels | None) -> None:
         """Split the gradient for the loaded data. Set `x` to their local mean, or flat with their flux."""
         run, term, sensitivity = self.backend.run, self.term, self._sensitivity
         flux = term.weigh_signal(scratch)
@@ -98,11 +108,14 @@ class Problem:
             run(vectors.assign, x, pull / math.sqrt(self.size), 1.0)
             return
         self.gradient_scale = (pull if term.quadratic else sensitivity.norm) or 1.0
+        if levels is None:
+            total = sensitivity.total or 1.0
+            flat = max(flux / total, _LEAST_START * math.sqrt(term.energy / total))
+            levels = Levels(term.unit, flat, sensitivity.least_shift(x) if self.stored == STORES_U else 0.0)
         if self.stored == STORES_U:
-            sensitivity.shift(x, self.part)
-        total = sensitivity.total or 1.0
-        flat = max(flux / total, _LEAST_START * math.sqrt(term.energy / total))
-        sensitivity.start(x, flat, _LEAST_START * flat, back_project)
+            sensitivity.shift(x, self.part, levels.shift)
+        sensitivity.start(x, levels.flat, _LEAST_START * levels.flat, back_project)
+        self.levels = levels
 
     def _sense(self, hold_below: float) -> Sensitivity:
         if self.term.uniform and self.operator._border == "periodic":

@@ -63,13 +63,15 @@ class Sensitivity:
             self.total, square, held = backend.run(_classify, values, noise, (hold_below or 0.0) * peak, unseen)
             self.values, self.norm, self.holds = values, math.sqrt(square), held > 0
 
-    def shift(self, back: Vector, out: Vector) -> None:
-        """`out = AᵀW(y + s)` from `back = AᵀWy`, with just the `s` that makes it positive.
+    def least_shift(self, back: Vector) -> float:
+        """The `s` that just makes `AᵀW(y + s)` positive, from `back = AᵀWy`.
 
         This is the shift of the modified ISRA (Benvenuto et al. 2010, eq. 11), which leaves the gradient alone.
         """
-        (deficit,) = self._run(_deficit, back, self.values)
-        self._run(_shifted, out, back, self.values, 1.01 * deficit)
+        return 1.01 * self._run(_deficit, back, self.values)[0]
+
+    def shift(self, back: Vector, out: Vector, shift: float) -> None:
+        self._run(_shifted, out, back, self.values, shift)
 
     def start(self, x: Vector, flat: float, least: float, everywhere: bool) -> None:
         """From `AᵀW(y - b)` in `x`: the data's local mean where held, or everywhere, and otherwise `flat`."""

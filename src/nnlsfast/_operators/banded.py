@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._backend.bands import Bands, Sparse

@@ -52,10 +52,8 @@ def _lay_out(length: int, before: int, after: int, boundary: str) -> tuple[Place
     if boundary == "free":
         size = fast_size(length + before + after)
         return Placement.padded(length + before + after, size), Placement.padded(length, size, before)
-    if boundary == "zero":
-        size = fast_size(length + max(before, after))  # both ends share one margin of zeros
-    else:
-        size = fast_size(length + before + after)
+    # Both ends can share one margin of zeros.
+    size = fast_size(length + (max(before, after) if boundary == "zero" else before + after))
     if boundary == "periodic" and _cost(length) <= _cost(size):
         size, before, after = length, 0, 0
     x, y = Placement.padded(length, size), Placement.padded(length, size)

@@ -51,7 +51,7 @@ _NOISELESS = 1e-5  # a residual this small against the data is beyond any detect
 
 @kernel(sums=5)
 def _follow(i: int, x: Vector, past: Vector, in_frame: Vector, share: Real, scale: Real) -> tuple[Real, ...]:
-    """Update the running mean of `x`. The sums leave out the light from outside the frame."""
+    """Update the running mean of `x`. The sums leave out what lies outside the frame or under a mask."""
     change, weight = x[i] - past[i], type(share)(in_frame[i])
     past[i] += share * change
     square = (scale * change) * (scale * change)
@@ -93,7 +93,8 @@ class PictureWatch(Watch):
         self._f, self._fourier = f, backend.fourier(blur._grid())
         self._residual, self._past = backend.zeros(problem.data_size), f.vector()
         in_frame = np.zeros(blur.x_shape, np.uint8)
-        in_frame[blur._frame] = 1
+        term = problem.term
+        in_frame[blur._frame] = term.uniform or backend.download(term.weights).reshape(blur.y_shape) > 0
         self._in_frame = backend.upload(in_frame)
         core = blur._psf_within_frame()
         self._bandwidth = _log(float(np.square(core, dtype=np.float64).sum()))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from nnlsfast import _checks as check
@@ -55,8 +56,6 @@ def recenter(psf: ArrayLike) -> Psf:
 
     The array grows, so that no light is cut off. A constant pedestal is removed first.
     """
-    import scipy.ndimage
-
     given = check.psf(psf)
     if given.max() <= 0:
         raise ValueError("psf is nowhere positive: pass the image of a point source")
