@@ -1,6 +1,7 @@
 """`richardson_lucy`: scikit-image's function, on our transforms."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def richardson_lucy(
     shape, center = data.shape[data.ndim - taps.ndim :], [(n - 1) // 2 for n in taps.shape]
     blur = Convolution(taps, shape, boundary="zero", center=center)
     forward = blur._bind(backend)
-    back = forward.adjoint
+    back: Callable[[Vector, Vector], None] = forward.adjoint
     if not all(n % 2 for n in taps.shape):  # scikit-image's mirrored PSF is then a pixel off the adjoint
         back = Convolution(np.flip(taps), shape, boundary="zero", center=center)._bind(backend).forward
 

@@ -52,7 +52,8 @@ class BandedProduct:
     in_place = False
 
     def __init__(self, backend: "CudaBackend", forward: Bands, adjoint: Bands) -> None:
-        function = tiled_function(backend.dtype.type, cuda_grid.BLOCK)
+        real: Any = backend.dtype.type
+        function = tiled_function(real, cuda_grid.BLOCK)
 
         def prepare(bands: Bands) -> Any:
             mixing, taps, ends = bands.tables(backend.dtype)

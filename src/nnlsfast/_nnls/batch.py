@@ -98,7 +98,8 @@ def nnls_batch(
         for first in range(0, count, step):
             part = slice(first, min(first + step, count))
             stack, roots = (load(index, part) if one is None else one for index, one in enumerate(shared))
-            yield batch_plans.Chunk(part, stack, roots, sides.chunk(shape, part), start and start.chunk(shape, part))
+            starts = start.chunk(shape, part) if start else None
+            yield batch_plans.Chunk(part, stack, roots, sides.chunk(shape, part), starts)
 
     if device == "cuda":
         from nnlsfast._nnls import batch_cuda

@@ -63,6 +63,7 @@ def solve(
     shapes = [(2, rows), (n, rows), (width, width), (rank, rows), (rank, rank + 1), (5, n)]
     threads = max(1, min(count, _MOST_THREADS, _MOST_SCRATCH // max(1, sum(map(math.prod, shapes)))))
     rooms, *scratch = *(cuda.empty((threads, *each)) for each in shapes), cuda.empty((threads, 2, n), np.int64)
+    X: Any
     X, norms = (backend.zeros(size) if on_device else np.zeros(size) for size in (count * n, count))
     X, failed = X.reshape((count, n)), 0
     for part, A, roots, B, start in chunks:

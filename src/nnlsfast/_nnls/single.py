@@ -121,7 +121,7 @@ def _active_set(A: Array, b: Array, x: Array, steps: int) -> float:
 
 def _tall_and_large(A: Array, b: Array, x: Array) -> float | None:
     """A few active-set steps finish a very sparse solution before a Gram matrix could be formed."""
-    rnorm = _active_set(A, b, x, 2 + A.shape[1] // _PROBE_COLUMNS)
+    rnorm: float | None = _active_set(A, b, x, 2 + A.shape[1] // _PROBE_COLUMNS)
     if rnorm != OUT_OF_STEPS:
         return rnorm
     with np.errstate(all="ignore"):

@@ -37,7 +37,7 @@ def measure(image: ArrayLike, shape: Shape = None, *, count: int = 50) -> Psf:
     count = check.integer(count, "count", 1)
     if data.ndim > 3 or min(data.shape) < 5:
         raise ValueError(f"image has shape {data.shape}: pass one frame, with up to 3 axes of 5 pixels or more")
-    usable = np.isfinite(data) & ~np.ma.getmaskarray(image)
+    usable = np.isfinite(data) & ~np.ma.getmask(image)
     if not usable.any():
         raise ValueError("image has no usable pixel, as all are NaN or masked: check the data")
     noise = _noise.estimate(data, usable)
@@ -54,7 +54,7 @@ def measure(image: ArrayLike, shape: Shape = None, *, count: int = 50) -> Psf:
     lengths = _lengths(shape, typical, data.shape)
     is_point = is_optical & (np.prod(widths / typical, axis=1) ** (1 / data.ndim) < _ODD_SIZE)
 
-    cuts = []
+    cuts: list[Psf] = []
     for peak in peaks[is_point]:
         if len(cuts) < count and (cut := _cut_out(light, usable, peak, peaks, lengths)) is not None:
             cuts.append(cut)

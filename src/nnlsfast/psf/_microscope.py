@@ -58,9 +58,9 @@ class _Voxels:
     """A stack's depths, and its planes sampled more finely than its pixels."""
 
     def __init__(self, size: Any, shape: Shape, reach: tuple[float, float], airy_radius: float) -> None:
-        if not np.iterable(size) or len(size) != 3:
+        sizes = [check.number(length, "voxel_size") for length in size] if np.iterable(size) else []
+        if len(sizes) != 3:
             raise ValueError(f"voxel_size={size!r} is not three lengths: pass (z, y, x) in the wavelength's unit")
-        sizes = [check.number(length, "voxel_size") for length in size]
         z, *across = offsets(shape, [length / step for length, step in zip((*reach, reach[1]), sizes, strict=True)])
         self.z = sizes[0] * z.ravel()
         self._fine = [math.ceil(_SAMPLES_PER_AIRY_RADIUS * step / airy_radius) | 1 for step in sizes[1:]]
