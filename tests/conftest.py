@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,3 +20,17 @@ def shared():
 @pytest.fixture
 def rng():
     return np.random.default_rng(2026)
+
+
+@pytest.fixture(scope="session")
+def python():
+    """Run a script in a new process, with more environment variables."""
+
+    def run(script, *arguments, check=True, timeout=600, **variables):
+        source = [str(script)] if isinstance(script, Path) else ["-c", script]
+        command, environment = [sys.executable, *source, *map(str, arguments)], {**os.environ, **variables}
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout)
+        assert not (check and done.returncode), done.stdout[-3000:] + done.stderr[-3000:]
+        return done
+
+    return run

@@ -11,6 +11,7 @@ from nnlsfast._richardson_lucy import richardson_lucy
 from nnlsfast._solver import Solver, solve
 from nnlsfast._stopping import GCV, Discrepancy, ProjectedGradient, RelativeChange, Whiteness
 from nnlsfast._terms.penalties import L1, EdgePreserving, Tikhonov
+from nnlsfast._tiled import deconvolve_tiled
 from nnlsfast._version import __version__
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Whiteness",
     "__version__",
     "deconvolve",
+    "deconvolve_tiled",
     "denoise",
     "methods",
     "nnls",

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -109,6 +110,16 @@ def workers(value: Any) -> int | None:
     """A number of threads, or None for all, which SciPy's -1 also means."""
     everything = value is None or (isinstance(value, numbers.Integral) and value == -1)
     return None if everything else integer(value, "workers", 1)
+
+
+def memory(value: Any) -> int:
+    """Bytes, from a number or from text such as `"1.5GiB"`."""
+    if not isinstance(value, str):
+        return int(number(value, "memory"))
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\d\d?)?) *(?:([kmgt])(i?))?b?", value.strip().lower())
+    if not match:
+        raise ValueError(f"memory={value!r} is not a size: pass bytes, or text such as '500MB' or '2GiB'")
+    return int(number(float(match[1]), "memory") * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
 def device(value: Any) -> str:

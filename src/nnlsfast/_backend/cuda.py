@@ -20,6 +20,16 @@ from nnlsfast._backend.kernel import MOST_REDUCTIONS, Kernel, Operand, Vector, k
 _OUT_OF_MEMORY = 2  # in the driver's codes and in cuFFT's
 
 
+def describe() -> str:
+    if devices.is_simulated():
+        return "Numba's simulator, with no GPU"
+    free, total = cuda.current_context().get_memory_info()
+    device = cuda.get_current_device()
+    name = device.name.decode() if isinstance(device.name, bytes) else device.name
+    capability = ".".join(map(str, device.compute_capability))
+    return f"{name} (of {len(cuda.gpus)}), compute capability {capability}, {free >> 20} of {total >> 20} MiB free"
+
+
 @contextmanager
 def allocating() -> Iterator[None]:
     try:

@@ -1,15 +1,15 @@
 """Check an image with all that belongs to it, and hand it out frame by frame."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast import _checks as check
 from nnlsfast._backend.base import Field
-from nnlsfast._deconvolve import blur
+from nnlsfast._deconvolve.blur import Blur, prepared
 
 # From each kind of Astropy uncertainty to an inverse variance.
 _UNCERTAINTY_POWER = {"std": -2.0, "var": -1.0, "ivar": 1.0}
@@ -19,65 +19,55 @@ _UNCERTAINTY_POWER = {"std": -2.0, "var": -1.0, "ivar": 1.0}
 class Frame:
     index: tuple[int, ...]
     data: NDArray[Any]
-    blur: blur.Blur
+    blur: Blur
     background: Field | None  # None to estimate it
     weights: Field
     usable: NDArray[np.bool_] | None  # None if every pixel is
+
+    @classmethod
+    def of(
+        cls, index: tuple[int, ...], data: NDArray[Any], blur: Blur, background: Any, weights: Field, *masks: Any
+    ) -> "Frame":
+        usable = np.isfinite(data)
+        for mask in masks:
+            usable &= ~mask
+        if isinstance(weights, np.ndarray):
+            usable &= weights > 0
+        return cls(index, data, blur, background, weights, None if usable.all() else usable)
 
     @property
     def is_blank(self) -> bool:
         return self.usable is not None and not self.usable.any()
 
 
-class Stack:
-    def __init__(self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any) -> None:
-        own_mask = np.ma.getmask(image)
-        if hasattr(image, "uncertainty"):  # Astropy's CCDData and NDData
-            own_mask = np.ma.nomask if image.mask is None else image.mask
-            weights = _inverse_variance(image) if weights is None else weights
-            image = image.data
-        self.image = check.not_empty(check.real_array(image, "image"), "image")
-        shape = self.image.shape
-        self._channel_axis = _checked_axis(channel_axis, shape)
-        self._blurs = [blur.prepared(one) for one in self._split_by_channel(psf)]
+class Framing:
+    """How an image of some shape divides into frames, and the blur of each."""
+
+    def __init__(self, shape: tuple[int, ...], psf: Any, channel_axis: Any) -> None:
+        self.shape, self._channel_axis = shape, _checked_axis(channel_axis, shape)
+        self.psfs = self._split_by_channel(psf)  # as given
+        self.blurs = [prepared(one) for one in self.psfs]
         self._check_fit()
-        self._background = None
-        if isinstance(background, str):
-            check.choice(background, ("auto",), "background")
-        else:
-            self._background = check.field(check.finite_array(background, "background"), shape, "background", "image")
-        self._weights = check.weights(weights, shape, "image")
-        self._masks = [
-            _checked_mask(one, shape) for one in (own_mask, mask) if one is not None and one is not np.ma.nomask
-        ]
-
-    def arranged(self, array: NDArray[Any]) -> NDArray[Any]:
-        """A view of an array of the image's shape, with the channels first."""
-        return array if self._channel_axis is None else np.moveaxis(array, self._channel_axis, 0)
-
-    @property
-    def frame_axes(self) -> int:
-        return self._blurs[0].psf.ndim
+        channels = [] if channel_axis is None else [channel_axis % len(shape)]
+        order = channels + [axis for axis in range(len(shape)) if axis not in channels]
+        self._outer, self.frame_axes = order[: -self.blurs[0].psf.ndim], order[-self.blurs[0].psf.ndim :]
+        self.frame_shape = tuple(shape[axis] for axis in self.frame_axes)
 
     def indices(self) -> Iterator[tuple[int, ...]]:
-        return np.ndindex(self.arranged(self.image).shape[: -self.frame_axes])
+        """One for each frame, with the channel first."""
+        return np.ndindex(*(self.shape[axis] for axis in self._outer))
 
-    def frame(self, index: tuple[int, ...]) -> Frame:
-        def part(values: Any) -> Any:
-            return self.arranged(values)[index] if isinstance(values, np.ndarray) else values
+    def blur(self, index: tuple[int, ...]) -> Blur:
+        return self.blurs[index[0] if len(self.blurs) > 1 else 0]
 
-        data, weights = part(self.image), part(self._weights)
-        usable = np.isfinite(data)
-        for mask in self._masks:
-            usable &= ~part(mask)
-        if isinstance(weights, np.ndarray):
-            usable &= weights > 0
-        own_blur = self._blurs[index[0] if len(self._blurs) > 1 else 0]
-        return Frame(index, data, own_blur, part(self._background), weights, None if usable.all() else usable)
+    def place(self, index: Sequence[Any], within: Sequence[Any] | None = None) -> tuple[Any, ...]:
+        """Put what belongs to the outer axes and to a frame's in the image's order: by default, an index."""
+        parts = [*index, *(within or [slice(None)] * len(self.frame_axes))]
+        return tuple(parts[k] for k in np.argsort([*self._outer, *self.frame_axes]))
 
     def _split_by_channel(self, psf: Any) -> list[Any]:
         """One PSF for all, or one for each channel."""
-        axis, axes = self._channel_axis, self.image.ndim
+        axis, axes = self._channel_axis, len(self.shape)
         if axis is not None and isinstance(psf, list | tuple) and psf and all(hasattr(p, "shape") for p in psf):
             several = [check.real_array(one, "psf") for one in psf]
         else:
@@ -87,15 +77,15 @@ class Stack:
             if axis is None or array.ndim != axes or axes == 1:
                 return [array]
             several = list(np.moveaxis(array, axis, 0))
-        if len(several) not in (1, self.image.shape[axis]) or len({one.ndim for one in several}) > 1:
+        if len(several) not in (1, self.shape[axis]) or len({one.ndim for one in several}) > 1:
             raise ValueError(
-                f"psf gives {len(several)} PSFs but image of shape {self.image.shape} has {self.image.shape[axis]} "
+                f"psf gives {len(several)} PSFs but image of shape {self.shape} has {self.shape[axis]} "
                 "channels: pass one PSF for all, or one for each, with equal numbers of axes"
             )
         return several
 
     def _check_fit(self) -> None:
-        shape, taps = self.image.shape, self._blurs[0].psf.shape
+        shape, taps = self.shape, self.blurs[0].psf.shape
         shapes = f"psf has shape {taps} and image has shape {shape}"
         if len(taps) > len(shape) - (self._channel_axis is not None):
             besides = "" if self._channel_axis is None else " besides the channels"
@@ -105,6 +95,40 @@ class Stack:
                 f"{shapes}, whose last axis looks like colours: pass channel_axis=-1 if so, and otherwise "
                 "channel_axis=0"
             )
+
+
+class Stack(Framing):
+    """An image in memory."""
+
+    def __init__(self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any) -> None:
+        image, masks, weights = unwrapped(image, mask, weights)
+        self.image = check.not_empty(check.real_array(image, "image"), "image")
+        super().__init__(self.image.shape, psf, channel_axis)
+        self._background = checked_background(background, self.shape)
+        self._weights = check.weights(weights, self.shape, "image")
+        self._masks = [_checked_mask(one, self.shape) for one in masks]
+
+    def frame(self, index: tuple[int, ...]) -> Frame:
+        data, background, weights, *masks = (
+            values[self.place(index)] if isinstance(values, np.ndarray) else values
+            for values in (self.image, self._background, self._weights, *self._masks)
+        )
+        return Frame.of(index, np.asarray(data), self.blur(index), background, cast(Field, weights), *masks)
+
+
+def unwrapped(image: Any, mask: Any, weights: Any) -> tuple[Any, list[Any], Any]:
+    """The values, masks and weights, with those that a masked array or Astropy's `CCDData` brings."""
+    own_mask = np.ma.getmask(image)
+    if hasattr(image, "uncertainty"):
+        image, own_mask, weights = image.data, image.mask, _inverse_variance(image) if weights is None else weights
+    return image, [one for one in (own_mask, mask) if one is not None and one is not np.ma.nomask], weights
+
+
+def checked_background(background: Any, shape: tuple[int, ...]) -> Field | None:
+    if isinstance(background, str):
+        check.choice(background, ("auto",), "background")
+        return None
+    return check.field(check.finite_array(background, "background"), shape, "background", "image")
 
 
 def _inverse_variance(image: Any) -> NDArray[np.float64] | None:

@@ -1,5 +1,6 @@
 """Decide what to fit to a frame: which pixels, which noise, which background."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -46,7 +47,8 @@ class Decision:
         return Model(data, background if np.ndim(background) else float(background), weights, saturated)
 
 
-def decide(frame: Frame, noise: str) -> Decision:
+def decide(frame: Frame, noise: str, least: float = math.inf) -> Decision:
+    """If the frame is a sample of a larger image, `least` is the lowest of all its data and background."""
     data, usable = frame.data, frame.usable
     found = _noise.estimate(data, usable)
     saturation, saturated = _noise.saturation(data, usable, found), 0
@@ -70,7 +72,7 @@ def decide(frame: Frame, noise: str) -> Decision:
         noise = "poisson" if found.gain and not np.ptp(frame.weights) else "gaussian"
         origin = found.origin
     if noise == "poisson":
-        origin = min(origin, float(data.min() if usable is None else data[usable].min()))
+        origin = min(origin, least, float(data.min() if usable is None else data[usable].min()))
         if isinstance(background, np.ndarray):
             origin = min(origin, float(background.min()))
         else:

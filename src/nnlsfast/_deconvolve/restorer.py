@@ -96,11 +96,15 @@ class Restorer:
 
         return Run(f, finish, decision)
 
+    def release(self) -> None:
+        self._kept = None
+
     def _objective(self, frame: Frame, noise: str, weights: Field, dtype: np.dtype[Any]) -> _Kept:
         kept, psf, kind = self._kept, frame.blur.psf, (noise, dtype, frame.data.shape)
         if kept and kept.kind == kind and np.array_equal(kept.psf, psf) and np.array_equal(kept.weights, weights):
             return kept
-        kept = self._kept = None  # free the old buffers first
+        del kept
+        self.release()  # before the new buffers are made
         backend = self.settings.backend(dtype)
         convolution = blur.convolution(psf, frame.data.shape, self.boundary, backend.eps)
         term = TERMS[noise](backend, frame.data.size, weights)

@@ -34,9 +34,9 @@ def restore(restorer: Restorer, stack: Stack) -> Result:
             result = _nothing(frame, settings.method.name)
         else:
             result = _restore_within(out, stack, frame, restorer)
-        stack.arranged(out)[index] = result.x
+        out[stack.place(index)] = result.x
         thumbnail = result._thumbnail if len(results) - len(blank) < _FRAMES_WITH_THUMBNAILS else None
-        results.append(dataclasses.replace(result, x=stack.arranged(out)[index], _thumbnail=thumbnail))
+        results.append(dataclasses.replace(result, x=out[stack.place(index)], _thumbnail=thumbnail))
         if progress:
             progress.update(len(results))
     if progress:
@@ -58,7 +58,7 @@ def check_blank(blank: list[tuple[int, ...]], frames: int) -> None:
 def _restore_within(whole: NDArray[Any], stack: Stack, frame: Frame, restorer: Restorer) -> Result:
     def show(x: NDArray[Any]) -> NDArray[Any]:
         picture = whole.copy()
-        stack.arranged(picture)[frame.index] = x
+        picture[stack.place(frame.index)] = x
         return picture
 
     quiet = dataclasses.replace(restorer.settings, progress=False)

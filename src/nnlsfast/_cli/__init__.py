@@ -1,0 +1,57 @@
+"""The command line."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from nnlsfast._cli import cuda_check, deconvolve, demo, info, psf
+from nnlsfast._version import __version__
+
+_FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a later flag would break an abbreviation
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(_MISUSED, f"nnlsfast: error: {message}; see {self.prog} --help\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="nnlsfast", description="Fast non-negative least squares and image deconvolution.")
+    top.add_argument("--version", action="version", version=f"nnlsfast {__version__}")
+    commands = top.add_subparsers(metavar="COMMAND", required=True)
+    modules = {"deconvolve": deconvolve, "psf": psf, "demo": demo, "info": info, "check-cuda": cuda_check}
+    for name, module in modules.items():
+        command = commands.add_parser(name, help=module.run.__doc__, description=module.run.__doc__)
+        command.set_defaults(run=module.run)
+        if hasattr(module, "add_arguments"):
+            module.add_arguments(command)
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.filterwarnings("ignore", module="astropy")  # old headers break the standard in many harmless ways
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            arguments.run(arguments)
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            return _INTERRUPTED
+        except Exception as error:
+            if os.environ.get("NNLSFAST_TRACEBACK"):
+                raise
+            _say("error", str(error) or type(error).__name__)
+            return _FAILED
+    return 0
+
+
+def _say(level: str, message: object) -> None:
+    print(f"nnlsfast: {level}: {' '.join(str(message).split())}", file=sys.stderr)

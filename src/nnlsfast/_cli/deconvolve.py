@@ -1,0 +1,112 @@
+"""`nnlsfast deconvolve`."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from nnlsfast import _files
+from nnlsfast._backend.machine import usable_memory
+from nnlsfast._cli import deconvolve_flags, inputs, output, summary, tiled
+from nnlsfast._deconvolve import footprint
+from nnlsfast._deconvolve.frames import Stack
+from nnlsfast._deconvolve.restorer import Restorer
+from nnlsfast._deconvolve.stacks import restore
+from nnlsfast._extras import require
+from nnlsfast._warn import warn
+from nnlsfast._windows import Transposed, load
+
+add_arguments = deconvolve_flags.add_arguments
+
+_SHARE_OF_MEMORY = 0.9
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Restore images, and stop where each picture is best."""
+    restorer = Restorer(deconvolve_flags.settings(arguments), arguments.noise, arguments.boundary)
+    in_tiles = any((arguments.memory, arguments.tile, arguments.scheduler))
+    if arguments.report is not None:
+        if in_tiles:
+            raise ValueError("--report draws one run, but tiles are many: try it on a part that fits in memory")
+        require("matplotlib", "plot", "--report")
+    psf = inputs.read_psf(arguments)
+    jobs = [(path, inputs.gather(path, psf, arguments)) for path in arguments.images]
+    targets = _targets(arguments)
+    for (path, given), target in zip(jobs, targets, strict=True):
+        _files.check_format(target, given.picture)
+        if not in_tiles:
+            _check_memory(path, given, restorer)
+
+    for (path, given), target in zip(jobs, targets, strict=True):
+        if "header" in given.picture.extras and _files.format_of(target) is not _files.fits:
+            warn(f"{target} cannot hold the FITS header and its WCS: write FITS to keep them")
+        record = summary.settings(path, given, arguments)
+        try:
+            if in_tiles:
+                record = tiled.restore(given, target, record, arguments)
+            else:
+                record = _restore_in_memory(given, target, record, restorer, arguments)
+        except ValueError as error:
+            raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
+        output.tell(arguments, summary.in_words(target, given, record))
+
+
+def _restore_in_memory(
+    given: inputs.Inputs, target: Path, record: dict[str, Any], restorer: Restorer, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    fields = {name: load(value) if isinstance(value, Transposed) else value for name, value in given.fields.items()}
+    result = restore(restorer, Stack(load(given.image), given.psf, given.channel_axis, **fields))
+    if not result.success:
+        warn(f"{target}: no stop was reached in {result.nit} iterations, so more may help: raise --max-iter")
+    frames = [(frame.noise, frame.nit, frame.estimates) for frame in result.frames or [result] if frame.noise]
+    record = {**record, **summary.decisions(frames)}
+    _files.write(target, given.as_in_file(result.x), record)
+    if arguments.report is not None:
+        output.save_figure(result.plot(), _report_path(target, arguments))
+    return record
+
+
+def _targets(arguments: argparse.Namespace) -> list[Path]:
+    out, images = Path(arguments.output), arguments.images
+    is_folder = arguments.output.endswith(("/", "\\")) or out.is_dir()
+    targets = [out]
+    if len(images) > 1 or (is_folder and out.suffix.lower() != ".zarr"):
+        if not is_folder and out.suffix:
+            raise ValueError(f"-o {out} is one file, but there are {len(images)} images: pass a folder, ending in /")
+        if arguments.report and len(images) > 1:
+            raise ValueError("--report FILE is one file, but there are several images: pass --report alone")
+        targets = [out / path.name.removesuffix(".fz") for path in images]
+        if len(set(targets)) < len(targets):
+            raise ValueError(f"two images have one name, so they would meet in {out}: restore them in two calls")
+        with _files.writing(out):
+            out.mkdir(parents=True, exist_ok=True)
+    for target in targets:
+        if target.exists() and any(target.samefile(path) for path in (*images, arguments.psf)):
+            raise ValueError(f"{target} is an input, and inputs are never replaced: choose another name")
+        _files.check_target(target, arguments.overwrite)
+        if arguments.report is not None:
+            output.check_figure(report := _report_path(target, arguments), arguments.overwrite)
+            if report.resolve() in [path.resolve() for path in (target, *images, arguments.psf)]:
+                raise ValueError(f"--report {report} is also an image of this call: choose another name")
+    return targets
+
+
+def _report_path(target: Path, arguments: argparse.Namespace) -> Path:
+    return Path(arguments.report or f"{target}.report.png")
+
+
+def _check_memory(path: Path, given: inputs.Inputs, restorer: Restorer) -> None:
+    image, psf = given.image, given.psf[0] if isinstance(given.psf, list) else given.psf
+    dtype, arrays = restorer.precision(image.dtype), [v for v in given.fields.values() if isinstance(v, Transposed)]
+    need = footprint.bytes_per_element(restorer.settings, dtype) * footprint.working_size(
+        image.shape[-psf.ndim :], psf.shape
+    )
+    need += dtype.itemsize * math.prod(image.shape) + sum(
+        a.dtype.itemsize * math.prod(a.shape) for a in [image, *arrays]
+    )
+    if need > _SHARE_OF_MEMORY * (memory := usable_memory()):
+        needed, there, half = map(footprint.in_words, (need, memory, memory / 2))
+        raise MemoryError(
+            f"{path} of shape {given.picture.data.shape} needs {needed}, but there are {there}: "
+            f"pass --memory {half.replace(' ', '')} to work in tiles"
+        )

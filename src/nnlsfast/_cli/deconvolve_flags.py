@@ -1,0 +1,80 @@
+"""The flags of `nnlsfast deconvolve`, and the settings that they stand for."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from nnlsfast import _checks as check
+from nnlsfast._cli import output
+from nnlsfast._operators.geometry import BOUNDARIES
+from nnlsfast._settings import Settings
+from nnlsfast._terms.penalties import L1, EdgePreserving, Penalty, Tikhonov
+
+_PENALTIES: dict[str, Any] = {"tikhonov": Tikhonov, "l1": L1, "edge": EdgePreserving}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", metavar="IMAGE", type=Path, nargs="+", help="TIFF, FITS, NPY, PNG or OME-Zarr")
+    parser.add_argument("psf", metavar="PSF", type=Path, help="the image of a point source")
+    output.add_arguments(parser, "the file to write or, for several images, a folder")
+    report = "draw before, after, residual and convergence (default: OUT.report.png)"
+    parser.add_argument("--report", metavar="FILE", nargs="?", const="", help=report)
+
+    add = parser.add_argument_group("the files").add_argument
+    add("--axes", help="the image's axes, if the file does not say: letters of TCZYX")
+    add("--hdu", help="the image to use if a file holds several: a FITS extension, TIFF series or Zarr path")
+    add("--psf-hdu", help="the same for the PSF")
+    add("--recenter", action="store_true", help="move the PSF's core to its centre")
+    add("--background", default="0", help="a number, a file, or auto; it is left out of the result")
+    add("--mask", metavar="FILE", help="non-zero where a pixel is to be ignored; FILE[N] picks an extension")
+    add("--weights", metavar="FILE", help="inverse variances")
+
+    add = parser.add_argument_group("the restoration").add_argument
+    add("--method", default="sgp", help="a name from nnlsfast.methods (default: sgp)")
+    add("--option", metavar="NAME=VALUE", action="append", default=[], help="an option of the method; may repeat")
+    add("--noise", default="auto", choices=("auto", "gaussian", "poisson"))
+    add("--boundary", default="free", choices=BOUNDARIES)
+    add("--penalty", help="tikhonov:WEIGHT, l1:WEIGHT or edge:WEIGHT:DELTA")
+    add("--iterations", metavar="N", type=int, help="run exactly N, rather than stop where the picture is best")
+    add("--max-iter", metavar="N", type=int, help="stop after N at the latest (default: 1000)")
+
+    add = parser.add_argument_group("the machine").add_argument
+    add("--dtype", choices=("float32", "float64"), help="by default float32, unless the image is float64")
+    add("--device", default="cpu", choices=("cpu", "cuda"))
+    add("--workers", metavar="N", type=int, help="the most threads")
+    add("--memory", metavar="SIZE", help="work in tiles that fit in SIZE, as in 2GiB; the same command resumes")
+    add("--tile", metavar="N[,N...]", help="work in tiles of this shape")
+    add("--scheduler", metavar="ADDRESS", help="work in tiles on this Dask cluster")
+
+
+def settings(arguments: argparse.Namespace) -> Settings:
+    is_exact = arguments.iterations is not None
+    if is_exact and arguments.max_iter is not None:
+        raise ValueError("--iterations and --max-iter exclude each other: pass one")
+    return Settings.checked(
+        **{name: getattr(arguments, name) for name in ("method", "device", "dtype", "workers")},
+        options=dict(map(_option, arguments.option)),
+        penalty=arguments.penalty and _penalty(arguments.penalty),
+        stop=None if is_exact else "auto",
+        max_iter=check.integer(arguments.iterations, "--iterations", 0) if is_exact else arguments.max_iter,
+        progress=not arguments.quiet,
+        callback=None,
+    )
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name, json.loads(value.lower())
+    except ValueError:
+        raise ValueError(f"--option {text} has no number, true or false: write it as in exponent=2") from None
+
+
+def _penalty(text: str) -> Penalty:
+    name, *numbers = text.split(":")
+    kind = _PENALTIES[check.choice(name, _PENALTIES, "--penalty")]
+    try:
+        return kind(*map(float, numbers))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"--penalty {text} is wrong ({error}): write it as in l1:0.01 or edge:0.01:1") from None

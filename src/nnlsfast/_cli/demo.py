@@ -1,0 +1,29 @@
+"""`nnlsfast demo`."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from nnlsfast import problems, psf
+from nnlsfast._cli import output
+from nnlsfast._deconvolve import deconvolve
+from nnlsfast._extras import require
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    output.add_arguments(parser, "the picture to write (default: demo.png)", "demo.png")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Blur a generated scene, restore it, and draw before and after."""
+    output.check_figure(path := Path(arguments.output), arguments.overwrite)
+    require("matplotlib", "plot", "the demo")
+    blur, shape = psf.moffat(5.0), (370, 370)
+    scene = 2e4 * (problems.spacecraft(shape) + 4 * problems.stars(shape, count=60)) + 50
+    blurred, truth = problems.observe(scene, blur)
+    image = problems.poisson_noise(blurred).astype(np.uint16)
+    result = deconvolve(image, blur, progress=not arguments.quiet)
+    output.save_figure(result.plot(), path)
+    before, after = (np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in (image, result.x))
+    output.tell(arguments, f"{result}\n\nThe error fell from {before:.0%} to {after:.0%}. See {path}")

@@ -1,0 +1,32 @@
+"""What all commands that write a file share."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from nnlsfast import _files
+from nnlsfast._atomic import replacing
+
+
+def add_arguments(parser: argparse.ArgumentParser, purpose: str, default: str | None = None) -> None:
+    parser.add_argument("-o", "--output", metavar="OUT", required=default is None, default=default, help=purpose)
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
+
+
+def tell(arguments: argparse.Namespace, text: str) -> None:
+    if not arguments.quiet:
+        encoding = sys.stdout.encoding or "ascii"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def check_figure(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f"{path} is to be a figure: end its name in .png, .pdf, .svg or .jpg")
+    _files.check_target(path, overwrite)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with _files.writing(path), replacing(path) as draft:
+        figure.savefig(draft, dpi=110)

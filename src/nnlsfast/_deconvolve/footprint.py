@@ -1,0 +1,28 @@
+"""How much memory a restoration takes, for those who must know beforehand."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nnlsfast._operators.geometry import fast_size
+from nnlsfast._settings import Settings
+
+# Arrays of the working size: the solver's, the stopping rule's, the frame, its weights and the result.
+_ARRAYS = 20
+_MORE_TO_RESTART, _MORE_FOR_PENALTY = 8, 3
+
+
+def working_size(shape: Sequence[int], taps: Sequence[int]) -> int:
+    return math.prod(fast_size(n + k - 1) for n, k in zip(shape, taps, strict=True))
+
+
+def bytes_per_element(settings: Settings, dtype: np.dtype[Any]) -> int:
+    """An upper bound, for each element of the working size."""
+    restarts = settings.method._back_projects or not settings.method.monotone
+    return dtype.itemsize * (_ARRAYS + _MORE_TO_RESTART * restarts + _MORE_FOR_PENALTY * bool(settings.penalty))
+
+
+def in_words(size: float) -> str:
+    return f"{size / 2**30:.3g} GiB" if size >= 1000 * 2**20 else f"{size / 2**20:.3g} MiB"

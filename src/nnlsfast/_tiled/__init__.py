@@ -1,0 +1,79 @@
+"""`deconvolve_tiled`: restore an image that is larger than memory."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from nnlsfast import _checks as check
+from nnlsfast._extras import require
+from nnlsfast._settings import Callback, Settings, Stop
+from nnlsfast._terms.penalties import Penalty
+
+
+def deconvolve_tiled(
+    image: Any,
+    psf: ArrayLike,
+    *,
+    out: Any = None,
+    tile: int | Sequence[int] | None = None,
+    memory: float | str | None = None,
+    scheduler: Any = None,
+    method: str = "sgp",
+    noise: str = "auto",
+    boundary: str = "free",
+    background: ArrayLike | Literal["auto"] = 0.0,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    penalty: Penalty | None = None,
+    stop: Stop = "auto",
+    max_iter: int | None = None,
+    channel_axis: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    device: str = "cpu",
+    dtype: DTypeLike | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+) -> Any:
+    """`deconvolve` in overlapping tiles, on Dask. It returns a Dask array, and needs the `dask` extra.
+
+    Noise, background and the strength of the restoration are decided once for each frame, so there are no seams.
+
+    Parameters
+    ----------
+    image
+        A NumPy, memory-mapped, Zarr or Dask array. So may `background`, `mask` and `weights` be.
+    out
+        A path, Zarr store or Zarr array to fill now. The same call resumes a run that was killed. Without it,
+        nothing is read or computed until the returned array is.
+    tile
+        The shape of the tiles, without their halo; by default chosen from `memory`.
+    memory
+        What the tiles in one process may take together, in bytes or as in `"2GiB"`; by default half of what it has.
+    scheduler
+        With `out`: a `dask.distributed` client, cluster or address. By default the active client, or else threads.
+
+    The other keywords are those of `deconvolve`, but `callback` must be None, and `progress` needs `out`.
+    """
+    settings = Settings.checked(**locals())
+    dask_array = require("dask.array", "dask", "deconvolve_tiled")
+    from nnlsfast._tiled.graphs import Graph
+    from nnlsfast._tiled.job import Job, Plan
+    from nnlsfast._tiled.runner import connected
+
+    job = Job(settings, noise, boundary, image, psf, channel_axis, background=background, mask=mask, weights=weights)
+    layout, budget = job.layout_for(tile), None if memory is None else check.memory(memory)
+    if out is None and scheduler is not None:
+        raise ValueError("scheduler needs out, as a lazy array runs where it is computed: pass it to .compute()")
+    with connected(scheduler, settings.workers) as runner:
+        if out is None:
+            steps = [1] * len(job.framing.frame_axes)
+            return Graph(job, Plan.of(job, layout, budget or runner.memory, runner.threads, steps)).as_array()
+        require("zarr", "dask", "out")
+        from nnlsfast._tiled.resumable import Filling
+        from nnlsfast._tiled.store import Store
+
+        store = Store(out)
+        Filling(job, store, runner, layout, budget or runner.memory).run()
+    return dask_array.from_zarr(store.array)

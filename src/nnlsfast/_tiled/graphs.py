@@ -1,0 +1,96 @@
+"""A tiled run as Dask graphs: survey every tile, run a pilot for each frame, and restore every tile."""
+
+import copy
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from dask.array import Array
+from dask.array.core import normalize_chunks
+from dask.delayed import Delayed
+from dask.graph_manipulation import bind
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from nnlsfast._tiled import survey
+from nnlsfast._tiled.job import Job, Plan
+from nnlsfast._tiled.sources import Source
+from nnlsfast._tiled.workshop import Index, Part, Workshop
+from nnlsfast._windows import Window, whole
+
+Key = tuple[Any, ...]
+
+_MERGED_AT_ONCE = 8
+
+
+class Graph:
+    def __init__(self, job: Job, plan: Plan, workshop: Workshop | None = None) -> None:
+        """Without a `workshop`, each computation makes its own, whose buffers go when it ends."""
+        self._job, self._plan, self._inputs, self._token = job, plan, job.inputs, secrets.token_hex(8)
+        self._tasks: dict[Any, Any] = {}
+        self.surveyed: list[Key] = []
+        self._needs = [one.array for one in job.inputs if isinstance(one, Source) and one.is_dask]
+        parts = (job.framing, plan.layout, plan.restorer, plan.benches)
+        self._workshop = TaskRef(self.add("workshop", (), lambda: workshop or Workshop(*parts)))
+
+    def add(self, stage: str, index: Iterable[int], function: Any, *arguments: Any) -> Key:
+        key = (f"nnlsfast-{stage}-{self._token}", *index)
+        self._tasks[key] = Task(key, function, *arguments)
+        return key
+
+    def tiles(self) -> Iterator[tuple[Index, Window]]:
+        return ((frame, tile) for frame in self._job.framing.indices() for tile in self._plan.layout.tiles())
+
+    def survey(self, frame: Index) -> Key:
+        sampling, keys = self._plan.sampling, []
+        for number, tile in enumerate(self._plan.layout.tiles()):
+            part = self._part(frame, sampling.region(tile))
+            keys.append(self.add("survey", (*frame, number), Workshop.sample, self._workshop, part, _as_is(sampling)))
+        self.surveyed += keys
+        while len(keys) > 1:
+            groups = [List(*map(TaskRef, keys[k : k + _MERGED_AT_ONCE])) for k in range(0, len(keys), _MERGED_AT_ONCE)]
+            labelled = (((*frame, len(keys), k), group) for k, group in enumerate(groups))
+            keys = [self.add("merge", label, survey.merged, group, _as_is(sampling)) for label, group in labelled]
+        return keys[0]
+
+    def pilot(self, frame: Index, sample: Key) -> Key:
+        part = self._part(frame, whole(self._plan.layout.shape)) if self._plan.pilots_whole else None
+        return self.add("pilot", frame, Workshop.pilot, self._workshop, frame, TaskRef(sample), part)
+
+    def restoration(self, frame: Index, tile: Window, recipe: Key | None) -> Task:
+        part = self._part(frame, self._plan.layout.window(tile))
+        return Task(None, Workshop.restore, self._workshop, part, tile, recipe and TaskRef(recipe))
+
+    def as_mapping(self) -> HighLevelGraph:
+        return HighLevelGraph.from_collections(f"nnlsfast-tile-{self._token}", self._tasks, self._needs)
+
+    def as_array(self) -> Array:
+        framing, layout = self._job.framing, self._plan.layout
+        recipes = {frame: self.pilot(frame, self.survey(frame)) for frame in framing.indices() if layout.count > 1}
+        if recipes and self._needs:
+            self._read_again_after(recipes)
+        for frame, tile in self.tiles():
+            restoration = self.restoration(frame, tile, recipes.get(frame))
+            key = self.add("tile", framing.place(frame, layout.position(tile)), np.asarray, restoration)
+        chunks = normalize_chunks(framing.place([1] * len(frame), layout.tile), framing.shape)
+        return Array(self.as_mapping(), key[0], chunks, meta=np.empty((0,) * len(chunks), self._job.dtype))
+
+    def _read_again_after(self, recipes: Mapping[Index, Key]) -> None:
+        """Otherwise Dask would hold every block of the input from the survey until its tile is restored."""
+        key = self.add("decided", (), lambda _: None, List(*map(TaskRef, recipes.values())))
+        decided = Delayed(key, HighLevelGraph.from_collections(key[0], self._tasks, self._needs), layer=key[0])
+        self._tasks, self._needs, self._inputs = {}, [decided], list(map(copy.copy, self._inputs))
+        for source in self._inputs:
+            if isinstance(source, Source) and source.is_dask:
+                source.array = bind(source.array, decided, seed=self._token)
+                self._needs.append(source.array)
+
+    def _part(self, frame: Index, window: Window) -> Task:
+        place = self._job.framing.place([slice(k, k + 1) for k in frame], window)
+        inputs = (one.reader(place) if isinstance(one, Source) else one for one in self._inputs)
+        return Task(None, Part, frame, window, List(*inputs))
+
+
+def _as_is(value: Any) -> DataNode:
+    return DataNode(None, value)

@@ -1,0 +1,120 @@
+"""Check a tiled run's arguments, and fit its tiles to the memory."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nnlsfast import _checks as check
+from nnlsfast._deconvolve import footprint
+from nnlsfast._deconvolve.frames import Framing, checked_background, unwrapped
+from nnlsfast._deconvolve.restorer import Restorer
+from nnlsfast._settings import Settings
+from nnlsfast._tiled.layout import Layout, fitted, halo_for
+from nnlsfast._tiled.sources import Source
+from nnlsfast._tiled.survey import Sampling
+
+_MOST_TILES = 10**6  # Dask's scheduler needs some kilobytes for each
+_DEAR = 1.6  # fewer and larger tiles run at once if that divides the work by this
+
+
+class Job:
+    """What is to be restored, and how."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        noise: Any,
+        boundary: Any,
+        image: Any,
+        psf: Any,
+        channel_axis: Any,
+        *,
+        background: Any,
+        mask: Any,
+        weights: Any,
+    ) -> None:
+        self.restorer, self.options, self.progress = (
+            Restorer(settings, noise, boundary),
+            settings.options,
+            settings.progress,
+        )
+        if settings.callback:
+            raise ValueError("callback cannot follow tiles that run apart: leave it out, and use progress=True")
+        image, masks, weights = unwrapped(image, mask, weights)
+        self.image = Source(image, "image")
+        shape = self.image.shape
+        self.framing = Framing(shape, psf, channel_axis)
+        self.inputs: list[Any] = [
+            self.image,
+            Source(background, "background", shape) if _is_array(background) else checked_background(background, shape),
+            Source(weights, "weights", shape) if _is_array(weights) else check.weights(weights, shape, "image"),
+            *(Source(one if _is_array(one) else [one], "mask", shape) for one in masks),
+        ]
+        self.dtype = self.restorer.precision(self.image.dtype)
+
+    def untiled(self) -> Layout:
+        psfs, shape = [blur.psf for blur in self.framing.blurs], self.framing.frame_shape
+        taps = tuple(map(max, zip(*(psf.shape for psf in psfs), strict=True)))
+        return Layout(shape, shape, halo_for(psfs, self.restorer.boundary), taps, self.restorer.boundary == "periodic")
+
+    def layout_for(self, tile: Any) -> Layout | None:
+        if tile is None:
+            return None
+        shape = self.framing.frame_shape
+        lengths = check.shape(tile if np.iterable(tile) else (tile,) * len(shape), "tile")
+        if len(lengths) == len(self.image.shape):
+            lengths = tuple(lengths[axis] for axis in self.framing.frame_axes)
+        if len(lengths) != len(shape):
+            raise ValueError(
+                f"tile={tile} does not suit frames of shape {shape}: pass one length, or one for each axis"
+            )
+        return dataclasses.replace(self.untiled(), tile=tuple(map(min, lengths, shape)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How a job is divided."""
+
+    layout: Layout
+    sampling: Sampling
+    pilots_whole: bool  # whether a frame is small enough to be its own sample
+    benches: int  # tiles at once in a process
+    restorer: Restorer  # with the threads of one tile
+
+    @classmethod
+    def of(cls, job: Job, layout: Layout | None, memory: int, threads: int, steps: Sequence[int]) -> "Plan":
+        """`memory` and `threads` are those of one process. Without a `layout`, tiles are multiples of `steps`."""
+        settings, untiled = job.restorer.settings, job.untiled()
+        element = footprint.bytes_per_element(settings, job.dtype)
+        most, frames = memory // element, math.prod(job.image.shape) // math.prod(untiled.shape)
+        if layout is None:
+            layout, benches = fitted(untiled, most, steps), threads
+            while benches > 1:
+                shared = fitted(untiled, most // benches, steps)
+                if shared.working_size * benches <= most and shared.overhead <= _DEAR * layout.overhead:
+                    layout = shared
+                    break
+                benches //= 2
+        if layout.working_size > most:
+            raise MemoryError(
+                f"tiles of shape {layout.tile}, with a halo of {layout.halo}, need "
+                f"{footprint.in_words(layout.working_size * element)}, but memory is {footprint.in_words(memory)}: "
+                "raise memory, or pass a smaller tile or psf"
+            )
+        if layout.count * frames > _MOST_TILES:
+            raise ValueError(f"image makes {layout.count * frames} tiles: raise tile or memory, or restore it in parts")
+        benches = 1 if settings.device == "cuda" else min(threads, most // layout.working_size, layout.count * frames)
+        settings = dataclasses.replace(settings, workers=threads // benches, dtype=job.dtype, progress=False)
+        sampling = Sampling.within(layout, most // benches)
+        in_mosaic = sampling.patches * footprint.working_size(sampling.patch, layout.taps)
+        pilots_whole = untiled.working_size <= min(most // benches, 2 * in_mosaic)
+        return cls(
+            layout, sampling, pilots_whole, benches, Restorer(settings, job.restorer.noise, job.restorer.boundary)
+        )
+
+
+def _is_array(value: Any) -> bool:
+    return bool(value.shape) if hasattr(value, "shape") else isinstance(value, list | tuple)

@@ -1,0 +1,135 @@
+"""Fill a Zarr store, or go on filling it."""
+
+import dataclasses
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dask.task_spec import DataNode, TaskRef
+
+from nnlsfast._deconvolve.stacks import check_blank
+from nnlsfast._tiled.graphs import Graph
+from nnlsfast._tiled.job import Job, Plan
+from nnlsfast._tiled.layout import Layout
+from nnlsfast._tiled.recipe import Recipe
+from nnlsfast._tiled.runner import Runner
+from nnlsfast._tiled.store import Store
+from nnlsfast._tiled.workshop import Index, Workshop
+from nnlsfast._warn import warn
+from nnlsfast._windows import Window
+
+
+class Filling:
+    def __init__(self, job: Job, store: Store, runner: Runner, layout: Layout | None, memory: int) -> None:
+        self._job, self._store, self._runner, self._frames = job, store, runner, list(job.framing.indices())
+        self._identity = _identity(job)
+        store.require_same(**self._identity, **({"tile": layout.tile} if layout else {}))
+        if store.record:  # whatever the machine or the release, the tiles stay those that were begun
+            begun = store.record["run"]
+            layout = dataclasses.replace(job.untiled(), tile=tuple(begun["tile"]), halo=tuple(begun["halo"]))
+        self.plan = Plan.of(job, layout, memory, runner.threads, self._chunks_to_respect(layout))
+        if store.record:
+            sampling = self.plan.sampling._replace(patch=tuple(begun["patch"]))
+            self.plan = dataclasses.replace(self.plan, sampling=sampling)
+        self._workshop = Workshop(job.framing, self.plan.layout, self.plan.restorer, self.plan.benches)
+
+    def run(self, axis_names: Sequence[str] | None = None) -> list[Recipe | None]:
+        try:
+            recipes = self._decide(axis_names)
+            self._restore(recipes)
+        finally:
+            self._workshop.cancelled = True  # after Ctrl-C or an error, tiles still running end within an iteration
+        self._store.finish()
+        if late := [recipe.message for recipe in recipes if recipe and not recipe.success]:
+            warn(f"in {len(late)} of {len(recipes)} frames, {late[0]}")
+        return recipes
+
+    def _decide(self, axis_names: Sequence[str] | None) -> list[Recipe | None]:
+        store, layout, graph = self._store, self.plan.layout, self._graph()
+        recipes, keys = store.recipes(), []
+        for frame in self._frames:
+            sample = graph.survey(frame)
+            pilot = TaskRef(graph.pilot(frame, sample)) if recipes is None and layout.count > 1 else None
+            keys.append(graph.add("found", frame, _outcome, TaskRef(sample), pilot))
+        digests, are_blank, piloted = zip(*self._compute(graph, keys, "survey", graph.surveyed), strict=True)
+        check_blank([frame for frame, blank in zip(self._frames, are_blank, strict=True) if blank], len(self._frames))
+        content = hashlib.sha256("".join(digests).encode()).hexdigest()
+        store.require_same(input=content)
+        run = {"input": content, "tile": layout.tile, "halo": layout.halo, "patch": self.plan.sampling.patch}
+        chunks = self._job.framing.place([1] * len(self._frames[0]), layout.tile)
+        store.begin(self._job.image.shape, self._job.dtype, chunks, axis_names, {**self._identity, **run})
+        if recipes is None:
+            store.keep(recipes := list(piloted))
+        return recipes
+
+    def _restore(self, recipes: list[Recipe | None]) -> None:
+        store, graph = self._store, self._graph()
+        tiles = [(frame, tile, self._place(frame, tile)) for frame, tile in graph.tiles()]
+        marked = [k for k, (*_, place) in enumerate(tiles) if store.is_marked(place)]
+        checks = [graph.add("check", (k,), store.is_done, tiles[k][2]) for k in marked]
+        done = {k for k, is_done in zip(marked, self._compute(graph, checks, "check"), strict=True) if is_done}
+        pairs = zip(self._frames, recipes, strict=True)
+        known = {frame: graph.add("recipe", frame, _same, DataNode(None, recipe)) for frame, recipe in pairs}
+        keys = [
+            graph.add("tile", (k,), store.write, place, graph.restoration(frame, tile, known[frame]))
+            for k, (frame, tile, place) in enumerate(tiles)
+            if k not in done
+        ]
+        self._compute(graph, keys, "restore")
+        if not all(store.is_marked(place) for *_, place in tiles):
+            raise OSError("out was not filled, as the workers wrote elsewhere: pass a store that all of them share")
+
+    def _graph(self) -> Graph:
+        return Graph(self._job, self.plan, self._workshop)
+
+    def _compute(self, graph: Graph, keys: list[Any], label: str, counted: Sequence[Any] = ()) -> list[Any]:
+        return self._runner.compute(graph.as_mapping(), keys, label if self._job.progress else None, counted)
+
+    def _place(self, frame: Index, tile: Window) -> Window:
+        return self._job.framing.place([slice(k, k + 1) for k in frame], tile)
+
+    def _chunks_to_respect(self, layout: Layout | None) -> list[int]:
+        """Tasks that wrote parts of one chunk would undo each other's work."""
+        array, framing = self._store.array, self._job.framing
+        if array is None:
+            return [1] * len(framing.frame_axes)
+        if array.shape != framing.shape or array.dtype.kind != "f":
+            raise ValueError(f"out is {array.dtype} of shape {array.shape}: pass floats of shape {framing.shape}")
+        if any(
+            getattr(getattr(one, "array", None), "store_path", None) == array.store_path for one in self._job.inputs
+        ):
+            raise ValueError("out is also an input, which tiles would overwrite for each other: choose a new place")
+        chunks = array.shards or array.chunks
+        steps = [chunks[axis] for axis in framing.frame_axes]
+        tile = framing.place([1] * len(self._frames[0]), layout.tile if layout else steps)
+        if any(t % chunk and t < n for t, chunk, n in zip(tile, chunks, array.shape, strict=True)):
+            raise ValueError(f"out has chunks {chunks}, which do not divide tiles of {tile}: pass a path as out")
+        return steps
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _outcome(sample: Any, recipe: Recipe | None) -> tuple[str, bool, Recipe | None]:
+    return sample.digest, not sample.patches, recipe
+
+
+def _identity(job: Job) -> dict[str, Any]:
+    """All that decides the result, apart from the values of the input."""
+    settings = job.restorer.settings
+    psfs = b"".join(repr(np.shape(psf)).encode() + np.asarray(psf, "<f8").tobytes() for psf in job.framing.psfs)
+    return {
+        "shape": job.image.shape,
+        "channel_axis": job.framing.frame_axes,
+        "psf": hashlib.sha256(psfs).hexdigest(),
+        "dtype": job.dtype.name,
+        "method": settings.method.name,
+        "options": job.options,
+        "noise": job.restorer.noise,
+        "boundary": job.restorer.boundary,
+        "penalty": repr(settings.penalty),
+        "stop": repr(settings.rules),
+        "max_iter": settings.max_iter,
+    }

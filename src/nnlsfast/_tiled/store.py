@@ -1,0 +1,116 @@
+"""The Zarr array that a tiled run fills, with what it takes to resume. `docs/tiled.md` specifies the format."""
+
+import dataclasses
+import json
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+import zarr.abc.store
+from numpy.typing import NDArray
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+
+from nnlsfast._tiled.recipe import Recipe
+from nnlsfast._windows import Window
+
+FORMAT = 1
+_KEY = "nnlsfast"
+
+
+class OtherRunError(ValueError):
+    """The store holds a run that this one cannot resume."""
+
+
+class Store:
+    """A tile is whole chunks, so no two tasks write one. It counts as done only if it matches its checksum."""
+
+    def __init__(self, out: Any) -> None:
+        if not isinstance(out, str | os.PathLike | zarr.Array | zarr.abc.store.Store | zarr.storage.StorePath):
+            raise TypeError(f"out must be a path, a Zarr store or a Zarr array, not {type(out).__name__}")
+        is_local = isinstance(out, str | os.PathLike) and "://" not in str(out)
+        self._out: Any = Path(out).absolute() if is_local else out  # type: ignore[arg-type]
+        self.array: Any = out if isinstance(out, zarr.Array) else self._existing()
+        if self.array is not None and self.array.read_only:
+            raise ValueError("out is read-only: open it with mode='r+'")
+        self.record: dict[str, Any] = {}
+        if self.array is not None:  # the caller's array may hold attributes from before another run
+            self.record = zarr.open_array(self.array.store_path, mode="r+").attrs.get(_KEY, {})  # type: ignore[assignment]
+        if self.record and self.record.get("format") != FORMAT:
+            raise OtherRunError(f"out has format {self.record.get('format')}, from a later nnlsfast: upgrade nnlsfast")
+        if self.array is not None and self.array is not out and not self.record:
+            raise FileExistsError("out holds another array: choose a new place, or pass that array itself to fill it")
+
+    def require_same(self, **found: Any) -> None:
+        for name, value in json.loads(json.dumps(found)).items() if self.record else ():
+            if self.record["run"][name] != value:
+                raise OtherRunError(
+                    f"out holds a run with another {name}, so it cannot be resumed: "
+                    "pass the same input and settings, or choose a new place"
+                )
+
+    def begin(self, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...], names: Any, run: Any) -> None:
+        if self.record:
+            return
+        self.record = {"format": FORMAT, "run": json.loads(json.dumps(run)), "complete": False}
+        if self.array is None:
+            form = {"shape": shape, "dtype": dtype, "chunks": chunks, "dimension_names": names}
+            self.array = zarr.create_array(self._out, **form, fill_value=np.nan, attributes={_KEY: self.record})
+        else:
+            sync((self.array.store_path / _KEY).delete_dir())
+            self.array.attrs[_KEY] = self.record
+
+    def finish(self) -> None:
+        self.array.attrs[_KEY] = {**self.record, "complete": True}
+
+    def recipes(self) -> list[Recipe | None] | None:
+        """One for each frame, if they have been stored."""
+        stored = self.record and self._get("recipes.json")
+        return [fields and Recipe.from_json(fields) for fields in json.loads(stored)] if stored else None
+
+    def keep(self, recipes: list[Recipe | None]) -> None:
+        self._set("recipes.json", json.dumps([recipe and dataclasses.asdict(recipe) for recipe in recipes]))
+
+    def write(self, place: Window, values: NDArray[Any]) -> None:
+        values = np.ascontiguousarray(values, self.array.dtype)
+        self.array[place] = values
+        self._set(_marker(place), _checksum(values))
+
+    def is_marked(self, place: Window) -> bool:
+        return self._get(_marker(place)) is not None
+
+    def is_done(self, place: Window) -> bool:
+        marker = self._get(_marker(place))
+        try:
+            return marker is not None and marker == _checksum(self.array[place])
+        except Exception:  # each codec has its own error for a torn chunk
+            return False
+
+    def _existing(self) -> Any:
+        try:
+            return zarr.open_array(self._out, mode="r+")
+        except FileNotFoundError:
+            is_path = isinstance(self._out, Path) and self._out.exists()
+            if not (is_path and (self._out.is_file() or any(p.suffix != ".partial" for p in self._out.iterdir()))):
+                return None
+        except (ValueError, NotADirectoryError):
+            pass
+        raise FileExistsError(f"out={str(self._out)!r} holds something else: choose a new place")
+
+    def _get(self, name: str) -> str | None:
+        content = sync((self.array.store_path / _KEY / name).get(default_buffer_prototype()))
+        return None if content is None else content.to_bytes().decode(errors="replace")
+
+    def _set(self, name: str, text: str) -> None:
+        sync((self.array.store_path / _KEY / name).set(default_buffer_prototype().buffer.from_bytes(text.encode())))
+
+
+def _marker(place: Window) -> str:
+    return "done/" + ".".join(str(part.start) for part in place)
+
+
+def _checksum(values: NDArray[Any]) -> str:
+    return f"{zlib.crc32(np.ascontiguousarray(values, values.dtype.newbyteorder('<')).data):08x}"
