@@ -73,7 +73,7 @@ def test_off_centre_psf_warns_unless_recentred(capsys):
         ("in.npy psf.npy -o notes.zarr --overwrite", "no Zarr store"),
         ("in.npy psf.npy -o nowhere/out.npy", "folder does not exist"),
         ("in.npy psf.npy -o out.doc", "no known ending"),
-        ("in.npy old.npy psf.npy -o out.npy", "pass a folder"),
+        ("in.npy psf.npy psf.npy -o out.npy", "pass a folder"),
         ("gone.npy psf.npy -o out.npy", "gone.npy does not exist"),
         ("in.npy psf.npy -o out.npy --method spg", "did you mean"),
         ("in.npy psf.npy -o out.npy --option tau", "as in exponent=2"),

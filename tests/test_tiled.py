@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 
@@ -35,27 +36,40 @@ def bands(shape, tile):
 
 
 SCENES = {
-    "stars": lambda: (problems.stars((500, 460), count=600), nf.psf.moffat(3.0), 2e4, (110, 130), "20MB"),
-    "tissue": lambda: (problems.texture((500, 460)), nf.psf.airy(4.0, 25), 1e4, (110, 130), "20MB"),
-    "streak": lambda: (problems.cells((500, 460)), nf.psf.motion(11, angle=30), 1e4, (110, 130), "20MB"),
+    "stars": lambda: (problems.stars((500, 460), count=600), nf.psf.moffat(3.0), 2e4, (110, 130), "12MB"),
+    "tissue": lambda: (problems.texture((500, 460)), nf.psf.airy(4.0, 25), 1e4, (110, 130), "12MB"),
+    "streak": lambda: (problems.cells((500, 460)), nf.psf.motion(11, angle=30), 1e4, (110, 130), "12MB"),
     "volume": lambda: (problems.cells((60, 110, 120)), nf.psf.gaussian((1.6, 1.2, 1.2)), 3e3, (20, 44, 48), "60MB"),
 }
 
 
 @pytest.mark.parametrize("scene", SCENES)
-@pytest.mark.parametrize("is_sampled", [False, True])
-def test_error_is_that_of_the_whole_image_with_no_seams(scene, is_sampled):
-    objects, psf, peak, tile, memory = SCENES[scene]()
+def test_error_is_that_of_the_whole_image_with_no_seams(scene):
+    objects, psf, peak, tile, _ = SCENES[scene]()
     image, truth = observed(objects, psf, peak)
-    tiled = nf.deconvolve_tiled(image, psf, tile=tile, memory=memory if is_sampled else None, workers=2).compute()
-    whole, near = nf.deconvolve(image, psf).x, bands(image.shape, tile)
-
-    def ratio(where):
-        return np.linalg.norm((tiled - truth)[where]) / np.linalg.norm((whole - truth)[where])
-
-    assert ratio(...) <= 1.02
-    assert ratio(near) <= 1.01 * ratio(~near)
+    tiled, whole = nf.deconvolve_tiled(image, psf, tile=tile).compute(), nf.deconvolve(image, psf).x
+    near = bands(image.shape, tile)
+    everywhere, at_seams, elsewhere = (
+        np.linalg.norm((tiled - truth)[where]) / np.linalg.norm((whole - truth)[where]) for where in (..., near, ~near)
+    )
+    assert everywhere == pytest.approx(1, abs=0.02)
+    assert at_seams <= 1.01 * elsewhere
     assert tiled[..., :20].mean() == pytest.approx(whole[..., :20].mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("scene", SCENES)
+def test_steps_found_on_a_sample_leave_no_seams(scene, monkeypatch):
+    """The memory holds a part of the frame only. One tile that follows the same recipe shows the seamless result."""
+    objects, psf, peak, tile, memory = SCENES[scene]()
+    (image, truth), calls, follow = observed(objects, psf, peak), [], recipe.follow
+    monkeypatch.setattr(recipe, "follow", lambda *arguments: calls.append(arguments) or follow(*arguments))
+    tiled = nf.deconvolve_tiled(image, psf, tile=tile, memory=memory).compute()
+    plan, restorer, frame = calls[0]
+    seamless = follow(plan, restorer, dataclasses.replace(frame, data=image))
+    for where in (..., bands(image.shape, tile)):
+        error = np.linalg.norm((tiled - truth)[where])
+        assert error == pytest.approx(np.linalg.norm((seamless - truth)[where]), rel=0.01)
+        assert error < 0.75 * np.linalg.norm((image - truth)[where])
 
 
 @pytest.mark.parametrize("boundary", ["free", "periodic", "zero", "reflect"])
@@ -69,10 +83,14 @@ def test_tiles_are_parts_of_one_run(boundary, method, noise):
 
 
 @pytest.mark.parametrize("method", nf.methods)
-def test_every_method_sharpens_in_tiles(method):
-    image, truth = observed(problems.spacecraft((150, 170)), PSF, 1e4)
-    tiled = nf.deconvolve_tiled(image, PSF, tile=70, method=method, stop=None, max_iter=12)
-    assert np.linalg.norm(tiled.compute() - truth) < 0.9 * np.linalg.norm(image - truth)
+def test_every_method_matches_the_whole_image_or_warns(method):
+    keywords = {"method": method, "stop": None, "max_iter": 6}
+    if nf.methods[method]._tiles_match:
+        whole = nf.deconvolve(IMAGE, PSF, **keywords).x
+        np.testing.assert_allclose(nf.deconvolve_tiled(IMAGE, PSF, tile=40, **keywords), whole, atol=3e-3 * whole.max())
+    else:
+        with pytest.warns(UserWarning, match="seams may show"):
+            assert nf.deconvolve_tiled(IMAGE, PSF, tile=40, **keywords).min().compute() >= 0
 
 
 def test_with_a_penalty_tiles_reach_the_same_minimum():
@@ -204,7 +222,7 @@ def test_other_data_is_never_overwritten(tmp_path):
         with pytest.raises(FileExistsError, match="choose a new place"):
             nf.deconvolve_tiled(IMAGE, PSF, out=out)
     for image in (array, da.from_zarr(array)):
-        with pytest.raises(ValueError, match="out"):
+        with pytest.raises(ValueError, match="out is also an input"):
             nf.deconvolve_tiled(image, PSF, out=array)
     np.testing.assert_array_equal(array[:], IMAGE)
 

@@ -12,6 +12,7 @@ from nnlsfast._objective.thumbnail import Thumbnail, middle_plane
 def draw(x: NDArray[Any], thumbnail: Thumbnail | None, objective: NDArray[Any], nit: int, title: str) -> Any:
     """A figure that pyplot does not know of, so that servers and threads can draw too."""
     figure = _figure_class()(figsize=(9.5, 8.2), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.15)
     figure.suptitle(title, fontsize=10)
     before, after, residual, convergence = figure.subplots(2, 2).flat
     plane = middle_plane(x.shape)

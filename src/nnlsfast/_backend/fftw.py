@@ -47,7 +47,7 @@ class Plan:
 
         with _planner:
             _retired.clear()
-            self._fftw = _from_wisdom_or_measured(pyfftw, plan) if measure else plan("FFTW_ESTIMATE")
+            self._fftw = (_from_wisdom_or_measured if measure else _estimated)(pyfftw, plan)
         execution = _execution_getter(pyfftw)(self._fftw)
         if (execution.source, execution.target) != (source.ctypes.data, target.ctypes.data):
             raise ImportError(f"pyFFTW {pyfftw.__version__} is not supported: install pyfftw==0.15.*")
@@ -71,6 +71,17 @@ def line_plans(lines: int, length: int, pitch: int, dtype: np.dtype[Any], measur
     """The complex transforms of lines that start `pitch` elements apart into packed ones, and the inverse."""
     spaced, packed = aligned_zeros((lines, pitch), dtype)[:, :length], aligned_zeros((lines, length), dtype)
     return Plan(spaced, packed, False, measure), Plan(packed, spaced, True, measure)
+
+
+def _estimated(pyfftw: Any, plan: Any) -> Any:
+    """FFTW would use any wisdom at hand, and so make rounding depend on what the process did before."""
+    wisdom = pyfftw.export_wisdom()
+    try:
+        pyfftw.forget_wisdom()
+        return plan("FFTW_ESTIMATE")
+    finally:
+        pyfftw.forget_wisdom()
+        pyfftw.import_wisdom(wisdom)
 
 
 def _from_wisdom_or_measured(pyfftw: Any, plan: Any) -> Any:

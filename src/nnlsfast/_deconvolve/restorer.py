@@ -66,10 +66,10 @@ class _Kept(NamedTuple):
 class Restorer:
     def __init__(self, settings: Settings, noise: Any, boundary: Any) -> None:
         self.noise, self.boundary = settings.checked_noise(noise), check.choice(boundary, BOUNDARIES, "boundary")
-        self._back_project = settings.method._back_projects
+        self.back_projects = settings.method._back_projects
         if settings.method.name == "sgp":
             settings = dataclasses.replace(settings, options={**_SGP_FOR_PICTURES, **settings.options})
-            self._back_project = True
+            self.back_projects = True
         self.settings = settings
         self._kept: _Kept | None = None
 
@@ -82,7 +82,7 @@ class Restorer:
         *_, convolution, f = self._objective(frame, decision.noise, model.weights, dtype)
         backend, saturated = f.problem.backend, model.saturated
         try:
-            f.load(backend.operand(model.data), model.background, None, self._back_project, levels)
+            f.load(backend.operand(model.data), model.background, None, self.back_projects, levels)
         except ValueError as error:
             raise ValueError(f"image is too large or too small for {dtype}: rescale it") from error
 

@@ -1,6 +1,7 @@
 """Image files, whose format follows from the name. Opening one reads only its header."""
 
 import dataclasses
+import errno
 import gzip
 import math
 import shutil
@@ -44,6 +45,8 @@ def _reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error).partition(". ")[0] or type(error).__name__
+        if getattr(error, "errno", None) == errno.EINVAL:  # from a seek
+            cause = "its header claims more than it holds"
         raise ValueError(f"cannot read {path} ({cause}): check that it is whole, and of its ending's format") from error
 
 

@@ -70,7 +70,7 @@ def write(path: Path, picture: Picture, record: Mapping[str, Any]) -> None:
     values = np.rint(values * scale)
     if clipped := np.count_nonzero(values > limits.max):
         warn(f"{clipped} values above {limits.max} are clipped in PNG: write TIFF or FITS to keep them")
-    pixels = values.clip(0, limits.max).astype(limits.dtype)
+    pixels = np.ascontiguousarray(values.clip(0, limits.max), limits.dtype)
     encoded = bytes(
         require("imagecodecs", "files", "PNG").png_encode(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     )

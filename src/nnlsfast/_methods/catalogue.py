@@ -19,7 +19,8 @@ _ANY_PENALTY: dict[str, Any] = {"penalties": ("Tikhonov", "L1", "EdgePreserving"
 _GENERAL: dict[str, Any] = {"noise": ("gaussian", "poisson"), **_ANY_PENALTY}
 _SCALED: dict[str, Any] = {"_scaled": True, **_GENERAL}
 _MULTIPLICATIVE: dict[str, Any] = {"bounds": False, "signed_operator": False, **_QUADRATIC}
-_RESTARTED: dict[str, Any] = {"monotone": False, "converges": False, "_back_projects": True}
+_ADAPTIVE: dict[str, Any] = {"_tiles_match": False}
+_RESTARTED: dict[str, Any] = {"monotone": False, "converges": False, "_back_projects": True, **_ADAPTIVE}
 
 _METHODS = (
     Method("sgp", "Scaled gradient projection", _BENVENUTO, feasible_direction.sgp, **_SCALED),
@@ -41,6 +42,7 @@ _METHODS = (
         feasible_direction.bb,
         monotone=False,
         converges=False,
+        **_ADAPTIVE,
         **_QUADRATIC,
     ),
     Method("pbb", "Projected Barzilai-Borwein", _WANG, feasible_direction.pbb, monotone=False, **_QUADRATIC),
@@ -60,13 +62,29 @@ _METHODS = (
         aliases=("em",),
         **_MULTIPLICATIVE,
     ),
-    Method("mrnsd", "Modified residual norm steepest descent", _FAVATI, interior.mrnsd, bounds=False, **_ANY_PENALTY),
-    Method("rosen", "Rosen's projected gradient", _LANTERI, interior.rosen, **_GENERAL),
+    Method(
+        "mrnsd",
+        "Modified residual norm steepest descent",
+        _FAVATI,
+        interior.mrnsd,
+        bounds=False,
+        **_ADAPTIVE,
+        **_ANY_PENALTY,
+    ),
+    Method("rosen", "Rosen's projected gradient", _LANTERI, interior.rosen, **_ADAPTIVE, **_GENERAL),
     Method("iocg", "Inner-outer CG with a GCV stop", _FAVATI, inner_outer.iocg, _terminates=True, **_RESTARTED),
     Method("pri", "Projected restarted CG", _FAVATI, inner_outer.pri, **_RESTARTED, **_QUADRATIC),
     Method("asm", "Restarted CG on an active set", _FAVATI, inner_outer.asm, **_RESTARTED, **_QUADRATIC),
-    Method("nn-fcgls", "Non-negative flexible CGLS", _FAVATI, inner_outer.nn_fcgls, bounds=False, _back_projects=True),
-    Method("gpcg", "Gradient projection and CG", _WANG, inner_outer.gpcg, monotone=False, **_QUADRATIC),
+    Method(
+        "nn-fcgls",
+        "Non-negative flexible CGLS",
+        _FAVATI,
+        inner_outer.nn_fcgls,
+        bounds=False,
+        _back_projects=True,
+        **_ADAPTIVE,
+    ),
+    Method("gpcg", "Gradient projection and CG", _WANG, inner_outer.gpcg, monotone=False, **_ADAPTIVE, **_QUADRATIC),
 )
 
 _count = functools.partial(check.integer, least=1)

@@ -14,9 +14,11 @@ from nnlsfast._deconvolve.restorer import Restorer
 from nnlsfast._settings import Settings
 from nnlsfast._tiled.layout import Layout, fitted, halo_for
 from nnlsfast._tiled.sources import Source
-from nnlsfast._tiled.survey import Sampling
+from nnlsfast._tiled.survey import MOST_SAMPLED, Sampling
+from nnlsfast._warn import warn
 
 _MOST_TILES = 10**6  # Dask's scheduler needs some kilobytes for each
+_GLOBAL_OPTIONS = {"relaxed", "conserve_flux"}
 _DEAR = 1.6  # fewer and larger tiles run at once if that divides the work by this
 
 
@@ -58,7 +60,8 @@ class Job:
     def untiled(self) -> Layout:
         psfs, shape = [blur.psf for blur in self.framing.blurs], self.framing.frame_shape
         taps = tuple(map(max, zip(*(psf.shape for psf in psfs), strict=True)))
-        return Layout(shape, shape, halo_for(psfs, self.restorer.boundary), taps, self.restorer.boundary == "periodic")
+        halo = halo_for(psfs, self.restorer.boundary, not self.restorer.back_projects)
+        return Layout(shape, shape, halo, taps, self.restorer.boundary == "periodic")
 
     def layout_for(self, tile: Any) -> Layout | None:
         if tile is None:
@@ -88,6 +91,7 @@ class Plan:
     def of(cls, job: Job, layout: Layout | None, memory: int, threads: int, steps: Sequence[int]) -> "Plan":
         """`memory` and `threads` are those of one process. Without a `layout`, tiles are multiples of `steps`."""
         settings, untiled = job.restorer.settings, job.untiled()
+        in_use = [name for name, value in settings.options.items() if value]
         element = footprint.bytes_per_element(settings, job.dtype)
         most, frames = memory // element, math.prod(job.image.shape) // math.prod(untiled.shape)
         if layout is None:
@@ -108,9 +112,10 @@ class Plan:
             raise ValueError(f"image makes {layout.count * frames} tiles: raise tile or memory, or restore it in parts")
         benches = 1 if settings.device == "cuda" else min(threads, most // layout.working_size, layout.count * frames)
         settings = dataclasses.replace(settings, workers=threads // benches, dtype=job.dtype, progress=False)
-        sampling = Sampling.within(layout, most // benches)
-        in_mosaic = sampling.patches * footprint.working_size(sampling.patch, layout.taps)
-        pilots_whole = untiled.working_size <= min(most // benches, 2 * in_mosaic)
+        sampling = Sampling.within(layout, most)
+        pilots_whole = untiled.working_size <= min(most, MOST_SAMPLED)
+        if layout.count > 1 and not (settings.method._tiles_match and _GLOBAL_OPTIONS.isdisjoint(in_use)):
+            warn(f"method={settings.method.name!r} adapts to each tile, so seams may show: use 'sgp' or plain 'rl'")
         return cls(
             layout, sampling, pilots_whole, benches, Restorer(settings, job.restorer.noise, job.restorer.boundary)
         )

@@ -14,22 +14,41 @@ from nnlsfast._operators.geometry import fast_size
 from nnlsfast._windows import Window, blocks
 
 _ENCLOSED = 0.99  # the share of the light that sets a PSF's radius
-_HALO_RADII, _LEAST_HALO = 2, 8
+_LEAST_HALO, _SPARE = 10, 4
+_NOISE_TO_SIGNAL = 1e-3
 # Larger tiles save little more halo, but run slower and lose more work when a run is killed.
 _ROOMY, _ROOMY_MARGINS = 2**22, 8
 
 
-def halo_for(psfs: Sequence[NDArray[np.float64]], boundary: str) -> tuple[int, ...]:
-    """How far from a cut the restoration no longer feels it."""
+def halo_for(psfs: Sequence[NDArray[np.float64]], boundary: str, starts_flat: bool) -> tuple[int, ...]:
+    """How far from a cut the restoration no longer feels it. Light from a flat start lingers beyond the cut."""
 
     def along(psf: NDArray[np.float64], axis: int) -> int:
-        profile = np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1)
-        enclosed = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
-        radius = int(np.searchsorted(enclosed, _ENCLOSED * enclosed[-1]))
-        halo = max(_HALO_RADII * radius, _LEAST_HALO) if len(profile) > 1 else 0
-        return halo + (0 if boundary == "free" else len(profile) // 2)  # see `Layout.rim`
+        lines = np.moveaxis(psf, axis, 0)
+        plane = lines.reshape(len(lines), -1, lines.shape[-1] if psf.ndim > 1 else 1).sum(axis=1)
+        radii = _radius(plane.sum(axis=1)), _radius(plane.sum(axis=0))
+        halo = (
+            max((4 if starts_flat else 2) * radii[0] + _SPARE, _radius(_inverse_power(plane, radii)), _LEAST_HALO)
+            if len(plane) > 1
+            else 0
+        )
+        return halo + (0 if boundary == "free" else len(plane) // 2)  # see `Layout.rim`
 
     return tuple(max(along(psf, axis) for psf in psfs) for axis in range(psfs[0].ndim))
+
+
+def _radius(profile: NDArray[Any]) -> int:
+    enclosed = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
+    return int(np.searchsorted(enclosed, _ENCLOSED * enclosed[-1]))
+
+
+def _inverse_power(plane: NDArray[np.float64], radii: tuple[int, int]) -> NDArray[np.float64]:
+    """The profile of a Wiener filter's energy. Zeros in the spectrum, as a streak has, make it reach far."""
+    core = plane[tuple(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in zip(plane.shape, radii, strict=True))]
+    shape = [max(fast_size(min(12 * n, 2048)), n) for n in core.shape]
+    transfer = np.fft.rfft2(core, shape)
+    energy = np.square(np.fft.irfft2(transfer / (np.abs(transfer) ** 2 + _NOISE_TO_SIGNAL), shape)).sum(axis=1)
+    return np.roll(energy, len(energy) // 2 - len(core) // 2)
 
 
 @dataclass(frozen=True)

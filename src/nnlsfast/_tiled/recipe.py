@@ -48,9 +48,9 @@ def pilot(restorer: Restorer, frame: Frame, least: float = math.inf) -> Recipe:
     run.f.trail = []
     trail = run.f.trail
     result = run.drive(settings)
-    steps = [(*arc, step) for arc, step in trail if arc]
-    repeatable = settings.method.converges and len(steps) == len(trail) == len(result.history["objective"]) - 1
-    outcome = result.nit, steps[: result.nit] if repeatable else None, result.success, result.message
+    steps = [(*arc, step) for arc, step in trail if arc][: result.nit]
+    repeatable = settings.method._tiles_match and len(steps) == result.nit
+    outcome = result.nit, steps if repeatable else None, result.success, result.message
     return Recipe(decision, run.f.problem.levels, *outcome)
 
 

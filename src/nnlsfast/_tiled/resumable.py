@@ -14,6 +14,7 @@ from nnlsfast._tiled.job import Job, Plan
 from nnlsfast._tiled.layout import Layout
 from nnlsfast._tiled.recipe import Recipe
 from nnlsfast._tiled.runner import Runner
+from nnlsfast._tiled.sources import Source
 from nnlsfast._tiled.store import Store
 from nnlsfast._tiled.workshop import Index, Workshop
 from nnlsfast._warn import warn
@@ -96,9 +97,8 @@ class Filling:
             return [1] * len(framing.frame_axes)
         if array.shape != framing.shape or array.dtype.kind != "f":
             raise ValueError(f"out is {array.dtype} of shape {array.shape}: pass floats of shape {framing.shape}")
-        if any(
-            getattr(getattr(one, "array", None), "store_path", None) == array.store_path for one in self._job.inputs
-        ):
+        origins = (origin for one in self._job.inputs if isinstance(one, Source) for origin in one.origins())
+        if any(str(getattr(origin, "store_path", "")) == str(array.store_path) for origin in origins):
             raise ValueError("out is also an input, which tiles would overwrite for each other: choose a new place")
         chunks = array.shards or array.chunks
         steps = [chunks[axis] for axis in framing.frame_axes]

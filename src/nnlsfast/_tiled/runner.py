@@ -51,7 +51,7 @@ class Runner:
 
         futures = self.client.get(graph, list(keys), sync=False) if keys else []
         try:
-            for future, _ in distributed.as_completed(futures, with_results=True):
+            for future, _ in distributed.as_completed(futures, self.client.loop, with_results=True):
                 finished(future.key)
             return self.client.gather(futures)
         finally:

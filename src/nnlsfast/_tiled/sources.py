@@ -46,6 +46,13 @@ class Source:
                 pieces.append(DataNode(None, (self.array, part, target)))
         return Task(None, partial, _assemble, List(*pieces), extent(own), self.dtype, extent(window))
 
+    def origins(self) -> list[Any]:
+        """The array itself or, for Dask, the objects that its graph starts from."""
+        if not self.is_dask:
+            return [self.array]
+        layers = (layer for layer in self.array.dask.layers.values() if len(layer) == 1)
+        return [getattr(node, "value", node) for layer in layers for node in layer.values()]
+
     @property
     def is_dask(self) -> bool:
         return isinstance(self.array, Array)

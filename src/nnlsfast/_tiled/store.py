@@ -96,7 +96,7 @@ class Store:
             is_path = isinstance(self._out, Path) and self._out.exists()
             if not (is_path and (self._out.is_file() or any(p.suffix != ".partial" for p in self._out.iterdir()))):
                 return None
-        except (ValueError, NotADirectoryError):
+        except (ValueError, NotADirectoryError, FileExistsError):
             pass
         raise FileExistsError(f"out={str(self._out)!r} holds something else: choose a new place")
 

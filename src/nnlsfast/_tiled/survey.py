@@ -15,7 +15,7 @@ from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._tiled.layout import Layout
 from nnlsfast._windows import Window, blocks, extent
 
-_MOST_PATCHES, _MOST_ELEMENTS = 32, 2**22
+MOST_SAMPLED, _MOST_PATCHES = 2**23, 64
 _SIDES = {1: 1024, 2: 128, 3: 32}
 # A fair sample can miss the few objects on an empty sky, so every fourth patch is an extreme.
 _EXTREMES = ("contrast", "peak", "depth")
@@ -30,7 +30,7 @@ class Sampling(NamedTuple):
         """As many patches as fit in a working size of `most`, which a window does."""
         axes = zip(layout.window_shape, layout.halo, strict=True)
         patch = tuple(min(n, max(_SIDES[len(layout.shape)], 4 * halo)) for n, halo in axes)
-        return cls(patch, min(max(min(most, _MOST_ELEMENTS) // working_size(patch, layout.taps), 1), _MOST_PATCHES))
+        return cls(patch, min(max(min(most, MOST_SAMPLED) // working_size(patch, layout.taps), 1), _MOST_PATCHES))
 
     def region(self, tile: Window) -> Window:
         """A tile, widened where it is thinner than a patch."""

@@ -2,9 +2,10 @@
 
 import dataclasses
 import queue
+import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,10 +36,11 @@ class Workshop:
     def __init__(self, framing: Framing, layout: Layout, model: Restorer, benches: int) -> None:
         self._framing, self._layout, self._model, self._benches = framing, layout, model, benches
         self.cancelled = False
-        settings = dataclasses.replace(model.settings, callback=self._listen)
+        self._settings = dataclasses.replace(model.settings, callback=self._listen)
+        self._piloting = threading.Lock()
         self._idle: queue.LifoQueue[Restorer] = queue.LifoQueue()
         for _ in range(benches):
-            self._idle.put(Restorer(settings, model.noise, model.boundary))
+            self._idle.put(Restorer(self._settings, model.noise, model.boundary))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workshop, (self._framing, self._layout, self._model, self._benches)
@@ -51,12 +53,14 @@ class Workshop:
         """A run on the `whole` frame if given, and otherwise on its sample. A blank frame has no recipe."""
         if not found.patches:
             return None
-        with self._bench() as restorer:
-            if whole:
-                return recipe.pilot(restorer, self._read(whole))
-            mosaic = survey.mosaic(found, index, self._framing.blur(index))
-            restorer.release()
-            return recipe.pilot(Restorer(restorer.settings, restorer.noise, "free"), mosaic, found.least)
+        with self._piloting, ExitStack() as held:  # it takes all the memory and threads of its process
+            for _ in range(self._benches):
+                held.enter_context(self._bench()).release()
+            threads = (self._settings.workers or 1) * self._benches
+            settings = dataclasses.replace(self._settings, workers=threads)
+            restorer = Restorer(settings, self._model.noise, self._model.boundary if whole else "free")
+            frame = self._read(whole) if whole else survey.mosaic(found, index, self._framing.blur(index))
+            return recipe.pilot(restorer, frame, found.least)
 
     def restore(self, part: Part, tile: Window, plan: Recipe | None) -> NDArray[Any]:
         """A tile, with the image's axes."""
