@@ -30,8 +30,11 @@ def test_signature_is_scikit_images():
 def test_result_is_scikit_images(rng, shape, taps, dtype, keywords):
     image, psf = ((200 if dtype == "u1" else 1) * rng.uniform(0.5, 1, shape)).astype(dtype), rng.uniform(0.5, 1, taps)
     expected = restoration.richardson_lucy(image, psf, **keywords)
-    tolerance = (1e-3 if dtype == "f4" else 1e-8) * expected.max()
-    np.testing.assert_allclose(nf.richardson_lucy(image, psf, **keywords), expected, atol=tolerance, strict=True)
+    exact = restoration.richardson_lucy(image.astype(float), psf, **keywords)
+    found = nf.richardson_lucy(image, psf, **keywords)
+    assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
+    # In float32, scikit-image's own rounding error sets the scale.
+    np.testing.assert_allclose(found, exact, rtol=1e-8, atol=10 * np.abs(expected - exact).max() + 1e-8)
 
 
 def test_tiny_units_and_missing_pixels_do_no_harm():

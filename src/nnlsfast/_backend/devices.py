@@ -29,4 +29,4 @@ def cuda() -> Any:
 
 
 def is_simulated() -> bool:
-    return "simulator" in importlib.import_module("numba.cuda").to_device.__module__
+    return "simulator" in importlib.import_module("numba.cuda").jit.__module__

@@ -1,5 +1,6 @@
 """A PSF from the stars or beads in an image."""
 
+import itertools
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ from nnlsfast import _noise
 from nnlsfast.psf._models import Psf, Shape
 
 _LEAST_HEIGHT = 8.0  # of a source, in standard deviations of the noise
-_WIDTHS = 6.0  # the default shape, in full widths at half maximum
+_EXTENTS, _ENOUGH = (6.0, 4.0), 5  # default shapes, in full widths at half maximum, and the sources to find
 _RIVAL = 0.3  # a neighbour this bright, against the source, spoils a cut-out
 _ODD_SIZE = 1.35  # a galaxy or a clump of beads is wider than the typical source by more than this
 
@@ -29,7 +30,7 @@ def measure(image: ArrayLike, shape: Shape = None, *, count: int = 50) -> Psf:
     image
         A picture of stars, or a stack of beads well below the resolution. NaN marks missing pixels.
     shape
-        That of the PSF; by default six times the sources' width.
+        That of the PSF; by default four to six times the sources' width.
     count
         The most sources to combine.
     """
@@ -51,20 +52,25 @@ def measure(image: ArrayLike, shape: Shape = None, *, count: int = 50) -> Psf:
     # Hot pixels and cosmic rays are narrower than any optics.
     is_optical = (widths > 1.2).all(axis=1)
     typical = np.percentile(widths[is_optical][: 2 * count], 30, axis=0) if is_optical.any() else np.ones(data.ndim)
-    lengths = _lengths(shape, typical, data.shape)
     is_point = is_optical & (np.prod(widths / typical, axis=1) ** (1 / data.ndim) < _ODD_SIZE)
 
-    cuts: list[Psf] = []
-    for peak in peaks[is_point]:
-        if len(cuts) < count and (cut := _cut_out(light, usable, peak, peaks, lengths)) is not None:
-            cuts.append(cut)
+    for extent in _EXTENTS:  # a crowded field leaves room for less
+        lengths = _lengths(shape, extent * typical, data.shape)
+        found = (_cut_out(light, usable, peak, peaks, lengths) for peak in peaks[is_point])
+        cuts = list(itertools.islice((cut for cut in found if cut is not None), count))
+        if len(cuts) >= min(_ENOUGH, count, np.count_nonzero(is_point)):
+            break
     if not cuts:
         raise ValueError(
             f"image has no isolated, unsaturated point source with room for a PSF of shape {lengths}: "
             "pass a smaller shape, or use a model such as moffat or widefield"
         )
     psf = np.median(cuts, axis=0)
-    psf = np.maximum(psf - np.median(_rim(psf)), 0)
+    psf -= np.median(_rim(psf))
+    # Clipping alone would leave the upper half of the noise as a pedestal.
+    smooth = scipy.ndimage.gaussian_filter(psf, 1.0)
+    islands, _ = scipy.ndimage.label(smooth > 3 * np.median(np.abs(_rim(smooth))))
+    psf = np.where(islands == islands[tuple(np.array(lengths) // 2)], np.maximum(psf, 0), 0)
     return psf / psf.sum()
 
 
@@ -89,7 +95,7 @@ def _widths(light: Psf, peak: Peaks) -> list[float]:
 
 def _lengths(shape: Shape, widths: NDArray[Any], limits: tuple[int, ...]) -> tuple[int, ...]:
     if shape is None:
-        return tuple(min(2 * math.ceil(_WIDTHS * w / 2) + 1, n // 2 | 1) for w, n in zip(widths, limits, strict=True))
+        return tuple(min(2 * math.ceil(w / 2) + 1, n // 2 | 1) for w, n in zip(widths, limits, strict=True))
     lengths = check.shape(shape if np.iterable(shape) else (shape,) * len(limits), "shape")
     if len(lengths) != len(limits) or min(lengths) < 3:
         raise ValueError(f"shape={shape} does not suit image of shape {limits}: pass a length from 3 up for each axis")
@@ -112,6 +118,8 @@ def _cut_out(light: Psf, usable: NDArray[np.bool_], peak: Peaks, peaks: Peaks, l
     others = peaks[((peaks >= low) & (peaks < high)).all(axis=1) & (peaks != peak).any(axis=1)] - low
     height = cut[tuple(reach)]
     if height <= 0 or (cut[tuple(others.T)] > _RIVAL * height).any():
+        return None
+    if scipy.ndimage.label(scipy.ndimage.gaussian_filter(cut, 1.0) > _RIVAL * height)[1] > 1:  # one that peaks outside
         return None
     # The centre of the light above a third of the peak, which neighbours and noise do not pull.
     islands, _ = scipy.ndimage.label(cut > height / 3)

@@ -120,11 +120,14 @@ def confocal(
     excitation = 0.93 * wavelength if excitation is None else check.number(excitation, "excitation")
     radius, pinhole = lens.airy_radius(wavelength), check.number(pinhole, "pinhole", 0, 20, closed=True)
     voxels = _Voxels(voxel_size, shape, (2.5 * lens.depth(wavelength), (3 + pinhole) * radius), radius)
-    # The mean of the emission over the pinhole, on rings of equal weight, for each distance from the axis.
-    table = np.linspace(0, voxels.radius.max(), 2 + math.ceil(20 * voxels.radius.max() / radius))
-    count = 12 + math.ceil(6 * pinhole)
-    rings = pinhole * radius * np.sqrt((np.arange(count) + 0.5) / count)
-    points = (rings[:, None] * np.exp(1j * math.pi * (np.arange(count) + 0.5) / count)).ravel()
-    passed = lens.intensity(wavelength, voxels.z, np.abs(table[:, None] + points)).mean(axis=2)
+    # For each distance from the axis, the emission on rings, times the arc of each that lies within the pinhole.
+    table = np.linspace(
+        1e-9 * radius, voxels.radius.max() + radius, 2 + math.ceil(20 * voxels.radius.max() / radius + 20)
+    )
+    hole, count = max(pinhole, 1e-3) * radius, 48 + math.ceil(24 * pinhole)
+    inner, outer = np.maximum(table - hole, 0)[:, None], (table + hole)[:, None]
+    rings = inner + (outer - inner) * (np.arange(count) + 0.5) / count
+    arcs = rings * np.arccos(np.clip((rings**2 + table[:, None] ** 2 - hole**2) / (2 * rings * table[:, None]), -1, 1))
+    passed = (lens.intensity(wavelength, voxels.z, rings) * arcs * (outer - inner)).sum(axis=2)
     detected = np.array([np.interp(voxels.radius, table, plane) for plane in passed])
     return voxels.binned(lens.intensity(excitation, voxels.z, voxels.radius) * detected)
