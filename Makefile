@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs quick-benchmarks
 
 demo: .venv/plot
 	$(BIN)/nnlsfast demo --overwrite -o demo.png
@@ -16,6 +16,9 @@ lint: .venv/dev
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
+
+quick-benchmarks: .venv/dev
+	$(BIN)/python asv_benchmarks/quick.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

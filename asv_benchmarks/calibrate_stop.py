@@ -1,40 +1,33 @@
-"""Fit the weights in `nnlsfast/_stopping/picture.py`. Run it after any change to `deconvolve`'s SGP.
+"""Fit `nnlsfast/_stopping/judge.json`. Run it after any change to the signs or to `deconvolve`'s SGP.
 
-It records the signs and the true error along runs on simulated cases and on scikit-image's sample pictures,
-and minimises the mean of `log(error at the stop / least error) ** 1.5`. The quality benchmark's own cases,
-those of seed 0, are left out.
+It records the signs and the true error along runs on random cases, and minimises the mean of
+`log(error at the stop / least error) ** 1.5`, plus a little for time. The quality benchmark's cases are not among them.
 """
 
-import itertools
+import json
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import scipy.optimize
 import scipy.special
-import skimage
-from benchmarks.quality_cases import NOISES, PSFS_2D, cases, observation
+from random_cases import random_case
 
 import nnlsfast as nf
-from nnlsfast._stopping.picture import BestPicture, PictureWatch, Signs
+from nnlsfast._stopping import judge
+from nnlsfast._stopping.picture import BestPicture, PictureWatch
 
-PICTURES = ["camera", "coins", "moon", "text", "cell", "hubble_deep_field", "brick", "astronaut", "clock", "page"]
-
-
-def photographs(seed):
-    for number, (name, noise) in enumerate(itertools.product(PICTURES, NOISES), start=seed):
-        picture = skimage.img_as_float(getattr(skimage.data, name)())
-        scene = (picture.mean(axis=2) if picture.ndim == 3 else picture)[:: 1 + seed % 2, :: 1 + seed % 2]
-        blur = list(PSFS_2D)[number % len(PSFS_2D)]
-        yield observation(f"{name}, {blur}", scene[:256, :256], PSFS_2D[blur], noise, number)
+CASES, NETWORKS, UNITS = 6000, 4, 8
+DECAY, PRICE_OF_TIME = 2e-4, 1e-3
 
 
-def record(case):
-    """For each reading: the signs, and the error there over the least."""
+def record(case, keywords):
+    """For each reading: the signs, the iteration, and the error there over the least."""
     readings, errors = {}, []
 
     class Recorder(BestPicture):
         def _watch(self, f):
-            watch = PictureWatch(f)
+            watch = PictureWatch(f, self.starts_flat)
             watch.verdict = lambda nit: readings.update({nit: watch.read(nit)})
             return watch
 
@@ -42,37 +35,64 @@ def record(case):
         errors.append(case.error(state.x))
         return state.nit > 5 * np.argmin(errors) + 50
 
-    nf.deconvolve(case.image, case.psf, stop=Recorder(), max_iter=500, callback=follow, workers=1)
-    return np.array([(*signs, 1, errors[nit - 1] / min(errors)) for nit, signs in readings.items() if signs])
+    rule = Recorder(keywords.get("method", "sgp") != "sgp")
+    nf.deconvolve(case.image, case.psf, **keywords, stop=rule, max_iter=500, callback=follow, workers=1)
+    rows = np.array([(*signs, nit, errors[nit - 1] / min(errors)) for nit, signs in readings.items() if signs])
+    return rows[np.isfinite(rows).all(axis=1)]
 
 
-def fit(signs, cost):
+def record_random(seed):
+    return record(*random_case(seed))
+
+
+def fit(inputs, cost, lengths, seed):
     """Stopping is made random, with a chance that rises smoothly, so that the mean cost has a gradient."""
+    signs, is_read = inputs.shape[1], np.arange(max(lengths)) < np.c_[lengths]
+    shapes = {"inner": (signs, UNITS), "inner_bias": (UNITS,), "outer": (UNITS,), "direct": (signs,), "bias": (1,)}
+    ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
+    costs, goes_on = np.zeros((2, *is_read.shape))
+    costs[is_read] = 100 * cost / len(lengths)
+
+    def network(weights):
+        return {name: part.reshape(shapes[name]) for name, part in zip(shapes, np.split(weights, ends), strict=False)}
 
     def mean_cost(weights):
-        chance = scipy.special.expit(-2 * signs @ weights)
-        chance[:, -1] = 1
-        running = np.cumprod(np.c_[np.ones(len(chance)), 1 - chance[:, :-1]], axis=1)
-        return 100 * np.mean(np.sum(running * chance * cost, axis=1)) + 1e-3 * np.sum(weights[:-1] ** 2)
+        net = network(weights)
+        goes_on[is_read] = scipy.special.expit(2 * judge.score(inputs, net))
+        goes_on[range(len(lengths)), lengths - 1] = 0
+        arrives = np.cumprod(np.c_[np.ones(len(lengths)), goes_on[:, :-1]], axis=1)
+        paid = arrives * (1 - goes_on) * costs
+        later = paid.sum(axis=1, keepdims=True) - paid.cumsum(axis=1)
+        by_score = (2 * (later - arrives * goes_on * costs) * (1 - goes_on))[is_read]
+        hidden = np.tanh(inputs @ net["inner"] + net["inner_bias"])
+        by_unit = by_score[:, None] * net["outer"] * (1 - hidden**2)
+        parts = inputs.T @ by_unit, by_unit.sum(axis=0), by_score @ hidden, by_score @ inputs, by_score.sum()
+        return paid.sum() + DECAY * weights @ weights, np.concatenate(parts, axis=None) + 2 * DECAY * weights
 
-    start = np.r_[Signs(2, 1, 1, 0, 0, 0, 0, 0), 2]
-    return scipy.optimize.minimize(mean_cost, start).x
+    start = np.random.default_rng(seed).normal(0, 0.3, ends[-1])
+    start[-1] = 1
+    return network(scipy.optimize.minimize(mean_cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 500}).x)
 
 
-def main():
-    everything = itertools.chain(*map(cases, (1, 2, 3, 4)), *map(photographs, (1, 2, 4)))
+def calibrate(runs):
+    """The mean of several networks, which is one wider network, errs less than any of them."""
+    table, lengths = np.concatenate(runs), np.array([len(run) for run in runs])
+    ranges = dict(zip(("low", "high"), np.percentile(table[:, :-2], [0.1, 99.9], axis=0), strict=True))
+    cost = np.log(table[:, -1]) ** 1.5 + PRICE_OF_TIME * np.log(table[:, -2])
+    problem = [[part] * NETWORKS for part in (judge.standardised(table[:, :-2], ranges), cost, lengths)]
     with ProcessPoolExecutor() as pool:
-        runs = list(pool.map(record, everything))
-    table = np.array([np.pad(run, ((0, max(map(len, runs)) - len(run)), (0, 0)), "edge") for run in runs])
-    signs, ratios = table[..., :-1], table[..., -1]
-    weights = fit(signs, np.log(ratios) ** 1.5).round(2)
-    stops = np.c_[(signs @ weights <= 0)[:, :-1], np.ones(len(runs))].argmax(axis=1)
-    print(f"WEIGHTS = {Signs(*weights[:-1].tolist())}\nBIAS = {weights[-1]}")
-    print(
-        f"{len(runs)} cases; median, 90th percentile, worst:",
-        np.percentile(ratios[range(len(runs)), stops], [50, 90, 100]),
-    )
+        nets = list(pool.map(fit, *problem, range(NETWORKS)))
+    joined = {name: np.concatenate([net[name] for net in nets], axis=-1) for name in ("inner", "inner_bias", "outer")}
+    means = {name: np.mean([net[name] for net in nets], axis=0) for name in ("direct", "bias")}
+    return {**ranges, **joined, "outer": joined["outer"] / NETWORKS, **means}
+
+
+def save(network):
+    lines = (f'"{name}": {json.dumps(values.round(3).tolist())}' for name, values in network.items())
+    Path(judge.__file__).with_suffix(".json").write_text("{\n" + ",\n".join(lines).replace("], ", "],\n") + "\n}\n")
 
 
 if __name__ == "__main__":
-    main()
+    with ProcessPoolExecutor() as pool:
+        recorded = [run for run in pool.map(record_random, range(CASES), chunksize=10) if len(run)]
+    save(calibrate(recorded))

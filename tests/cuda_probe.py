@@ -4,6 +4,7 @@
 """
 
 import collections
+import itertools
 import json
 import pickle
 import re
@@ -76,7 +77,7 @@ def cases():
     yield "denoise", lambda device: nf.denoise(IMAGE, stop=None, max_iter=3, device=device).x
     yield "dense", solution(MATRIX - 0.2, SIDES[0], bounds=(-0.1, RNG.random(5)), x0=0.05)
     yield "sparse", solution(scipy.sparse.csr_array(MATRIX * (MATRIX > 0.4)), SIDES[0])
-    yield "held", restoration(psf=nf.psf.gaussian(0.4, 3))
+    yield "held", restoration(psf=nf.psf.gaussian(0.4, 3), noise="poisson", method="rl")
     yield "rosen from the border", solution(MATRIX, SIDES[0], method="rosen", x0=0.0, max_iter=8)
     yield "gpcg past its projections", solution(MATRIX, SIDES[1], method="gpcg", max_iter=12)
     yield "batch", batch()
@@ -140,7 +141,7 @@ def count():
         tally.clear()
         A = nf.Convolution(PSF, IMAGE.shape, boundary=border, engine="fft")
         solution(A, IMAGE, noise=noise, max_iter=6, callback=lambda _, seen=seen: seen.append(tally.copy()))("cuda")
-        steps = [after - before for before, after in zip(seen, seen[1:], strict=False)]
+        steps = [after - before for before, after in itertools.pairwise(seen)]
         names = ("launches", "synchronisations", "allocations", "downloads")
         each = {name: float(np.median([step[name] for step in steps])) for name in names}
         found[noise] = {"each": each, "uploads": tally["uploads"], "downloads": tally["downloads"]}

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from random_cases import random_case
 import scipy.ndimage
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
 from benchmarks import quality, quality_cases
@@ -195,3 +196,9 @@ def test_a_penalty_runs_to_its_minimum(scene, counts):
     assert result.objective == pytest.approx(
         deconvolve(counts, PSF, stop=None, max_iter=1500, **keywords).objective, rel=1e-3
     )
+
+
+def test_isra_descends_on_a_black_sky_in_float32():
+    case, _ = random_case(1114)  # bright objects among exact zeros, where `AᵀAx` falls below the transform's rounding
+    objective = nf.deconvolve(case.image, case.psf, method="isra", stop=None, max_iter=100).history["objective"]
+    assert (np.diff(objective) < 0).all()

@@ -2,6 +2,7 @@ import inspect
 
 import numpy as np
 import pytest
+from benchmarks.quality import skimage_errors
 from skimage import restoration
 
 import nnlsfast as nf
@@ -33,8 +34,8 @@ def test_result_is_scikit_images(rng, shape, taps, dtype, keywords):
     exact = restoration.richardson_lucy(image.astype(float), psf, **keywords)
     found = nf.richardson_lucy(image, psf, **keywords)
     assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
-    # In float32, scikit-image's own rounding error sets the scale.
-    np.testing.assert_allclose(found, exact, rtol=1e-8, atol=10 * np.abs(expected - exact).max() + 1e-8)
+    # With an even PSF the iteration amplifies rounding, so float32 is judged against float64.
+    np.testing.assert_allclose(found, exact, atol=(1e-3 if dtype == "f4" else 1e-8) * exact.max())
 
 
 def test_tiny_units_and_missing_pixels_do_no_harm():
@@ -45,3 +46,9 @@ def test_tiny_units_and_missing_pixels_do_no_harm():
     holed = nf.richardson_lucy(image, psf, clip=False)
     assert np.isfinite(holed).all()
     np.testing.assert_allclose(holed[:10], clean[:10], atol=1e-3)
+
+
+def test_the_quality_benchmarks_copy_of_scikit_images_iteration_is_faithful():
+    image, psf = nf.problems.texture((40, 40)).astype("f4"), nf.psf.gaussian(1.0).astype("f4")
+    peaks = skimage_errors(image, psf, np.max, most=5)
+    assert peaks == pytest.approx([restoration.richardson_lucy(image, psf, k, False).max() for k in range(1, 6)], 1e-5)

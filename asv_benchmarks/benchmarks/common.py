@@ -1,6 +1,7 @@
 """Problems and timers that the benchmarks share."""
 
 import math
+import os
 import time
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import nnlsfast as nf
 from nnlsfast._backend.machine import available_threads
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
+# A check that every benchmark still runs: one round on small problems, so the figures mean nothing.
+QUICK = bool(os.environ.get("NNLSFAST_QUICK_BENCHMARKS"))
 SHAPES = {
     "256²": (256, 256),
     "1024²": (1024, 1024),
@@ -18,6 +21,8 @@ SHAPES = {
     "4096²": (4096, 4096),
     "64x256x256": (64, 256, 256),
 }
+if QUICK:
+    SHAPES = {name: (32, 64, 64) if len(shape) == 3 else (128, 128) for name, shape in SHAPES.items()}
 _WISDOM = Path(__file__).resolve().parents[2] / ".asv" / "reference-wisdom"
 _SETTLE = 0.02  # seconds for the threads of the last contestant to stop polling
 
@@ -38,11 +43,15 @@ def blurred_counts(shape, psf):
 def interleaved(contestants, rounds=7):
     """The median seconds of each contestant, which returns its own time, over turns taken in rotation."""
     times = {name: [] for name in contestants}
-    for _ in range(rounds):
+    for _ in range(1 if QUICK else rounds):
         for name, contestant in contestants.items():
             time.sleep(_SETTLE)
             times[name].append(contestant())
     return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def rounds_for(image):
+    return 3 if image.size > 2**21 else 9
 
 
 def timer(function, calls=1):
@@ -62,8 +71,9 @@ def fft_pair(shape, threads=None):
     real = pyfftw.zeros_aligned(shape, np.float32)
     spectrum = pyfftw.zeros_aligned((*shape[:-1], shape[-1] // 2 + 1), np.complex64)
     axes, threads = range(len(shape)), threads or available_threads()
-    forward = pyfftw.FFTW(real, spectrum, axes, threads=threads)
-    inverse = pyfftw.FFTW(spectrum, real, axes, "FFTW_BACKWARD", threads=threads)
+    flags = ("FFTW_ESTIMATE" if QUICK else "FFTW_MEASURE",)
+    forward = pyfftw.FFTW(real, spectrum, axes, flags=flags, threads=threads)
+    inverse = pyfftw.FFTW(spectrum, real, axes, "FFTW_BACKWARD", flags, threads=threads)
     _WISDOM.parent.mkdir(exist_ok=True)
     _WISDOM.write_bytes(b"\0".join(pyfftw.export_wisdom()))
     real[...] = 0  # or the unnormalised pair would overflow

@@ -1,5 +1,7 @@
 """What an iteration costs, in planned FFT pairs of the working size on the same threads."""
 
+import numpy as np
+
 import nnlsfast as nf
 
 from .common import SHAPES, blurred_counts, fft_pair, interleaved, iteration, lopsided_psf, working_shape
@@ -46,3 +48,26 @@ class EveryMethod:
         return times["iteration"] / (self.pairs * times["pair"])
 
     track_over_needed_ffts.unit = "ratio"
+
+
+class AutomaticRun:
+    """Each method from call to result, stopping by itself."""
+
+    params, param_names = [list(nf.methods)], ["method"]
+
+    def setup(self, method):
+        self.psf = nf.psf.moffat(4, 25)
+        blurred, self.truth = nf.problems.observe(1e4 * nf.problems.spacecraft(SHAPES["256²"]) + 50, self.psf)
+        self.image = nf.problems.poisson_noise(blurred).astype("f4")
+        self.result = nf.deconvolve(self.image, self.psf, method=method)
+
+    def time_run(self, method):
+        nf.deconvolve(self.image, self.psf, method=method)
+
+    def track_iterations(self, method):
+        return self.result.nit
+
+    def track_error(self, method):
+        return float(np.linalg.norm(self.result.x - self.truth) / np.linalg.norm(self.truth))
+
+    track_iterations.unit, track_error.unit = "iterations", "relative error"

@@ -8,7 +8,7 @@ import scipy.sparse
 
 import nnlsfast as nf
 
-from .common import interleaved, timer
+from .common import QUICK, interleaved, timer
 
 
 def mixtures(count, seed=0):
@@ -64,6 +64,7 @@ class Batch:
 
     def setup(self, matrix):
         self.A, self.B = mixtures(100_000) if matrix == "200x10" else decays(20_000)
+        self.B = self.B[: 2000 if QUICK else None]
         np.testing.assert_allclose(nf.nnls_batch(self.A, self.B[:2000])[1], self.loop(self.B[:2000]), rtol=1e-9)
 
     def loop(self, B):

@@ -1,10 +1,13 @@
-"""How good the picture is with no tuning, on 81 cases that the stop's weights were not fitted to."""
+"""How good the picture is with no tuning, on 90 cases that the stop was not fitted to."""
+
+import itertools
 
 import numpy as np
 import scipy.signal
 
 import nnlsfast as nf
 
+from .common import QUICK
 from .quality_cases import cases
 
 ITERATIONS = 500
@@ -19,7 +22,8 @@ def stop_over_best(case):
         return state.nit > 5 * np.argmin(errors) + 50
 
     nf.deconvolve(case.image, case.psf, stop=None, max_iter=ITERATIONS, callback=follow)
-    return case.error(nf.deconvolve(case.image, case.psf, max_iter=ITERATIONS).x) / min(errors)
+    nit = nf.deconvolve(case.image, case.psf, max_iter=ITERATIONS).nit
+    return case.error(nf.deconvolve(case.image, case.psf, stop=None, max_iter=nit).x) / min(errors)
 
 
 def skimage_errors(image, psf, error, most=ITERATIONS):
@@ -43,7 +47,7 @@ class AutomaticStop:
 
     def setup_cache(self):
         rows = []
-        for case in cases():
+        for case in itertools.islice(cases(), 3 if QUICK else None):
             ours = case.error(nf.deconvolve(case.image, case.psf, max_iter=ITERATIONS).x)
             rows.append((stop_over_best(case), ours < min(skimage_errors(case.image, case.psf, case.error))))
         return np.array(rows)

@@ -11,6 +11,18 @@ from nnlsfast import problems
 
 PLANE, VOLUME = (160, 160), (24, 56, 56)
 
+def galaxies(shape, seed):
+    """Sérsic profiles, from discs to cusps, with a few stars in front."""
+    rng, (row, column) = np.random.default_rng(seed), np.indices(shape)
+    scene = 10 ** rng.uniform(-1.5, 0.3) * problems.stars(shape, count=6, seed=seed)
+    for _ in range(rng.integers(1, 6)):
+        centre, index = rng.uniform(0.15, 0.85, 2) * shape, rng.uniform(0.7, 3)
+        radius = np.hypot(np.hypot(row - centre[0], (column - centre[1]) * rng.uniform(0.5, 2)), 1.0)
+        light = np.exp(-2 * index * (radius / rng.uniform(4, 30)) ** (1 / index))
+        scene += rng.uniform(0.1, 1) * light / light.max()
+    return scene
+
+
 OBJECTS_2D = {
     "cells": problems.cells,
     "texture": problems.texture,
@@ -18,6 +30,7 @@ OBJECTS_2D = {
     "spacecraft": lambda shape, seed: problems.spacecraft(shape),
     "phantom": lambda shape, seed: problems.phantom(shape),
     "stars": lambda shape, seed: problems.stars(shape, seed=seed) + 0.01 * problems.nebula(shape, seed=seed),
+    "galaxies": galaxies,
 }
 OBJECTS_3D = {
     "cells": problems.cells,
@@ -35,6 +48,7 @@ PSFS_2D = {
 PSFS_3D = {
     "confocal": lambda k: nf.psf.gaussian((2.0 * k, 1.1 * k, 1.1 * k), (15, 9, 9)),
     "hazy": lambda k: sum(nf.psf.gaussian((2.5 * k, s * k, s * k), (15, 17, 17)) for s in (1.3, 3.5)) / 2,
+    "widefield": lambda k: nf.psf.widefield(1.3, 500 * k, (300, 120, 120), (19, 33, 33)),
 }
 
 
@@ -81,7 +95,7 @@ def observation(name, scene, make_psf, noise, seed):
 
 
 def cases(seed=0):
-    """Every object with every noise, taking the PSFs in turn: 81 cases. Another seed gives other ones."""
+    """Every object with every noise, taking the PSFs in turn: 90 cases. Another seed gives other ones."""
     for shape, objects, psfs in ((PLANE, OBJECTS_2D, PSFS_2D), (VOLUME, OBJECTS_3D, PSFS_3D)):
         for number, (kind, noise) in enumerate(itertools.product(objects, NOISES), start=seed):
             blur = list(psfs)[number % len(psfs)]

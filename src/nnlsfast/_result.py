@@ -46,7 +46,7 @@ class Result:
     `sigma`: the noise's typical standard deviation. `gain` and `offset`: its variance is
     `gain * (brightness - offset)`, if it grows with brightness. `background`: the level that was subtracted.
     `ignored` and `saturated`: pixels left out of the fit. `psf_pedestal`: the share of the PSF's sum that was
-    a constant, and was removed.
+    a constant, and was removed. `sky_excess`: the level by which noise fitted on an empty sky was trimmed.
     """
     frames: tuple["Result", ...] = ()
     """For a stack of frames or channels, the result of each, in C order."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nnlsfast import _checks as check
 from nnlsfast._backend.base import Field
-from nnlsfast._deconvolve import blur
+from nnlsfast._deconvolve import blur, sky
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import Decision
 from nnlsfast._driver import drive
@@ -38,6 +38,9 @@ class Run(NamedTuple):
     f: Objective
     finish: Present  # from the unknowns to the picture
     decision: Decision
+    frame: Frame
+    starts_flat: bool
+    guesses_noise: bool
 
     def drive(self, settings: Settings, show: Present = lambda x: x) -> Result:
         """`show` puts the frame's picture in its place, for the callback."""
@@ -45,14 +48,27 @@ class Run(NamedTuple):
         max_iter = MAX_ITER if settings.max_iter is None else settings.max_iter
         result = drive(self.f, settings, rules, max_iter, self.finish, show)
         thumbnail = result._thumbnail and dataclasses.replace(result._thumbnail, pedestal=self.decision.pedestal)
-        return dataclasses.replace(result, estimates=self.decision.estimates, _thumbnail=thumbnail)
+        is_automatic = self.guesses_noise and settings.rules is None and result.success and not settings.penalty
+        estimates = {**self.decision.estimates, **self._trim_sky(result.x, is_automatic)}
+        return dataclasses.replace(result, estimates=estimates, _thumbnail=thumbnail)
+
+    def _trim_sky(self, x: NDArray[Any], is_automatic: bool) -> dict[str, float]:
+        """By the level that a pilot run found, or else by the frame's own."""
+        level, background = self.decision.estimates.get("sky_excess"), self.decision.background(self.frame)
+        most = level or (is_automatic and not self.decision.pedestal and sky.noise_below(self.frame, background))
+        if not most:
+            return {}
+        blurred = self.f.blurred().reshape(x.shape)
+        if level := level or sky.excess_level(x, blurred, self.frame, background, most):
+            sky.trim(x, blurred, level)
+        return {"sky_excess": level}
 
     def _automatic_rules(self, settings: Settings) -> tuple[Rule, ...]:
         if settings.penalty:  # the penalty regularises, so the minimum is the best picture
             return (RelativeChange(1e-7),)
         if settings.method._terminates:
             return (ProjectedGradient(4 * self.f.problem.backend.eps),)
-        return (BestPicture(),)
+        return (BestPicture(self.starts_flat),)
 
 
 class _Kept(NamedTuple):
@@ -66,6 +82,7 @@ class _Kept(NamedTuple):
 class Restorer:
     def __init__(self, settings: Settings, noise: Any, boundary: Any) -> None:
         self.noise, self.boundary = settings.checked_noise(noise), check.choice(boundary, BOUNDARIES, "boundary")
+        self._guesses_noise = noise.lower() == "auto"
         self.back_projects = settings.method._back_projects
         if settings.method.name == "sgp":
             settings = dataclasses.replace(settings, options={**_SGP_FOR_PICTURES, **settings.options})
@@ -94,7 +111,7 @@ class Restorer:
                 np.maximum(x, level, out=x, where=saturated, casting="same_kind")
             return x
 
-        return Run(f, finish, decision)
+        return Run(f, finish, decision, frame, not self.back_projects, self._guesses_noise)
 
     def release(self) -> None:
         self._kept = None

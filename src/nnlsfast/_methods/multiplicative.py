@@ -5,7 +5,7 @@ from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel,
 from nnlsfast._methods.interior import step_inside
 from nnlsfast._methods.protocol import Iterations
 from nnlsfast._objective import Objective
-from nnlsfast._terms.split import TINY, positive_part
+from nnlsfast._terms.split import STORES_U, TINY, positive_part
 
 # `U / V` is known to about a rounding error only, and an exact zero would stay zero for ever.
 _LEAST_GROWTH = 2.0**-20 - 1
@@ -15,7 +15,10 @@ _LEAST_GROWTH = 2.0**-20 - 1
 def _growth(g: Real, part: Real, stored: int, exponent: Real, gain: Real) -> Real:
     """`(1 + gain) (U / V)ⁿ - 1`."""
     real = type(g)
-    growth = larger(real(_LEAST_GROWTH), -g / positive_part(g, part, stored))
+    # For least squares `V` is found as `g + U`, which where the data are dark is only the transform's rounding.
+    rounding = real(1e-6) if real(1) + real(1e-9) == real(1) else real(1e-15)
+    floor = rounding if stored == STORES_U else real(0)
+    growth = larger(real(_LEAST_GROWTH), -g / larger(floor, positive_part(g, part, stored)))
     if isinstance(exponent, int):  # 1 or 2, compiled apart since a call to `pow` does not vectorise
         growth = growth * (growth + real(2)) if exponent == 2 else growth
     else:

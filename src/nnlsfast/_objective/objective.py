@@ -1,9 +1,10 @@
 """The current point with its value and gradient, updated along lines at two products a step, or one."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Field, Product
@@ -229,6 +230,11 @@ class Objective:
         out = self.problem.backend.zeros(self.problem.size)
         self.run(_export, out, self.x, self.problem.x_unit, *self.problem.given_bounds)
         return out
+
+    def blurred(self) -> NDArray[Any]:
+        """`Ax` on the host, in the user's units. This ends the run."""
+        self.problem.forward(self.x, self._gradient_as_data)
+        return self.problem.backend.download(self._gradient_as_data) * self.problem.term.unit
 
     def conclude(self) -> tuple[float, Thumbnail]:
         """Make `x` feasible, and compute the objective there afresh, in the user's units. This ends the run."""

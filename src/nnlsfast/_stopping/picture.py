@@ -1,8 +1,8 @@
 """The automatic stop of `deconvolve`: go on for as long as recent iterations look more like signal than noise.
 
-Whiteness alone stops far too early on stars, whose misfit is white too, and on images with little or
-correlated noise. So several signs are weighed, none of which needs a noise level or depends on units. The
-weights come from `asv_benchmarks/calibrate_stop.py`, and `docs/deconvolution.md` says how well they do.
+Whiteness alone stops far too early on stars, whose misfit is white too, and far too late when the PSF is wrong or
+the noise correlated. So several signs are read, none of which needs a noise level or depends on units, and `judge`
+weighs them. `docs/deconvolution.md` says how well that does.
 """
 
 import math
@@ -15,33 +15,33 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel
 from nnlsfast._objective import Objective
 from nnlsfast._operators.convolution import Convolution
+from nnlsfast._stopping import judge
 from nnlsfast._stopping.base import Rule, Watch
 
 
 class Signs(NamedTuple):
-    """Logarithms of:"""
+    """Most are logarithms. "The change" is the recent change of `x`."""
 
-    fall: float  # the recent fall of the log objective: noise explains little
-    focus: float  # the kurtosis of the recent change of `x`: noise changes every pixel
+    fall: float  # of the log objective, recently: noise explains little
+    least_fall: float  # once noise is fitted, the fall picks up again
+    misfit: float  # the objective against the data's energy
+    change: float  # its energy against that of `x`
+    moved: float  # the share of the flux that it moves
+    focus: float  # its kurtosis: noise changes every pixel
+    sparsity: float  # its mean square over its squared mean size, which a few pixels sway less
+    alignment: float  # its cosine with `x`: sharpening raises peaks, but noise goes either way
+    x_focus: float  # the same two for `x` itself
+    x_sparsity: float
+    sharpening: float  # the log of the variance of `x` over that of `Ax`
     strong_band: float  # the residual's power where the PSF passes most, over its mean power
     whole_band: float  # the same over all that the PSF passes well
-    bandwidth: float  # the share of the spectrum that the PSF passes
-    sharpening: float  # the log of the variance of `x` over that of `Ax`
     outliers: float  # the residual's kurtosis, over a Gaussian's
     bright_misfit: float  # the residual's variance where the image is bright, over its mean
+    bandwidth: float  # the share of the spectrum that the PSF passes
+    iterations: float
+    is_gaussian: float
+    starts_flat: float
 
-
-WEIGHTS = Signs(
-    fall=7.85,
-    focus=3.37,
-    strong_band=1.39,
-    whole_band=0.47,
-    bandwidth=-1.46,
-    sharpening=0.33,
-    outliers=0.71,
-    bright_misfit=-3.28,
-)
-BIAS = -0.98
 
 _SPACING = 0.08  # the signs are read whenever the iteration count has grown by this much
 _MEMORY = 1.5  # "recent" weighs iteration `j` of `k` by `(j / k)` to this power
@@ -49,13 +49,13 @@ _WELL_PASSED, _TOO_COARSE = 0.03, 0.9  # values of |OTF|²; the coarsest frequen
 _NOISELESS = 1e-5  # a residual this small against the data is beyond any detector
 
 
-@kernel(sums=5)
+@kernel(sums=8)
 def _follow(i: int, x: Vector, past: Vector, in_frame: Vector, share: Real, scale: Real) -> tuple[Real, ...]:
     """Update the running mean of `x`. The sums leave out what lies outside the frame or under a mask."""
-    change, weight = x[i] - past[i], type(share)(in_frame[i])
-    past[i] += share * change
-    square = (scale * change) * (scale * change)
-    return weight, weight * x[i], weight * x[i] * x[i], weight * square, weight * square * square
+    weight = type(share)(in_frame[i])
+    v, d = weight * x[i], weight * scale * (x[i] - past[i])
+    past[i] += share * (x[i] - past[i])
+    return weight, abs(v), v * v, (v * v) * (v * v), abs(d), d * d, (d * d) * (d * d), d * v
 
 
 @kernel()
@@ -87,7 +87,7 @@ def _log(top: float, bottom: float = 1.0, least: float = 1e-6) -> float:
 
 
 class PictureWatch(Watch):
-    def __init__(self, f: Objective) -> None:
+    def __init__(self, f: Objective, starts_flat: bool) -> None:
         problem, backend = f.problem, f.problem.backend
         blur = cast(Convolution, problem.operator)
         self._f, self._fourier = f, backend.fourier(blur._grid())
@@ -97,18 +97,19 @@ class PictureWatch(Watch):
         in_frame[blur._frame] = term.uniform or backend.download(term.weights).reshape(blur.y_shape) > 0
         self._in_frame = backend.upload(in_frame)
         core = blur._psf_within_frame()
-        self._bandwidth = _log(float(np.square(core, dtype=np.float64).sum()))
+        bandwidth = _log(float(np.square(core, dtype=np.float64).sum()))
+        self._constant = {"bandwidth": bandwidth, "is_gaussian": term.quadratic, "starts_flat": starts_flat}
         spectrum = self._fourier.transform(backend.operand(core))
         self._passed = backend.zeros(len(spectrum) // 2)
         f.run(_power, self._passed, spectrum)
-        self._last, self._past_level, self._change = -1, 0.0, 1.0
+        self._last, self._past_level, self._change, self._least_fall = -1, 0.0, 1.0, math.inf
 
     def verdict(self, nit: int) -> str | None:
         term = self._f.problem.term
         if nit and self._f.data_value <= _NOISELESS**2 * term.energy / 2:
             return "the fit is exact to within any detector's precision"
         signs = self.read(nit)
-        if signs is None or np.dot(WEIGHTS, signs) + BIAS > 0:
+        if signs is None or judge.favours_going_on(signs):
             return None
         return "further iterations would fit more noise than detail"
 
@@ -125,27 +126,40 @@ class PictureWatch(Watch):
         share, fall = 1 - ((last + 1) / (nit + 1)) ** _MEMORY, self._past_level - level
         self._past_level -= share * fall
         # Fourth powers are scaled by the last change, to stay within float32.
-        count, x1, x2, d2, d4 = f.run(_follow, f.x, self._past, self._in_frame, share, 1 / self._change)
-        self._change = max(self._change * math.sqrt(d2 / count), 1e-7) if count else 1.0
+        unit = self._change
+        count, x1, x2, x4, d1, d2, d4, dx = f.run(_follow, f.x, self._past, self._in_frame, share, 1 / unit)
+        self._change = max(unit * math.sqrt(d2 / count), 1e-7) if count else 1.0
+        self._least_fall = min(self._least_fall, fall)
         r = f.residual(self._residual)
-        if not (r.r2 > 0 and count > 0):
-            return Signs(_log(0), *[0.0] * (len(Signs._fields) - 1))
+        if not (r.r2 > 0 and x2 > 0 and d2 > 0):
+            return Signs._make([math.nan] * len(Signs._fields))
         f.run(_centre, self._residual, f.problem.term.weights, r.r)
         scale = (r.r2 * f.problem.data_size) ** -0.5
         flat, strong, whole, *power = f.run(_band_powers, self._passed, self._fourier.transform(self._residual), scale)
         return Signs(
             fall=_log(fall, least=1e-5),
+            least_fall=_log(self._least_fall, least=1e-5),
+            misfit=_log(2 * f.data_value, f.problem.term.energy, least=1e-12),
+            change=_log(unit * unit * d2, x2, least=1e-12),
+            moved=_log(unit * d1, x1),
             focus=_log(d4 * count, d2 * d2),
+            sparsity=_log(d2 * count, d1 * d1),
+            alignment=dx / math.sqrt(d2 * x2),
+            x_focus=_log(x4 * count, x2 * x2),
+            x_sparsity=_log(x2 * count, x1 * x1),
+            sharpening=_log(_log(x2 / count - (x1 / count) ** 2, r.a2 - r.a**2), least=1e-3),
             strong_band=_log(power[1] * flat, power[0] * strong),
             whole_band=_log(power[2] * flat, power[0] * whole),
-            bandwidth=self._bandwidth,
-            sharpening=_log(_log(x2 / count - (x1 / count) ** 2, r.a2 - r.a**2), least=1e-3),
             outliers=_log(r.r4, 3 * r.r2**2, least=1 / 3),
             bright_misfit=_log(r.a_r2, r.a * r.r2),
+            iterations=math.log(nit),
+            **self._constant,
         )
 
 
 @dataclass(frozen=True)
 class BestPicture(Rule):
+    starts_flat: bool
+
     def _watch(self, f: Objective) -> Watch:
-        return PictureWatch(f)
+        return PictureWatch(f, self.starts_flat)

@@ -51,7 +51,7 @@ def pilot(restorer: Restorer, frame: Frame, least: float = math.inf) -> Recipe:
     steps = [(*arc, step) for arc, step in trail if arc][: result.nit]
     repeatable = settings.method._tiles_match and len(steps) == result.nit
     outcome = result.nit, steps if repeatable else None, result.success, result.message
-    return Recipe(decision, run.f.problem.levels, *outcome)
+    return Recipe(dataclasses.replace(decision, estimates=dict(result.estimates)), run.f.problem.levels, *outcome)
 
 
 def follow(recipe: Recipe | None, restorer: Restorer, frame: Frame) -> NDArray[Any]:

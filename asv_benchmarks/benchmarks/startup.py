@@ -1,0 +1,51 @@
+"""What a new process costs."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+
+import nnlsfast as nf
+
+from .common import interleaved, timer
+
+LOAD = "import numpy as np; image, psf = np.load('image.npy'), np.load('psf.npy'); "
+OURS = LOAD + "import nnlsfast; nnlsfast.deconvolve(image, psf)"
+THEIRS = LOAD + "from skimage.restoration import richardson_lucy; richardson_lucy(image, psf, clip=False)"
+
+
+class NewProcess:
+    """Each library restores a 1024² image with its defaults."""
+
+    def setup(self):
+        self.folder, psf = tempfile.TemporaryDirectory(), nf.psf.moffat(4, 25).astype(np.float32)
+        blurred, _ = nf.problems.observe(1e3 * np.tile(nf.problems.cells((262, 262)), (4, 4)) + 10, psf)
+        np.save(f"{self.folder.name}/image.npy", nf.problems.poisson_noise(blurred).astype(np.float32))
+        np.save(f"{self.folder.name}/psf.npy", psf)
+
+    def teardown(self):
+        self.folder.cleanup()
+
+    def process(self, script, **variables):
+        options = {"cwd": self.folder.name, "env": {**os.environ, **variables}, "check": True, "capture_output": True}
+        return timer(lambda: subprocess.run([sys.executable, "-c", script], **options))
+
+    def ratio(self, ours, theirs):
+        contestants = {"ours": self.process(ours), "theirs": self.process(theirs)}
+        contestants["ours"]()
+        times = interleaved(contestants, rounds=5)
+        return times["ours"] / times["theirs"]
+
+    def track_import_over_scipy_signal(self):
+        return self.ratio("import nnlsfast", "import scipy.signal")
+
+    def track_script_over_skimage(self):
+        return self.ratio(OURS, THEIRS)
+
+    def track_first_call_ever(self):
+        return self.process(OURS, NNLSFAST_CACHE_DIR=f"{self.folder.name}/cache")()
+
+    track_import_over_scipy_signal.unit = track_script_over_skimage.unit = "ratio"
+    track_first_call_ever.unit = "seconds"

@@ -1,0 +1,57 @@
+"""Take back the flux that `x >= 0` adds on an empty sky, where it fits noise above zero but not noise below.
+
+The remedy acts as a slightly higher background would: the blurred result falls by one small level everywhere, but
+not below zero. So sources lose next to nothing, unlike with a rescaling.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnlsfast._backend.base import Field
+from nnlsfast._deconvolve.frames import Frame
+
+_EMPTY_SKY = 0.02  # the least share of pixels below the background
+_MOST_SAMPLES = 2**16
+
+
+def _sampled(values: Any, shape: tuple[int, ...]) -> NDArray[Any]:
+    stride = int(np.ceil((np.prod(shape) / _MOST_SAMPLES) ** (1 / len(shape))))
+    return np.broadcast_to(values, shape)[(slice(None, None, stride),) * len(shape)]
+
+
+def noise_below(frame: Frame, background: Field) -> float:
+    """The mean depth of the data below the background, or 0 if no empty sky is in view."""
+    data, level, usable = (_sampled(v, frame.data.shape) for v in (frame.data, background, _usable(frame)))
+    signal = data[usable].astype(np.float64) - level[usable]
+    below = signal[signal < 0]
+    return -float(below.mean()) if below.size > _EMPTY_SKY * signal.size else 0.0
+
+
+def excess_level(x: NDArray[Any], blurred: NDArray[Any], frame: Frame, background: Field, most: float) -> float:
+    """The level, up to `most`, at which `trim` leaves the flux that the data hold."""
+    usable = _usable(frame)
+    fitted, given, known = (
+        np.broadcast_to(values, x.shape).mean(where=usable, dtype=np.float64) for values in (blurred, frame.data, background)
+    )
+    some = _sampled(usable, x.shape)
+    light, model = (_sampled(values, x.shape)[some].astype(np.float64) for values in (x, blurred))
+
+    level, step = 0.0, most
+    while (step := step / 2) > most / 1000:  # bisection, since importing scipy.optimize would take longer than the run
+        if np.mean(light * _lost(model, level + step)) < fitted + known - given:
+            level += step
+    return level
+
+
+def trim(x: NDArray[Any], blurred: NDArray[Any], level: float) -> None:
+    x -= x * _lost(blurred, level)
+
+
+def _lost(blurred: NDArray[Any], level: float) -> Any:
+    return level / np.maximum(blurred, level)
+
+
+def _usable(frame: Frame) -> Any:
+    return True if frame.usable is None else frame.usable
