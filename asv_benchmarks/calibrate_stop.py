@@ -17,8 +17,8 @@ import nnlsfast as nf
 from nnlsfast._stopping import judge
 from nnlsfast._stopping.picture import BestPicture, PictureWatch
 
-CASES, NETWORKS, UNITS = 6000, 4, 8
-DECAY, PRICE_OF_TIME = 2e-4, 1e-3
+CASES, NETWORKS, UNITS = 5000, 4, 16
+DECAY, PRICE_OF_TIME = 5e-4, 1e-3
 
 
 def record(case, keywords):

@@ -37,7 +37,9 @@ def blocks(shape, rng):
     scene = np.zeros(shape)
     for _ in range(rng.integers(3, 40)):
         starts = rng.integers(0, shape)
-        scene[tuple(slice(k, k + int(between(rng, 2, n / 2))) for k, n in zip(starts, shape, strict=True))] += rng.random()
+        scene[tuple(slice(k, k + int(between(rng, 2, n / 2))) for k, n in zip(starts, shape, strict=True))] += (
+            rng.random()
+        )
     return scene
 
 
@@ -49,7 +51,9 @@ def random_scene(shape, rng):
         lambda: problems.nebula(shape, seed=seed),
         lambda: problems.phantom(shape),
         lambda: problems.stars(shape, count=int(between(rng, 10, 1000)), seed=seed),
-        lambda: gaussian_filter(problems.stars(shape, count=int(between(rng, 5, 400)), seed=seed), between(rng, 0.6, 3)),
+        lambda: gaussian_filter(
+            problems.stars(shape, count=int(between(rng, 5, 400)), seed=seed), between(rng, 0.6, 3)
+        ),
         lambda: gaussian_filter(filaments(shape, rng), rng.uniform(0, 1.2)),
         lambda: blocks(shape, rng),
     ]
@@ -86,7 +90,9 @@ def random_optics(axes, rng):
 def random_case(seed):
     """A case, and keywords for `deconvolve`."""
     rng = np.random.default_rng([seed, 1])
-    frame = (rng.integers(16, 33), *[rng.integers(40, 65)] * 2) if rng.random() < 0.27 else [int(between(rng, 64, 280))] * 2
+    frame = (
+        (rng.integers(16, 33), *[rng.integers(40, 65)] * 2) if rng.random() < 0.27 else [int(between(rng, 64, 280))] * 2
+    )
     optics, flaw = random_optics(len(frame), rng), rng.choice(["none", "psf", "resampled"], p=[0.62, 0.22, 0.16])
     psf = true = optics(1.0)
     if flaw == "psf":

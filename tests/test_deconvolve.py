@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from random_cases import random_case
 import scipy.ndimage
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
 from benchmarks import quality, quality_cases
+from random_cases import random_case
 from reference import relative_error
 
 import nnlsfast as nf
@@ -105,7 +105,13 @@ def test_saturated_cores_are_left_out_and_stay_bright(dtype):
     result = deconvolve(np.minimum(counts, 4095).astype(dtype), PSF, background=100)
     assert result.estimates["saturated"] == np.sum(counts >= 4095) > 10
     masked = deconvolve(counts.astype(dtype), PSF, background=100, mask=counts >= 4095).x
-    np.testing.assert_allclose(result.x, np.where(counts >= 4095, np.maximum(masked, 3995), masked), rtol=1e-5)
+    np.testing.assert_allclose(result.x[counts < 4095], masked[counts < 4095], rtol=1e-5)
+    assert result.x.sum() == pytest.approx(truth.sum(), rel=0.05)
+
+
+def test_a_wide_saturated_area_does_not_turn_dark():
+    counts = nf.problems.poisson_noise(scipy.ndimage.convolve(40 * 200 * nf.problems.phantom((160, 160)), PSF))
+    assert deconvolve(np.minimum(counts, 4095), PSF).x[70:90, 70:90].min() > 4000
 
 
 @pytest.mark.parametrize("mean", [0.05, 0.5, 3, 50, 1e4])
@@ -202,3 +208,15 @@ def test_isra_descends_on_a_black_sky_in_float32():
     case, _ = random_case(1114)  # bright objects among exact zeros, where `AᵀAx` falls below the transform's rounding
     objective = nf.deconvolve(case.image, case.psf, method="isra", stop=None, max_iter=100).history["objective"]
     assert (np.diff(objective) < 0).all()
+
+
+def test_noise_on_an_empty_sky_adds_no_flux_and_sources_keep_theirs(rng):
+    psf, truth = nf.psf.gaussian(2.0), np.zeros((200, 200))
+    truth[20::40, 20::40] = 300
+    image = nf.Convolution(psf, truth.shape) @ truth + rng.normal(0, 1, truth.shape)
+    result = nf.deconvolve(image, psf)
+    untrimmed = nf.deconvolve(image, psf, stop=None, max_iter=result.nit).x
+    assert untrimmed.sum() > 1.2 * image.sum()
+    assert result.x.sum() == pytest.approx(image.sum(), rel=0.01)
+    assert result.x[20::40, 20::40].sum() > 0.95 * untrimmed[20::40, 20::40].sum()
+    np.testing.assert_allclose(nf.deconvolve_tiled(image, psf, tile=70), result.x, atol=3e-3 * result.x.max())

@@ -18,7 +18,9 @@ import nnlsfast as nf
 IS_CHECKED = os.environ.get("NUMBA_BOUNDSCHECK") == "1"
 checked = pytest.mark.skipif(not IS_CHECKED, reason="test_with_bounds_checks runs it")
 EXAMPLES = int(os.environ.get("NNLSFAST_EXAMPLES", 60))
-quickly = settings(max_examples=EXAMPLES, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+quickly = settings(
+    max_examples=EXAMPLES, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
 
 BORDERS = st.sampled_from(["periodic", "zero", "reflect", "free"])
 METHODS = st.sampled_from(list(nf.methods))
@@ -95,7 +97,9 @@ def test_defaults_always_give_a_picture(pair, boundary, tile):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             assert_feasible(nf.deconvolve(image, psf, boundary=boundary, max_iter=50).x, image.shape)
-            assert_feasible(nf.deconvolve_tiled(image, psf, boundary=boundary, max_iter=9, tile=tile).compute(), image.shape)
+            assert_feasible(
+                nf.deconvolve_tiled(image, psf, boundary=boundary, max_iter=9, tile=tile).compute(), image.shape
+            )
 
 
 @checked
@@ -115,7 +119,9 @@ def test_convolution_has_a_true_adjoint(pair, boundary, engine):
 def test_solve(data, shape, method, noise, penalty, is_sparse):
     A, y = data.draw(arrays(shape)), data.draw(arrays(shape[:1]))
     with or_a_clear_error(A, y):
-        result = nf.solve(sparse.csr_array(A) if is_sparse else A, y, method=method, noise=noise, penalty=penalty, max_iter=40)
+        result = nf.solve(
+            sparse.csr_array(A) if is_sparse else A, y, method=method, noise=noise, penalty=penalty, max_iter=40
+        )
         assert_feasible(result.x, shape[1:])
         assert result.success or result.nit == 40
 
@@ -147,7 +153,11 @@ def test_denoise_richardson_lucy_and_psfs(pair):
 
 @checked
 @quickly
-@given(st.floats(1e-30, 1e30), st.one_of(st.none(), st.integers(1, 9)), st.sampled_from(["gaussian", "moffat", "airy", "motion"]))
+@given(
+    st.floats(1e-30, 1e30),
+    st.one_of(st.none(), st.integers(1, 9)),
+    st.sampled_from(["gaussian", "moffat", "airy", "motion"]),
+)
 def test_psf_models(size, shape, name):
     with or_a_clear_error():
         psf = getattr(nf.psf, name)(size if shape or not 20 < size < 1e5 else 20.0, shape)
@@ -157,7 +167,9 @@ def test_psf_models(size, shape, name):
 
 @checked
 @quickly
-@given(st.integers(1, 3).flatmap(shapes), st.sampled_from(["cells", "texture", "nebula", "phantom", "spacecraft", "stars"]))
+@given(
+    st.integers(1, 3).flatmap(shapes), st.sampled_from(["cells", "texture", "nebula", "phantom", "spacecraft", "stars"])
+)
 def test_problems(shape, name):
     with or_a_clear_error():
         assert_feasible(getattr(nf.problems, name)(shape), shape)

@@ -41,7 +41,12 @@ def forms(folder):
     yield from (IMAGE.astype(dtype) for dtype in ("u1", ">i2", "u4", "i8", ">u8", ">f8", np.longdouble))
     yield from (np.asfortranarray(frozen), np.repeat(frozen, 2, 1)[:, ::2], frozen[::-1].copy()[::-1], frozen)
     yield np.frombuffer(b"\0" + frozen.tobytes(), float, offset=1).reshape(IMAGE.shape)  # unaligned
-    yield from (np.load(folder / "image.npy", mmap_mode="r"), IMAGE.tolist(), xarray.DataArray(IMAGE), np.ma.array(IMAGE))
+    yield from (
+        np.load(folder / "image.npy", mmap_mode="r"),
+        IMAGE.tolist(),
+        xarray.DataArray(IMAGE),
+        np.ma.array(IMAGE),
+    )
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -60,7 +65,11 @@ def test_any_ordinary_array_gives_the_clean_result_and_stays_as_it_was(name, tmp
 def test_threads_share_every_entry_point_and_one_solver():
     A = nf.Convolution(PSF, IMAGE.shape, engine="fft")
     solver = nf.Solver(A, max_iter=20)
-    jobs = [(call, np.roll(IMAGE, k)) for k in range(4) for call in (*CALLS.values(), A.__matmul__, lambda y: solver.solve(y).x)]
+    jobs = [
+        (call, np.roll(IMAGE, k))
+        for k in range(4)
+        for call in (*CALLS.values(), A.__matmul__, lambda y: solver.solve(y).x)
+    ]
     with ThreadPoolExecutor(8) as pool:
         for found, (call, data) in zip(list(pool.map(lambda job: job[0](job[1]), jobs)), jobs, strict=True):
             np.testing.assert_array_equal(found, call(data))
@@ -79,13 +88,14 @@ def test_operators_solvers_and_results_pickle_after_use():
 
 def test_no_process_wide_setting_changes(python):
     script = """
-import logging, os, signal, sys, warnings, numba, numpy as np, pyfftw, scipy.fft, scipy.linalg, scipy.sparse, threadpoolctl
+import logging, os, signal, sys, warnings
+import numba, numpy as np, pyfftw, scipy.fft, scipy.linalg, scipy.sparse, threadpoolctl
 def state():
     threads = [(pool["filepath"], pool["num_threads"]) for pool in threadpoolctl.threadpool_info()]
     return (
-        dict(os.environ), np.geterr(), threads, dict(vars(numba.config)), pyfftw.config.NUM_THREADS, list(warnings.filters),
-        signal.getsignal(signal.SIGINT), list(logging.root.handlers), sys.getswitchinterval(), np.random.get_state()[1].tolist(),
-        float(np.float32(1e-38) / np.float32(100)), scipy.fft.get_workers(),
+        dict(os.environ), np.geterr(), threads, dict(vars(numba.config)), pyfftw.config.NUM_THREADS,
+        list(warnings.filters), signal.getsignal(signal.SIGINT), list(logging.root.handlers), sys.getswitchinterval(),
+        np.random.get_state()[1].tolist(), float(np.float32(1e-38) / np.float32(100)), scipy.fft.get_workers(),
     )
 numba.njit(lambda: 0)()
 before = state()
@@ -101,7 +111,11 @@ for old, new in zip(before, state()):
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 @pytest.mark.parametrize(
     ("limit", "workers"),
-    [("", 1), ("os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])", None), ("threadpoolctl.threadpool_limits(1)", None)],
+    [
+        ("", 1),
+        ("os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])", None),
+        ("threadpoolctl.threadpool_limits(1)", None),
+    ],
 )
 def test_limits_on_threads_are_respected(python, limit, workers):
     script = f"""
@@ -126,7 +140,8 @@ def test_threadpoolctl_limit_ends_with_its_block():
 
 ENDLESS = {
     "deconvolve": "nf.deconvolve(rng.random((600, 600)), nf.psf.moffat(3), stop=None, max_iter=n**2)",
-    "tiled": "nf.deconvolve_tiled(rng.random((600, 600)), nf.psf.moffat(3), out=zarr.storage.MemoryStore(), tile=300, method='rl', stop=None, max_iter=n**2)",
+    "tiled": "nf.deconvolve_tiled(rng.random((600, 600)), nf.psf.moffat(3), out=zarr.storage.MemoryStore(),"
+    "tile=300, method='rl', stop=None, max_iter=n**2)",
     "nnls": "nf.nnls(rng.normal(size=(n, 2 * n)), rng.normal(size=n))",
     "nnls_batch": "nf.nnls_batch(rng.normal(size=(60, 90)), np.broadcast_to(rng.normal(size=60), (n * 200, 60)))",
 }
@@ -143,7 +158,9 @@ for n in (3, 5000):
     print(n, flush=True)
     {ENDLESS[name]}
 """
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as job:
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as job:
         try:
             assert [job.stdout.readline() for _ in range(2)] == ["3\n", "5000\n"]
             time.sleep(2)
@@ -154,7 +171,10 @@ for n in (3, 5000):
 
 
 def test_processes_that_fill_one_cache_at_once_agree(python, tmp_path):
-    script = "import numpy as np, nnlsfast as nf; print((nf.Convolution(np.ones((3, 3)), (256, 270), engine='fft') @ np.ones((256, 270))).mean())"
+    script = """
+import numpy as np, nnlsfast as nf
+print((nf.Convolution(np.ones((3, 3)), (256, 270), engine="fft") @ np.ones((256, 270))).mean())
+"""
     with ThreadPoolExecutor(3) as pool:
         runs = list(pool.map(lambda _: python(script, NNLSFAST_CACHE_DIR=str(tmp_path)), range(4)))
     assert [float(done.stdout) for done in runs] == pytest.approx([9] * 4)

@@ -1,6 +1,8 @@
 import dataclasses
 import json
 import shutil
+import zipfile
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -253,3 +255,13 @@ def test_nnls_batch_maps_lazily_over_a_cube(rng):
         lazy = nf.nnls_batch(A, da.from_array(cube, 5), sum_to_one=True)
     for found, expected in zip(dask.compute(*lazy), nf.nnls_batch(A, cube, sum_to_one=True), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("store", sorted(Path(__file__).with_name("stores").iterdir()), ids=lambda path: path.name)
+def test_unfinished_run_of_every_released_format_resumes(store, tmp_path, restored):
+    with zipfile.ZipFile(store) as archive:
+        archive.extractall(tmp_path)
+    image, psf, expected = (np.load(tmp_path / f"{name}.npy") for name in ("image", "psf", "expected"))
+    resumed = nf.deconvolve_tiled(image, psf, out=tmp_path / "run.zarr")
+    np.testing.assert_allclose(resumed, expected, atol=1e-4 * expected.max())
+    assert len(restored) == 2

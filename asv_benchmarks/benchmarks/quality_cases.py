@@ -11,6 +11,7 @@ from nnlsfast import problems
 
 PLANE, VOLUME = (160, 160), (24, 56, 56)
 
+
 def galaxies(shape, seed):
     """Sérsic profiles, from discs to cusps, with a few stars in front."""
     rng, (row, column) = np.random.default_rng(seed), np.indices(shape)

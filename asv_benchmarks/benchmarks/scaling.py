@@ -4,7 +4,17 @@ import numpy as np
 
 import nnlsfast as nf
 
-from .common import QUICK, SHAPES, blurred_counts, fft_pair, interleaved, iteration, lopsided_psf, rounds_for, working_shape
+from .common import (
+    QUICK,
+    SHAPES,
+    blurred_counts,
+    fft_pair,
+    interleaved,
+    iteration,
+    lopsided_psf,
+    rounds_for,
+    working_shape,
+)
 
 
 def poisson_problem(shape):

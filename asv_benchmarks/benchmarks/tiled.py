@@ -94,7 +94,9 @@ class Error:
         errors = [np.square(x - truth) for x in (whole.x, *map(np.asarray, results))]
         places = {"all": ..., "seams": seams}
         pairs = zip(self.params[1], errors[1:], strict=True)
-        return {(k, name): math.sqrt(e[at].sum() / errors[0][at].sum()) for k, e in pairs for name, at in places.items()}
+        return {
+            (k, name): math.sqrt(e[at].sum() / errors[0][at].sum()) for k, e in pairs for name, at in places.items()
+        }
 
     def track_over_whole(self, found, scene, tiles, where):
         return found[scene][tiles, where] if scene in found else math.nan

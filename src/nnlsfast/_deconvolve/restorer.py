@@ -48,7 +48,7 @@ class Run(NamedTuple):
         max_iter = MAX_ITER if settings.max_iter is None else settings.max_iter
         result = drive(self.f, settings, rules, max_iter, self.finish, show)
         thumbnail = result._thumbnail and dataclasses.replace(result._thumbnail, pedestal=self.decision.pedestal)
-        is_automatic = self.guesses_noise and settings.rules is None and result.success and not settings.penalty
+        is_automatic = self.guesses_noise and settings.rules is None and not settings.penalty
         estimates = {**self.decision.estimates, **self._trim_sky(result.x, is_automatic)}
         return dataclasses.replace(result, estimates=estimates, _thumbnail=thumbnail)
 
@@ -101,15 +101,17 @@ class Restorer:
         try:
             f.load(backend.operand(model.data), model.background, None, self.back_projects, levels)
         except ValueError as error:
+            if str(error).startswith("penalty"):
+                raise
             raise ValueError(f"image is too large or too small for {dtype}: rescale it") from error
 
         def finish(unknowns: Any) -> NDArray[Any]:
-            x = backend.download(unknowns).reshape(convolution.x_shape)[convolution._frame]
-            x = x + decision.pedestal if decision.pedestal else np.ascontiguousarray(x)
-            if saturated is not None:  # deep in a saturated core no datum speaks, but it is bright
-                level = np.subtract(decision.saturation or 0.0, decision.background(frame))
-                np.maximum(x, level, out=x, where=saturated, casting="same_kind")
-            return x
+            scene = backend.download(unknowns).reshape(convolution.x_shape)
+            x = np.ascontiguousarray(scene[convolution._frame])
+            if saturated is not None:  # deep in a saturated core no datum speaks, but it must blur to saturation
+                level = np.subtract(decision.saturation or 0.0, decision.background(frame)) - decision.pedestal
+                np.add(x, np.maximum(level - convolution @ scene, 0), out=x, where=saturated, casting="same_kind")
+            return x + decision.pedestal if decision.pedestal else x
 
         return Run(f, finish, decision, frame, not self.back_projects, self._guesses_noise)
 

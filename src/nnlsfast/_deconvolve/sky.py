@@ -33,7 +33,8 @@ def excess_level(x: NDArray[Any], blurred: NDArray[Any], frame: Frame, backgroun
     """The level, up to `most`, at which `trim` leaves the flux that the data hold."""
     usable = _usable(frame)
     fitted, given, known = (
-        np.broadcast_to(values, x.shape).mean(where=usable, dtype=np.float64) for values in (blurred, frame.data, background)
+        np.broadcast_to(values, x.shape).mean(where=usable, dtype=np.float64)
+        for values in (blurred, frame.data, background)
     )
     some = _sampled(usable, x.shape)
     light, model = (_sampled(values, x.shape)[some].astype(np.float64) for values in (x, blurred))

@@ -1,6 +1,8 @@
 """The current point with its value and gradient, updated along lines at two products a step, or one."""
 
+import functools
 import math
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,9 +70,10 @@ def _hold(i: int, g: Vector, marks: Vector) -> None:
     g[i] = g[i] if marks[i] > 0 else type(g[i])(0)
 
 
-@kernel()
-def _export(i: int, out: Vector, x: Vector, unit: Real, lower: Operand, upper: Operand) -> None:
+@kernel(maxima=1)
+def _export(i: int, out: Vector, x: Vector, unit: Real, lower: Operand, upper: Operand) -> tuple[Real]:
     out[i] = clip(unit * x[i], at(lower, i), at(upper, i))
+    return (abs(out[i]),)
 
 
 class Objective:
@@ -120,7 +123,8 @@ class Objective:
             if self._gram is None:
                 self._model = problem.backend.zeros(problem.data_size)
         if self._lines_lent == len(self._lines):
-            self._lines.append(Line(problem, self._excess))
+            # A cycle of references would keep every buffer until the collector happened to run.
+            self._lines.append(Line(problem, functools.partial(Objective._excess, weakref.proxy(self))))
         self._lines_lent += 1
         return self._lines[self._lines_lent - 1]
 
@@ -228,7 +232,8 @@ class Objective:
     def solution(self) -> Vector:
         """A new vector of `x` in the user's units and bounds."""
         out = self.problem.backend.zeros(self.problem.size)
-        self.run(_export, out, self.x, self.problem.x_unit, *self.problem.given_bounds)
+        if not math.isfinite(*self.run(_export, out, self.x, self.problem.x_unit, *self.problem.given_bounds)):
+            raise OverflowError(f"the solution is beyond the range of {out.dtype}: rescale the data")
         return out
 
     def blurred(self) -> NDArray[Any]:

@@ -92,8 +92,11 @@ class Problem:
                 f"y (peak {self.term.unit:g}) and A (norm {gain:g}) put the solution or the objective "
                 f"beyond the range of {dtype}: rescale them"
             )
-        if self.penalty:
-            self.penalty.set_units(self.x_unit, self.term.value_unit)
+        if (
+            self.penalty
+            and not self.penalty.set_units(self.x_unit, self.term.value_unit) < float(np.finfo(dtype).max) ** 0.4
+        ):
+            raise ValueError(f"penalty is out of all proportion to the data, for {dtype}: scale it to their units")
         self.products = 0
         return self.backend.operand(lower, self.x_unit), self.backend.operand(upper, self.x_unit)
 
@@ -109,7 +112,7 @@ class Problem:
             return
         self.gradient_scale = (pull if term.quadratic else sensitivity.norm) or 1.0
         if levels is None:
-            total = sensitivity.total or 1.0
+            total = sensitivity.total if sensitivity.total > 2 * TINY * self.size else 1.0  # or else `A` is zero
             flat = max(flux / total, _LEAST_START * math.sqrt(term.energy / total))
             levels = Levels(term.unit, flat, sensitivity.least_shift(x) if self.stored == STORES_U else 0.0)
         if self.stored == STORES_U:

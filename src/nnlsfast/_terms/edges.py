@@ -75,9 +75,10 @@ class EdgeTerm:
         self._mesh = backend.upload(links), tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
         self._flow = backend.zeros(links.size)
 
-    def set_units(self, x_unit: float, value_unit: float) -> None:
+    def set_units(self, x_unit: float, value_unit: float) -> float:
         self._weight = self._given[0] * (x_unit / value_unit)
         self._delta = max(self._given[1] / x_unit, TINY)
+        return max(self._weight, self._delta)
 
     def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
         (total,) = self._run(_diffusivity, self._flow, x, *self._mesh, self._delta)

@@ -1,6 +1,5 @@
 """Penalties, each with its gradient split as `V - U`, both non-negative (Lantéri et al. 2001)."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -16,7 +15,8 @@ from nnlsfast._terms.split import Split, add_penalty
 class PenaltyTerm(Protocol):
     """A penalty made ready on a backend."""
 
-    def set_units(self, x_unit: float, value_unit: float) -> None: ...
+    def set_units(self, x_unit: float, value_unit: float) -> float:
+        """Bring its constants into the problem's units, and return the largest."""
 
     def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
         """Add to the gradient and to its split, and return the penalty's value."""
@@ -86,9 +86,10 @@ class _Polynomial:
         self._run = backend.run
         self._given = self._linear, self._square = float(linear), float(square)
 
-    def set_units(self, x_unit: float, value_unit: float) -> None:
+    def set_units(self, x_unit: float, value_unit: float) -> float:
         self._linear = self._given[0] * (x_unit / value_unit)
-        self._square = self._given[1] * (x_unit / math.sqrt(value_unit)) ** 2
+        self._square = self._given[1] * x_unit * (x_unit / value_unit)
+        return max(self._linear, self._square)
 
     def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
         return self._run(_polynomial, x, gradient, split, self._linear, self._square)[0] / 2

@@ -1,0 +1,58 @@
+"""Real frames with no tuning, and the examples that run on real data."""
+
+import numpy as np
+import pytest
+import real_images
+import unmixing
+from scipy import ndimage
+
+import nnlsfast as nf
+
+NAMES = list(real_images.frames(None))
+pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_frame_is_sharper_with_its_flux_and_no_bright_border(shared, name):
+    image, psf = real_images.frames(shared / "data")[name]()
+    result = nf.deconvolve(image, psf)
+    x, image = result.x, np.where(np.isfinite(image), image, result.x).astype(float)
+    assert result.success
+    assert np.square(np.diff(x)).sum() > np.square(np.diff(ndimage.uniform_filter(image, 3))).sum()
+    assert x.max() > image.max()
+    rim = np.pad(np.zeros(np.subtract(x.shape[-2:], 6), bool), 3, constant_values=True)
+    assert x[..., rim].mean() < image[..., rim].mean() + 0.1 * image.std()
+    if name not in LIGHT_CROSSES_THE_BORDER:
+        assert x.sum(dtype=float) == pytest.approx(image.sum(), rel=0.01)
+
+
+# Where wings reach far beyond the frame, the light that they carried across its border is put back.
+LIGHT_CROSSES_THE_BORDER = ("Hubble, Abell 2744", "Hubble field", "nuclei", "hollow bead")
+
+
+@pytest.mark.parametrize("name", [name for name in LIGHT_CROSSES_THE_BORDER if "Abell" not in name])
+def test_flux_is_kept_where_no_light_can_leave(shared, name):
+    image, psf = real_images.frames(shared / "data")[name]()
+    x = nf.deconvolve(image, psf, boundary="periodic", max_iter=100).x
+    assert x.sum(dtype=float) == pytest.approx(image.sum(dtype=float), rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["M13", "Spitzer"])
+def test_stars_do_not_move(shared, name):
+    image, psf = real_images.frames(shared / "data")[name]()
+    x, image = nf.deconvolve(image, psf).x, np.nan_to_num(image).astype(float)
+    is_star = (image == ndimage.maximum_filter(image, 15)) & (image > np.percentile(image, 99.5))
+    boxes = [np.s_[r - 3 : r + 4, c - 3 : c + 4] for r, c in np.argwhere(is_star[9:-9, 9:-9]) + 9]
+    before, after = (
+        np.array([ndimage.center_of_mass((a[box] - a[box].min()) ** 2) for box in boxes]) for a in (image, x)
+    )
+    assert len(boxes) > 20
+    assert np.abs(np.median(after - before, axis=0)).max() < 0.05
+
+
+def test_unmixing_examples(shared, capsys):
+    for example in (unmixing.jasper_ridge, unmixing.signatures, unmixing.surveying):
+        example(shared / "data")
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == 1 + 21 + 4
+    assert float(lines[0].split(" rms")[0].split()[-1]) < 0.1
