@@ -220,3 +220,10 @@ def test_noise_on_an_empty_sky_adds_no_flux_and_sources_keep_theirs(rng):
     assert result.x.sum() == pytest.approx(image.sum(), rel=0.01)
     assert result.x[20::40, 20::40].sum() > 0.95 * untrimmed[20::40, 20::40].sum()
     np.testing.assert_allclose(nf.deconvolve_tiled(image, psf, tile=70), result.x, atol=3e-3 * result.x.max())
+
+
+def test_light_beyond_saturation_is_no_excess_of_the_sky():
+    truth = np.zeros((96, 96))
+    truth[30, 40] = 4e5
+    counts = nf.problems.poisson_noise(nf.Convolution(PSF, truth.shape) @ truth + 100)
+    assert deconvolve(np.minimum(counts, 4095), PSF, background=100).estimates["sky_excess"] < 3  # the noise is 10

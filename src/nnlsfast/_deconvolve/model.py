@@ -16,6 +16,7 @@ class Model(NamedTuple):
     data: NDArray[Any]
     background: Field
     weights: Field  # zero where a pixel is ignored
+    usable: NDArray[np.bool_] | None
     saturated: NDArray[np.bool_] | None
 
 
@@ -44,7 +45,7 @@ class Decision:
             if self.origin:
                 with np.errstate(over="ignore", invalid="ignore"):
                     data = np.subtract(data, self.origin, dtype=dtype, casting="unsafe")
-        return Model(data, background if np.ndim(background) else float(background), weights, saturated)
+        return Model(data, background if np.ndim(background) else float(background), weights, usable, saturated)
 
 
 def decide(frame: Frame, noise: str, least: float = math.inf) -> Decision:

@@ -54,7 +54,7 @@ class Run(NamedTuple):
 
     def _trim_sky(self, x: NDArray[Any], is_automatic: bool) -> dict[str, float]:
         """By the level that a pilot run found, or else by the frame's own."""
-        level, background = self.decision.estimates.get("sky_excess"), self.decision.background(self.frame)
+        level, background = self.decision.estimates.get("sky_excess", 0.0), self.decision.background(self.frame)
         most = level or (is_automatic and not self.decision.pedestal and sky.noise_below(self.frame, background))
         if not most:
             return {}
@@ -113,7 +113,8 @@ class Restorer:
                 np.add(x, np.maximum(level - convolution @ scene, 0), out=x, where=saturated, casting="same_kind")
             return x + decision.pedestal if decision.pedestal else x
 
-        return Run(f, finish, decision, frame, not self.back_projects, self._guesses_noise)
+        fitted = dataclasses.replace(frame, usable=model.usable)
+        return Run(f, finish, decision, fitted, not self.back_projects, self._guesses_noise)
 
     def release(self) -> None:
         self._kept = None

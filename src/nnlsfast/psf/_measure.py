@@ -58,7 +58,7 @@ def measure(image: ArrayLike, shape: Shape = None, *, count: int = 50) -> Psf:
         lengths = _lengths(shape, extent * typical, data.shape)
         found = (_cut_out(light, usable, peak, peaks, lengths) for peak in peaks[is_point])
         cuts = list(itertools.islice((cut for cut in found if cut is not None), count))
-        if len(cuts) >= min(_ENOUGH, count, np.count_nonzero(is_point)):
+        if len(cuts) >= min(_ENOUGH, count, int(is_point.sum())):
             break
     if not cuts:
         raise ValueError(
