@@ -58,7 +58,8 @@ def main():
         result, known = nf.deconvolve(image, psf), np.isfinite(image)
         flux = result.x[known].sum(dtype=float) / image[known].sum(dtype=float)
         print(f"{name:20} {result.noise:9} {result.nit:4} iterations, flux {flux:.3f}")
-        planes = [x[len(x) // 2] if x.ndim == 3 else x[:300, :300] for x in (image, result.x)]
+        brightest = image.max(axis=(-2, -1)).argmax()
+        planes = [x[brightest] if x.ndim == 3 else x[:300, :300] for x in (image, result.x)]
         norm = PowerNorm(0.5, np.nanpercentile(planes[0], 1), np.percentile(planes[1], 99.8))
         for axes, plane, title in zip(pair, planes, (name, f"{result.nit} iterations"), strict=True):
             axes.imshow(plane, "gray", norm)

@@ -77,7 +77,7 @@ def cases():
     yield "denoise", lambda device: nf.denoise(IMAGE, stop=None, max_iter=3, device=device).x
     yield "dense", solution(MATRIX - 0.2, SIDES[0], bounds=(-0.1, RNG.random(5)), x0=0.05)
     yield "sparse", solution(scipy.sparse.csr_array(MATRIX * (MATRIX > 0.4)), SIDES[0])
-    yield "held", restoration(psf=nf.psf.gaussian(0.4, 3), noise="poisson", method="rl")
+    yield "held", restoration(psf=nf.psf.gaussian(0.33, 3), noise="poisson", method="rl")
     yield "rosen from the border", solution(MATRIX, SIDES[0], method="rosen", x0=0.0, max_iter=8)
     yield "gpcg past its projections", solution(MATRIX, SIDES[1], method="gpcg", max_iter=12)
     yield "batch", batch()

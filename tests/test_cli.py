@@ -82,6 +82,7 @@ def test_off_centre_psf_warns_unless_recentred(capsys):
         ("in.npy psf.npy -o out.npy --mask psf.npy", "has shape (15, 15)"),
         ("in.npy psf.npy -o out.npy --memory lots", "not a size"),
         ("in.npy psf.npy -o out.npy --memory 1kB", "raise memory"),
+        ("in.npy psf.npy -o notes.npy --tile 64", "holds other files"),
         ("in.npy psf.npy -o out.npy --tile 8x8", "not a shape"),
         ("in.npy psf.npy -o out.png --report out.png", "also an image"),
         ("old.npy psf.npy -o out.npy", "--axes YXC"),
@@ -91,6 +92,7 @@ def test_off_centre_psf_warns_unless_recentred(capsys):
 def test_failure_is_one_line_and_changes_no_file(capsys, command, cause):
     np.save("old.npy", np.ones((9, 9, 3)))
     Path("notes.zarr").mkdir()
+    Path("notes.npy.partial/mine").mkdir(parents=True)
     before = {path: path.is_file() and path.read_bytes() for path in Path().iterdir()}
     assert main(["deconvolve", *command.split()]) == 1
     (line,) = capsys.readouterr().err.splitlines()

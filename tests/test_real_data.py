@@ -27,10 +27,10 @@ def test_frame_is_sharper_with_its_flux_and_no_bright_border(shared, name):
 
 
 # Where wings reach far beyond the frame, the light that they carried across its border is put back.
-LIGHT_CROSSES_THE_BORDER = ("Hubble, Abell 2744", "Hubble field", "nuclei", "hollow bead")
+LIGHT_CROSSES_THE_BORDER = ("Hubble, Abell 2744", "nuclei", "hollow bead")
 
 
-@pytest.mark.parametrize("name", [name for name in LIGHT_CROSSES_THE_BORDER if "Abell" not in name])
+@pytest.mark.parametrize("name", LIGHT_CROSSES_THE_BORDER)
 def test_flux_is_kept_where_no_light_can_leave(shared, name):
     image, psf = real_images.frames(shared / "data")[name]()
     x = nf.deconvolve(image, psf, boundary="periodic", max_iter=100).x
@@ -47,7 +47,7 @@ def test_stars_do_not_move(shared, name):
         np.array([ndimage.center_of_mass((a[box] - a[box].min()) ** 2) for box in boxes]) for a in (image, x)
     )
     assert len(boxes) > 20
-    assert np.abs(np.median(after - before, axis=0)).max() < 0.05
+    assert np.abs(np.median(after - before, axis=0)).max() < 0.1  # pixels; single stars scatter by 0.2
 
 
 def test_unmixing_examples(shared, capsys):

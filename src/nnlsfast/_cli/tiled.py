@@ -27,6 +27,8 @@ def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argp
     settings = deconvolve_flags.settings(arguments)
     job = Job(settings, arguments.noise, arguments.boundary, given.image, given.psf, given.channel_axis, **given.fields)
     layout, work = job.layout_for(_tile(arguments.tile)), target.with_name(f"{target.name}.partial")
+    if work.exists() and not all(entry.name.isdecimal() or entry.name.startswith("zarr.") for entry in work.iterdir()):
+        raise FileExistsError(f"{work} is needed for the run, but holds other files: move it, or choose another name")
     names = ome_zarr.names(given.axes, given.image.shape) if _files.format_of(target) is ome_zarr else ""
     is_level = bool(names) and ome_zarr.in_order(names) == tuple(range(len(names)))
 

@@ -82,7 +82,6 @@ class _Kept(NamedTuple):
 class Restorer:
     def __init__(self, settings: Settings, noise: Any, boundary: Any) -> None:
         self.noise, self.boundary = settings.checked_noise(noise), check.choice(boundary, BOUNDARIES, "boundary")
-        self._guesses_noise = noise.lower() == "auto"
         self.back_projects = settings.method._back_projects
         if settings.method.name == "sgp":
             settings = dataclasses.replace(settings, options={**_SGP_FOR_PICTURES, **settings.options})
@@ -114,7 +113,7 @@ class Restorer:
             return x + decision.pedestal if decision.pedestal else x
 
         fitted = dataclasses.replace(frame, usable=model.usable)
-        return Run(f, finish, decision, fitted, not self.back_projects, self._guesses_noise)
+        return Run(f, finish, decision, fitted, not self.back_projects, self.noise == "auto")
 
     def release(self) -> None:
         self._kept = None

@@ -32,16 +32,18 @@ def noise_below(frame: Frame, background: Field) -> float:
 def excess_level(x: NDArray[Any], blurred: NDArray[Any], frame: Frame, background: Field, most: float) -> float:
     """The level, up to `most`, at which `trim` leaves the flux that the data hold."""
     usable = _usable(frame)
-    fitted, given, known = (
+    restored, fitted, given, known = (
         np.broadcast_to(values, x.shape).mean(where=usable, dtype=np.float64)
-        for values in (blurred, frame.data, background)
+        for values in (x, blurred, frame.data, background)
     )
+    # Light that the blur carries across the border makes the first two differ, and is no excess.
+    excess = min(restored, fitted) + known - given
     some = _sampled(usable, x.shape)
     light, model = (_sampled(values, x.shape)[some].astype(np.float64) for values in (x, blurred))
 
     level, step = 0.0, most
     while (step := step / 2) > most / 1000:  # bisection, since importing scipy.optimize would take longer than the run
-        if np.mean(light * _lost(model, level + step)) < fitted + known - given:
+        if np.mean(light * _lost(model, level + step)) < excess:
             level += step
     return level
 
