@@ -21,7 +21,7 @@ def product(psf, shape, engine, boundary="zero", calls=8):
 class FiveBands:
     """A separable 5x5 PSF on 1024², through the public `A @ x`."""
 
-    def setup(self):
+    def setup(self, rival):
         taps, x = nf.psf.gaussian([1.0], 5), np.random.default_rng(0).random((1024, 1024), np.float32)
         banded, fft = (nf.Convolution(np.outer(taps, taps), x.shape, engine=e) for e in ("banded", "fft"))
         between, out, along = np.empty_like(x), np.empty_like(x), scipy.ndimage.convolve1d

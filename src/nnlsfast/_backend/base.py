@@ -29,11 +29,10 @@ class Product(Protocol):
 class Fourier(Protocol):
     """The discrete Fourier transform of a real array of one shape."""
 
-    def transform(self, array: Vector) -> Vector:
-        """Half of the spectrum, as real and imaginary parts in turn, in an order of the backend's choosing.
+    spectrum: Vector  # half of it, as real and imaginary parts in turn, in an order of the backend's choosing
 
-        The next call overwrites it.
-        """
+    def transform(self, array: Vector) -> Vector:
+        """Overwrite `spectrum`, and return it. `array` may lie in its memory."""
 
 
 class Excerpt(NamedTuple):

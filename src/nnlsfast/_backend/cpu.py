@@ -12,7 +12,7 @@ from nnlsfast._backend.bands import Bands
 from nnlsfast._backend.base import Backend, Excerpt, Fourier, Product
 from nnlsfast._backend.compiler import entry_point, internal, named_after
 from nnlsfast._backend.cpu_banded import BandedProduct
-from nnlsfast._backend.cpu_fft import CpuFourier, FftProduct
+from nnlsfast._backend.cpu_fft import CpuFourier, FftProduct, Passes
 from nnlsfast._backend.fftw import aligned_zeros
 from nnlsfast._backend.grid import Grid
 from nnlsfast._backend.kernel import MOST_REDUCTIONS, Kernel, Vector, fold
@@ -38,6 +38,7 @@ class CpuBackend(Backend):
         super().__init__(dtype)
         self.workers = available_threads(workers)
         self._flush = flush
+        self._passes: dict[tuple[int, ...], Passes] = {}
         self._real: Any = self.dtype.type
         self._partials = np.zeros((1, MOST_REDUCTIONS))
         self._totals = memoryview(self._partials[0].data)
@@ -68,17 +69,21 @@ class CpuBackend(Backend):
         return self._totals[: kernel.sums + kernel.maxima].tolist()
 
     def fft_product(self, grid: Grid, psf: NDArray[np.float64], *, squared: bool = False) -> Product:
-        threads = self.threads_for(math.prod(grid.shape))
-        return FftProduct(grid, psf, squared, self.dtype, threads, self._flush)
+        return FftProduct(grid, psf, squared, self.dtype, self._passes_for(grid.shape))
 
     def fourier(self, grid: Grid) -> Fourier:
-        return CpuFourier(grid, self.dtype, self.threads_for(math.prod(grid.shape)), self._flush)
+        return CpuFourier(grid, self.dtype, self._passes_for(grid.shape))
 
     def banded_product(self, forward: Bands, adjoint: Bands) -> Product:
         return BandedProduct(forward, adjoint, self.dtype, self.threads_for(forward.size), self._flush)
 
     def dense_product(self, matrix: NDArray[Any]) -> Product:
         return _BlasProduct(matrix)
+
+    def _passes_for(self, shape: tuple[int, ...]) -> Passes:
+        if shape not in self._passes:
+            self._passes[shape] = Passes(shape, self.dtype, self.threads_for(math.prod(shape)), self._flush)
+        return self._passes[shape]
 
 
 class _BlasProduct:

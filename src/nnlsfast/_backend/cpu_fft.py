@@ -27,9 +27,11 @@ def _pitch(length: int, dtype: np.dtype[Any]) -> int:
     return (-(-length // per_line) | 1) * per_line
 
 
-class _Passes:
-    def __init__(self, grid: Grid, dtype: np.dtype[Any], threads: int, flush: bool, rows: int) -> None:
-        depth, height, width = grid.shape
+class Passes:
+    """Plans and scratch space, which all transforms of one shape on a backend share."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], threads: int, flush: bool) -> None:
+        depth, height, width = shape
         self._complex = np.result_type(dtype, np.complex64)
         self._launch = (threads, flush)
         half, blocks = width // 2 + 1, -(-height * (width // 2 + 1) // BLOCK)
@@ -40,11 +42,11 @@ class _Passes:
         def spaced(*shape: int, dtype: np.dtype[Any] = self._complex) -> NDArray[Any]:
             return fftw.aligned_zeros((*shape[:-1], _pitch(shape[-1], dtype)), dtype)
 
-        self._spectrum = spaced(rows, whole_blocks * height)
+        self._spectrum = spaced(depth, whole_blocks * height)
         plane = spaced(threads, height, whole_blocks if height > 1 else 1)
         self._slab_scratch = spaced(threads, width, dtype=dtype), plane, spaced(threads, BLOCK, height)
         self._column_scratch = spaced(threads, BLOCK, depth), spaced(threads, BLOCK * depth)
-        measure = math.prod(grid.shape) >= _MEASURE_FROM and max(grid.shape) <= _LONGEST_MEASURED
+        measure = math.prod(shape) >= _MEASURE_FROM and max(shape) <= _LONGEST_MEASURED
         self._row_plans = fftw.row_plans(width, dtype, measure)
         self._middle_plans, self._first_plans = (
             fftw.line_plans(BLOCK, length, _pitch(length, self._complex), self._complex, measure)
@@ -80,10 +82,8 @@ class _Passes:
 class FftProduct:
     in_place = True
 
-    def __init__(
-        self, grid: Grid, psf: NDArray[np.float64], squared: bool, dtype: Any, threads: int, flush: bool
-    ) -> None:
-        self._passes = _Passes(grid, dtype, threads, flush, grid.shape[0])
+    def __init__(self, grid: Grid, psf: NDArray[np.float64], squared: bool, dtype: Any, passes: Passes) -> None:
+        self._passes = passes
         self._x, self._y = _axes(grid.x), _axes(grid.y)
         transfer = self._passes.new_transfer()
         whole = _axes(tuple(Placement.padded(size, size) for size in grid.shape))
@@ -107,15 +107,13 @@ class FftProduct:
 
 
 class CpuFourier:
-    def __init__(self, grid: Grid, dtype: Any, threads: int, flush: bool) -> None:
-        self._passes = _Passes(grid, dtype, threads, flush, grid.y[0].length)
-        self._axes = _axes(grid.y)
-        self._out = self._passes.new_transfer()
-        self._parts = self._out.view(dtype).reshape(-1)
+    def __init__(self, grid: Grid, dtype: Any, passes: Passes) -> None:
+        self._passes, self._axes, self._out = passes, _axes(grid.y), passes.new_transfer()
+        self.spectrum = self._out.view(dtype).reshape(-1)
 
     def transform(self, array: Vector) -> Vector:
         self._passes.spectrum(array, self._axes, self._out)
-        return self._parts
+        return self.spectrum
 
 
 def _is_symmetric(psf: NDArray[np.float64], center: tuple[int, ...]) -> bool:

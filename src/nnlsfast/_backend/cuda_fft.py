@@ -100,9 +100,9 @@ class CudaFourier:
         shape = tuple(n for n in grid.shape if n > 1) or (1,)
         self._backend, self._y = backend, _Layout(backend, grid.y)
         self._real = backend.zeros(math.prod(shape))
-        self._spectrum = backend.zeros(2 * math.prod(shape[:-1]) * (shape[-1] // 2 + 1))
+        self.spectrum = backend.zeros(2 * math.prod(shape[:-1]) * (shape[-1] // 2 + 1))
         plan = _host_fft if devices.is_simulated() else _cufft
-        self._forward, self._inverse = plan(self._real, self._spectrum, shape)
+        self._forward, self._inverse = plan(self._real, self.spectrum, shape)
 
     def transform(self, array: Vector) -> Vector:
         return self._transform(array, self._y)
@@ -110,7 +110,7 @@ class CudaFourier:
     def _transform(self, array: Vector, layout: _Layout) -> Vector:
         self._backend.run(_lay_out, self._real, array, *layout.onto)
         self._forward()
-        return self._spectrum
+        return self.spectrum
 
 
 class FftProduct(CudaFourier):
@@ -121,9 +121,9 @@ class FftProduct(CudaFourier):
         self._x, self._squared = _Layout(backend, grid.x), squared
         backend.run(vectors.assign, self._real, backend.upload(grid.wrap(psf, backend.dtype)), 1.0)
         self._forward()
-        self._transfer = backend.zeros(len(self._spectrum))
-        backend.run(vectors.assign, self._transfer, self._spectrum, 1.0)
-        self._half = self._spectrum[: len(self._spectrum) // 2]
+        self._transfer = backend.zeros(len(self.spectrum))
+        backend.run(vectors.assign, self._transfer, self.spectrum, 1.0)
+        self._half = self.spectrum[: len(self.spectrum) // 2]
 
     def forward(self, x: Vector, out: Vector) -> None:
         self._convolve(x, self._x, out, self._y, 1.0)

@@ -23,6 +23,7 @@ from nnlsfast._stopping import ProjectedGradient, RelativeChange, Rule
 from nnlsfast._stopping.picture import BestPicture
 
 MAX_ITER = 1000
+_WORTH_KEEPING = 0.6
 # Outside the frame, unknowns that the data barely see would amplify noise without limit.
 _HOLD_BELOW = 1e-3
 # From a flat start, textbook SGP throws faint pixels to zero, and they are slow to return. Starting from the
@@ -106,11 +107,12 @@ class Restorer:
 
         def finish(unknowns: Any) -> NDArray[Any]:
             scene = backend.download(unknowns).reshape(convolution.x_shape)
-            x = np.ascontiguousarray(scene[convolution._frame])
-            if saturated is not None:  # deep in a saturated core no datum speaks, but it must blur to saturation
+            blurred = None if saturated is None else convolution @ scene
+            x = _cropped(scene, convolution._frame)
+            if blurred is not None:  # deep in a saturated core no datum speaks, but it must blur to saturation
                 level = np.subtract(decision.saturation or 0.0, decision.background(frame)) - decision.pedestal
-                np.add(x, np.maximum(level - convolution @ scene, 0), out=x, where=saturated, casting="same_kind")
-            return x + decision.pedestal if decision.pedestal else x
+                np.add(x, np.maximum(level - blurred, 0), out=x, where=saturated, casting="same_kind")
+            return np.add(x, decision.pedestal, out=x) if decision.pedestal else x
 
         fitted = dataclasses.replace(frame, usable=model.usable)
         return Run(f, finish, decision, fitted, not self.back_projects, self.noise == "auto")
@@ -130,3 +132,14 @@ class Restorer:
         problem = Problem(backend, convolution, term, self.settings.penalty, (0.0, math.inf), _HOLD_BELOW)
         self._kept = _Kept(kind, psf, weights, convolution, Objective(problem))
         return self._kept
+
+
+def _cropped(scene: NDArray[Any], frame: tuple[slice, ...]) -> NDArray[Any]:
+    """A contiguous array, in the scene's own memory unless much of that would be wasted."""
+    part = scene[frame]
+    if part.flags.c_contiguous or part.size < _WORTH_KEEPING * scene.size:
+        return np.ascontiguousarray(part)
+    out, step = scene.reshape(-1)[: part.size].reshape(part.shape), -(-len(part) // 64)
+    for first in range(0, len(part), step):  # slices only move forwards, and NumPy buffers each
+        out[first : first + step] = part[first : first + step]
+    return out

@@ -49,7 +49,8 @@ def excess_level(x: NDArray[Any], blurred: NDArray[Any], frame: Frame, backgroun
 
 
 def trim(x: NDArray[Any], blurred: NDArray[Any], level: float) -> None:
-    x -= x * _lost(blurred, level)
+    lost = _lost(blurred, level)
+    x *= np.subtract(1, lost, out=lost)
 
 
 def _lost(blurred: NDArray[Any], level: float) -> Any:

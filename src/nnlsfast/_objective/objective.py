@@ -237,9 +237,10 @@ class Objective:
         return out
 
     def blurred(self) -> NDArray[Any]:
-        """`Ax` on the host, in the user's units. This ends the run."""
+        """`Ax` on the host, in the user's units, until the next run."""
         self.problem.forward(self.x, self._gradient_as_data)
-        return self.problem.backend.download(self._gradient_as_data) * self.problem.term.unit
+        self.run(vectors.multiply, self._gradient_as_data, self.problem.term.unit)
+        return self.problem.backend.download(self._gradient_as_data)
 
     def conclude(self) -> tuple[float, Thumbnail]:
         """Make `x` feasible, and compute the objective there afresh, in the user's units. This ends the run."""
@@ -250,6 +251,7 @@ class Objective:
         thumbnail = Thumbnail.of(problem, self._gradient_as_data)
         value = problem.term.evaluate(self._gradient_as_data, self._model)
         self._add_penalty(self.gradient)
+        problem.term.y = None
         return (value + self._penalty_value) * problem.term.value_unit, thumbnail
 
     def _excess(self, line: Line, step: float) -> float:

@@ -12,7 +12,7 @@ from nnlsfast._backend.base import Excerpt
 from nnlsfast._backend.kernel import Operand, Vector
 from nnlsfast._objective.problem import Problem
 
-_MOST_SAMPLES = 2**18
+_MOST_SAMPLES = 2**17
 
 
 def middle_plane(shape: tuple[int, ...]) -> Excerpt:

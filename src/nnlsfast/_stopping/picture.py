@@ -91,7 +91,7 @@ class PictureWatch(Watch):
         problem, backend = f.problem, f.problem.backend
         blur = cast(Convolution, problem.operator)
         self._f, self._fourier = f, backend.fourier(blur._grid())
-        self._residual, self._past = backend.zeros(problem.data_size), f.vector()
+        self._residual, self._past = self._fourier.spectrum[: problem.data_size], f.vector()
         in_frame = np.zeros(blur.x_shape, np.uint8)
         term = problem.term
         in_frame[blur._frame] = term.uniform or backend.download(term.weights).reshape(blur.y_shape) > 0

@@ -67,7 +67,7 @@ class DataTerm(ABC):
 
     def __init__(self, backend: Backend, size: int, weights: Field) -> None:
         self._backend, self._run = backend, backend.run
-        self.y = backend.zeros(size)
+        self.y: Vector = None  # held only during a run, so that the result can take its place
         self.weight_unit = float(np.max(weights))
         self.uniform = not isinstance(weights, np.ndarray) or bool(weights.min() == self.weight_unit)
         self.weights: Operand = 1.0 if self.uniform else backend.operand(weights, self.weight_unit)
@@ -98,6 +98,7 @@ class DataTerm(ABC):
                 f"y has {bad:.0f} values that are NaN, infinite or too large for {self._backend.dtype}: "
                 "replace them, or give them weight 0"
             )
+        self.y = self._backend.zeros(len(raw)) if self.y is None else self.y
         self.unit = max(peak, least_unit) or 1.0
         self.energy, count = self._run(_rescale, self.y, raw, offset, self.weights, self.unit)
         self.count = round(count)
