@@ -27,7 +27,7 @@ def copy(source: Array, out: Array, factor: float) -> None:
         out[i] = factor * source[i]
 
 
-@internal
+@inlined
 def normalise(vector: Array) -> float:
     """Scale to length 1, unless it is zero, and return the length, which is NaN or inf if an element is."""
     square, peak = dot(vector, vector), 1.0
@@ -45,7 +45,7 @@ def normalise(vector: Array) -> float:
     return peak * length
 
 
-@internal
+@inlined
 def products(columns: Array, count: int, vector: Array, out: Array) -> None:
     """`out[j] = columns[j] · vector` for the first `count`, four at a time to share the loads."""
     for j in range(0, count - 3, 4):

@@ -29,7 +29,7 @@ def prepare_shared(columns: Array, lengths: Array, tableau: Array, passive: Arra
     return True
 
 
-@internal
+@inlined
 def _weigh(values: Array, roots: Array, out: Array) -> None:
     """A value with weight 0 may be NaN. Rows past the data are zero."""
     for i in range(len(values)):
@@ -38,7 +38,7 @@ def _weigh(values: Array, roots: Array, out: Array) -> None:
         out[i] = 0.0
 
 
-@internal
+@inlined
 def _record(rnorm: float, k: int, X: Array, norms: Array) -> None:
     norms[k] = rnorm
     if not rnorm < math.inf:
@@ -51,12 +51,12 @@ def _record(rnorm: float, k: int, X: Array, norms: Array) -> None:
 def solve_shared(task: int, thread: int, operands: Any) -> None:
     (columns, lengths, inverse, passive), roots, B, X, norms, room, group = operands
     space = carve(room[thread], columns.shape[1], len(columns), len(inverse))
-    tableau, flags = space[2][:2]
+    start, tableau, flags = inverse.reshape(-1), space[2][0].reshape(-1), space[2][1]
     for k in range(task * group, min((task + 1) * group, len(X))):
         _weigh(B[k], roots, space[0])
         for i in range(0, len(roots), _PER_CACHE_LINE):
             prefetch(B, k + 1, i)
-        copy(inverse.reshape(-1), tableau.reshape(-1), 1.0)
+        copy(start, tableau, 1.0)
         for j in range(len(inverse)):
             flags[j] = passive[j]
         _record(solve_scaled(columns, lengths, X[k], len(roots), (NO_LIMIT,), space), k, X, norms)

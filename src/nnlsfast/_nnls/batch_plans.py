@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from nnlsfast._backend.fftw import aligned_zeros
 from nnlsfast._nnls import batch_kernels
 from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.small import room_needed, tableau_width
@@ -59,6 +60,17 @@ def _launch(run: Any, threads: int, count: int, work: int, operands: tuple[Any, 
     run(threads, False, -(-count // group), (*operands, group))
 
 
+def _aligned(values: Array) -> Array:
+    """A vector load that straddles two cache lines costs double."""
+    copy = aligned_zeros(values.shape, np.float64)
+    copy[...] = values
+    return copy
+
+
+def _rooms(threads: int, size: int) -> Array:
+    return aligned_zeros((threads, (size // _SPARE + 2) * _SPARE), np.float64)
+
+
 class _Shared:
     def __init__(self, A: Array, ridge: float, threads: int) -> None:
         n = A.shape[1]
@@ -67,8 +79,8 @@ class _Shared:
         lengths, tableau, passive = np.zeros(n), np.zeros((width, width)), np.zeros(n, np.int64)
         self.is_well_conditioned = batch_kernels.prepare_shared(columns, lengths, tableau, passive, np.zeros((2, n)))
         width = width if self.is_well_conditioned else 0
-        self._system = columns, lengths, tableau[:width, :width].copy(), passive
-        self._room, self._threads = (np.empty((threads, room_needed(columns.shape[1], n, width) + _SPARE)), threads)
+        self._system = _aligned(columns), lengths, tableau[:width, :width].copy(), passive
+        self._room, self._threads = _rooms(threads, room_needed(columns.shape[1], n, width)), threads
 
     def __call__(self, A: Array, roots: Array, B: Array, X: Array, norms: Array) -> None:
         operands = self._system, roots[0], B, X, norms, self._room
@@ -81,7 +93,7 @@ class _Each:
         rows = m + (n if ridge else 0) + sum_to_one
         width = tableau_width(rows, n)
         self._settings, self._threads = (math.sqrt(ridge), sum_to_one, width), threads
-        room = np.empty((threads, room_needed(rows, n, width) + _SPARE))
+        room = _rooms(threads, room_needed(rows, n, width))
         self._scratch = room, np.empty((threads, n, rows)), np.empty((threads, n + _SPARE))
 
     def __call__(self, A: Array, roots: Array, B: Array, X: Array, norms: Array) -> None:

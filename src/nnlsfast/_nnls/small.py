@@ -40,8 +40,8 @@ def arrange(b: Array, r: Array, tableau: Array, Q: Array, R: Array, vectors: Arr
 def carve(room: Array, rows: int, n: int, width: int) -> Any:
     """Cut the solvers' arrays from `room`. The tableau has `width` columns: `n`, or 0 to do without."""
     rank = min(rows, n)
-    vectors, at = room[: 7 * n].reshape(7, n), 7 * n
-    b, r, at = room[at : at + rows], room[at + rows : at + 2 * rows], at + 2 * rows
+    b, r, at = room[:rows], room[rows : 2 * rows], 2 * rows
+    vectors, at = room[at : at + 7 * n].reshape(7, n), at + 7 * n
     Q, at = room[at : at + rank * rows].reshape(rank, rows), at + rank * rows
     R, at = room[at : at + rank * (rank + 1)].reshape(rank, rank + 1), at + rank * (rank + 1)
     tableau = room[at : at + width * width].reshape(width, width)
