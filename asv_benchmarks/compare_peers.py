@@ -26,10 +26,10 @@ ADELIE = """
 import json, sys, time, adelie, numpy as np, scipy.sparse
 A = scipy.sparse.csc_matrix(scipy.sparse.load_npz(sys.argv[1])) if sys.argv[1].endswith("z") else np.load(sys.argv[1])
 A, b = A if scipy.sparse.issparse(A) else np.asfortranarray(A), np.load(sys.argv[2])
-for _ in sys.stdin:
+for tolerance in map(float, sys.stdin):
     start = time.perf_counter()
     matrix = adelie.matrix.sparse(A) if scipy.sparse.issparse(A) else A
-    x = adelie.solver.bvls(matrix, b, np.zeros(A.shape[1]), np.full(A.shape[1], 1e30), tol=1e-18).beta
+    x = adelie.solver.bvls(matrix, b, np.zeros(A.shape[1]), np.full(A.shape[1], 1e30), tol=tolerance).beta
     print(json.dumps([time.perf_counter() - start, x.tolist()]), flush=True)
 """
 
@@ -140,7 +140,10 @@ def one_iteration(_):
 
 
 def against_adelie(options):
-    """adelie needs NumPy 1, so it answers from an environment of its own."""
+    """adelie gets the loosest tolerance that reaches a KKT residual of 1e-8.
+
+    It needs NumPy 1, so it answers from an environment of its own.
+    """
     if options.adelie is None:
         return
     rows = []
@@ -153,12 +156,20 @@ def against_adelie(options):
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             with subprocess.Popen([options.adelie, "-c", ADELIE, *paths], **pipes) as peer:
 
-                def ask(peer=peer):
-                    print(file=peer.stdin, flush=True)
+                def ask(tolerance, peer=peer):
+                    print(tolerance, file=peer.stdin, flush=True)
                     return json.loads(peer.stdout.readline())
 
-                solutions = {"adelie": np.array(ask()[1]), "nnlsfast": nf.nnls(A, b)[0]}
-                times = interleaved({"adelie": lambda: ask()[0], "nnlsfast": timer(functools.partial(nf.nnls, A, b))})
+                for tolerance in 10.0 ** -np.arange(12, 21):
+                    seconds, x = ask(tolerance)
+                    if nnls_problems.kkt_residual(A, b, np.array(x)) <= 1e-8 or seconds > options.patience:
+                        break
+                solutions = {"adelie": np.array(x), "nnlsfast": nf.nnls(A, b)[0]}
+                contestants = {
+                    "adelie": lambda tolerance=tolerance: ask(tolerance)[0],
+                    "nnlsfast": timer(functools.partial(nf.nnls, A, b)),
+                }
+                times = interleaved(contestants, rounds=7 if seconds < 2 else 1)
         cells = {k: f"{1e3 * times[k]:.0f} ms, {nnls_problems.kkt_residual(A, b, x):.0e}" for k, x in solutions.items()}
         rows.append({"Problem": title, **cells, "Times faster": round(times["adelie"] / times["nnlsfast"], 1)})
     yield rows
