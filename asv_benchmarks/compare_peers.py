@@ -70,7 +70,7 @@ def without_background(restore, image, psf, background, iterations):
 
 
 def race(axes, image, psf, background, truth, patience):
-    """A row for each peer: its best error, and the time that it and we take to reach that."""
+    """A row for each peer: the time that it and we take to reach its best error, or ours if that is worse."""
     image, psf = image.astype(np.float32), (psf / psf.sum()).astype(np.float32)
 
     def error(x):
@@ -88,16 +88,18 @@ def race(axes, image, psf, background, truth, patience):
         theirs = functools.partial(without_background, restore, image, psf, background)
         curve = peer_curve(theirs, error, patience)
         axes.semilogx(*np.transpose(curve)[1:], ".-", label=name)
-        count, _, least = best = min(curve, key=lambda point: point[2])
-        reached = np.flatnonzero(np.less_equal(errors, least))
-        needed = reached[0] + 1 if len(reached) else np.argmin(errors) + 1
+        tried, _, peer_errors = np.transpose(curve)
+        best, goal = peer_errors.argmin(), max(peer_errors.min(), min(errors))
+        needed = np.flatnonzero(np.less_equal(errors, goal))[0] + 1
+        count = round(np.interp(-goal, -peer_errors[: best + 1], tried[: best + 1]))
         contestants = {"ours": timer(functools.partial(ours, needed)), name: timer(functools.partial(theirs, count))}
-        times = interleaved(contestants, rounds=3 if best[1] < 2 else 1)
+        times = interleaved(contestants, rounds=5 if curve[best][1] < 2 else 1)
         yield {
             "Peer": name,
-            "Its best error": f"{least:.4f}" + (", still falling" if best is curve[-1] else ""),
+            "Its best error": f"{peer_errors[best]:.4f}" + (", still falling" if best == len(curve) - 1 else ""),
+            "We reach": "it" if goal == peer_errors[best] else f"{goal:.4f}",
             "Its iterations": count,
-            "Our iterations": needed if len(reached) else f"{needed}, to {min(errors):.4f} only",
+            "Our iterations": needed,
             "Its time, s": f"{times[name]:.3f}",
             "Our time, s": f"{times['ours']:.3f}",
             "Times faster": round(times[name] / times["ours"], 1),
@@ -114,10 +116,15 @@ def time_to_error(options):
         axes.legend(fontsize=7)
     figure.savefig(options.out / "peers.png", dpi=80)
     yield rows
-    ratios = {
-        name: [row["Times faster"] for row in rows if row["Peer"] == name] for name in {r["Peer"]: 0 for r in rows}
-    }
-    yield [{"Peer": name, "Geometric mean": round(scipy.stats.gmean(r), 1)} for name, r in ratios.items()]
+    by_peer = {name: [row for row in rows if row["Peer"] == name] for name in dict.fromkeys(r["Peer"] for r in rows)}
+    yield [
+        {
+            "Peer": name,
+            "Geometric mean": round(scipy.stats.gmean([row["Times faster"] for row in own]), 1),
+            "Its best error reached": f"{sum(row['We reach'] == 'it' for row in own)} of {len(own)}",
+        }
+        for name, own in by_peer.items()
+    ]
 
 
 def one_iteration(_):
