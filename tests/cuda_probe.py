@@ -229,5 +229,5 @@ def hasten_simulator():
 if __name__ == "__main__":
     if devices.is_simulated():
         hasten_simulator()
-    banded.is_faster = lambda *_: False  # sizes this small would never choose the FFT
+    banded.beats_fft = lambda *_: False  # sizes this small would never choose the FFT
     print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

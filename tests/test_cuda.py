@@ -51,7 +51,7 @@ import itertools
 from nnlsfast._backend import cuda_fft
 from nnlsfast._cli import cuda_check, main
 from nnlsfast._operators import banded
-banded.is_faster, cases, host_fft = lambda *_: False, cuda_check._cases, cuda_fft._host_fft
+banded.beats_fft, cases, host_fft = lambda *_: False, cuda_check._cases, cuda_fft._host_fft
 cuda_check._cases = lambda size: itertools.islice(cases(size), 1)
 assert main(["check-cuda", "--size", "4"]) == 0
 cuda_fft._host_fft = lambda *buffers: (host_fft(*buffers)[0], lambda: None)

@@ -17,6 +17,7 @@ import xarray
 
 import nnlsfast as nf
 from nnlsfast._backend.cpu import CpuBackend
+from nnlsfast._deconvolve import footprint
 
 PSF = nf.psf.moffat(3.0, 11)
 IMAGE = nf.problems.poisson_noise(100 * nf.problems.texture((40, 44))).astype(np.uint8)
@@ -190,6 +191,21 @@ def test_ten_thousand_calls_over_varied_shapes_keep_memory_bounded(rng):
 
     warm = churn(2000)
     assert churn(8000) - warm < 2000
+
+
+@pytest.mark.parametrize(
+    ("shape", "taps"),
+    [((300, 40, 40), (13, 9, 9)), ((60, 60, 120), (5, 5, 5)), ((10, 50_000), (3, 21)), ((500_000,), (21,))],
+)
+def test_a_separable_psf_stays_within_the_memory_that_tiles_plan_for(shape, taps, rng):
+    image, psf = rng.poisson(100, shape).astype(np.float32), nf.psf.gaussian(np.divide(taps, 5), taps)
+    nf.deconvolve(image, psf, max_iter=2)
+    tracemalloc.start()
+    try:
+        nf.deconvolve(image, psf, max_iter=2)
+        assert tracemalloc.get_traced_memory()[1] < footprint._ARRAYS * 4 * footprint.working_size(shape, taps)
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_finished_call_holds_no_buffer():

@@ -19,7 +19,7 @@ def working_size(shape: Sequence[int], taps: Sequence[int]) -> int:
 
 
 def bytes_per_element(settings: Settings, dtype: np.dtype[Any]) -> int:
-    """An upper bound, for each element of the working size."""
+    """For each element of the working size. Only the FFT's scratch for one very long line can exceed it."""
     restarts = settings.method._back_projects or not settings.method.monotone
     return dtype.itemsize * (_ARRAYS + _MORE_TO_RESTART * restarts + _MORE_FOR_PENALTY * bool(settings.penalty))
 

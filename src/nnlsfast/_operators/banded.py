@@ -19,6 +19,8 @@ _PASS = 0.03  # a term, for an element
 _END_TAP = 0.86  # a band, for an element near the end of a row
 _ROW = 39.0  # a term, for a row
 _FFT = 0.28  # for an element of the grid and each doubling of the grid's size
+# The tables that mix rows take 80 bytes an entry to build. Within this, they need no more memory than the FFT.
+_ENTRIES_AN_ELEMENT, _FEW_ENTRIES = 0.25, 2**16
 
 
 def split(psf: NDArray[np.float64], eps: float) -> list[Term]:
@@ -32,9 +34,11 @@ def split(psf: NDArray[np.float64], eps: float) -> list[Term]:
     return [(first[i], middle[j], psf[i, j]) for i, j in np.argwhere(psf.any(axis=2))]
 
 
-def is_faster(terms: list[Term], shape: tuple[int, ...], grid_shape: tuple[int, ...]) -> bool:
+def beats_fft(terms: list[Term], shape: tuple[int, ...], grid_shape: tuple[int, ...]) -> bool:
     rows, width, bands = shape[0] * shape[1], shape[2], len(terms[0][2])
     mixed = np.count_nonzero(terms[0][0]) * np.count_nonzero(terms[0][1])
+    if rows * len(terms) * mixed > max(_ENTRIES_AN_ELEMENT * rows * width, _FEW_ENTRIES):
+        return False
     inside = width * (_PASS + _TAP * (bands + (mixed if mixed > 1 else 0)))
     direct = rows * len(terms) * (_ROW + inside + _END_TAP * bands * min(bands - 1, width))
     size = math.prod(grid_shape)
@@ -43,7 +47,10 @@ def is_faster(terms: list[Term], shape: tuple[int, ...], grid_shape: tuple[int, 
 
 def tabulate(terms: list[Term], shape: tuple[int, ...], center: tuple[int, ...], boundary: str) -> tuple[Bands, Bands]:
     """The tables of the convolution and of its transpose."""
-    factors = [[_matrix(*axis, boundary) for axis in zip(term, shape, center, strict=True)] for term in terms]
+    factors = [
+        [_matrix(term[axis], shape[axis], center[axis], boundary, only_ends=axis == 2) for axis in range(3)]
+        for term in terms
+    ]
     mixing = [scipy.sparse.kron(first, middle, format="csr") for first, middle, _ in factors]
     along = [last for _, _, last in factors]
     taps = np.array([term[2] for term in terms])
@@ -56,12 +63,14 @@ def tabulate(terms: list[Term], shape: tuple[int, ...], center: tuple[int, ...],
     return forward, adjoint
 
 
-def _matrix(taps: NDArray[np.float64], length: int, center: int, boundary: str) -> Any:
-    """The sparse matrix of a convolution along one axis."""
-    columns = length
+def _matrix(taps: NDArray[np.float64], length: int, center: int, boundary: str, only_ends: bool) -> Any:
+    """The sparse matrix of a convolution along one axis, or just the rows that reach the columns near its ends."""
+    rows, columns = np.arange(length), length
+    if only_ends:
+        rows = rows[(rows < 2 * len(taps)) | (rows >= length - 2 * len(taps))]
     if boundary == "free":
         columns, center = length + len(taps) - 1, len(taps) - 1
-    row, tap = np.meshgrid(np.arange(length), np.flatnonzero(taps), indexing="ij")
+    row, tap = np.meshgrid(rows, np.flatnonzero(taps), indexing="ij")
     source = extend(row + center - tap, columns, boundary)
     seen = source >= 0
     return scipy.sparse.csr_array((taps[tap[seen]], (row[seen], source[seen])), shape=(length, columns))

@@ -107,8 +107,8 @@ class Convolution(Operator):
         if self._engine == "fft":
             return None
         terms = banded.split(self._unit_psf(), backend.eps)
-        faster = banded.is_faster(terms, as_three_axes(self.y_shape, 1), self._grid().shape)
-        return terms if faster or self._engine == "banded" else None
+        better = banded.beats_fft(terms, as_three_axes(self.y_shape, 1), self._grid().shape)
+        return terms if better or self._engine == "banded" else None
 
     def _bind(self, backend: Backend) -> Product:
         terms = self._banded_terms(backend)
