@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import nnlsfast as nf
-from nnlsfast._backend import vectors
+from nnlsfast._backend import store, vectors
 from nnlsfast._backend.cpu import CpuBackend
 from nnlsfast._backend.kernel import kernel
 from nnlsfast._backend.logarithm import log_excess
@@ -94,6 +94,28 @@ def test_kernels_and_wisdom_are_cached_and_a_bad_cache_costs_only_time(tmp_path)
         entry.write_bytes(entry.read_bytes()[:-7])
     assert run_python(SMALL_JOB, tmp_path).split() == ["True", "True"]
     assert run_python(SMALL_JOB, entry / "under a file").split() == ["True", "True"]
+
+
+PLANS = """
+import hashlib, numpy as np
+from nnlsfast._backend import fftw
+for length in (216, 240, 360, 480):
+    for plan in fftw.line_plans(8, length, length, np.dtype("c8"), True):
+        print(hashlib.sha256(plan._fftw(np.random.default_rng(0).random((8, length))).tobytes()).hexdigest())
+"""
+
+
+def test_processes_that_plan_at_once_round_alike(tmp_path):
+    with ThreadPoolExecutor(3) as pool:
+        assert len(set(pool.map(run_python, [PLANS] * 3, [tmp_path] * 3))) == 1
+
+
+def test_a_turn_that_never_ends_costs_only_time(tmp_path, monkeypatch):
+    monkeypatch.setenv("NNLSFAST_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(store, "_LONGEST_WAIT", 0.05)
+    with store.turn("entry"), store.turn("entry"):
+        store.write("entry", b"kept")
+    assert store.read("entry") == b"kept"
 
 
 ASSEMBLY = """

@@ -10,6 +10,7 @@ import os
 import platform
 import re
 import threading
+from contextlib import suppress
 from importlib import resources
 from typing import Any
 
@@ -86,17 +87,17 @@ def _estimated(pyfftw: Any, plan: Any) -> Any:
 
 def _from_wisdom_or_measured(pyfftw: Any, plan: Any) -> Any:
     entry = f"wisdom-{pyfftw.__version__}-{platform.machine()}-{binding.get_host_cpu_name()}"
-    # The second attempt picks up what earlier runs and other processes have measured.
-    for reload in (False, True):
-        if reload and (saved := store.read(entry)):
+    with suppress(RuntimeError):
+        return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+    # Processes that measured at once could choose different plans, and so round differently.
+    with store.turn(entry):
+        if saved := store.read(entry):
             pyfftw.import_wisdom(tuple(saved.split(b"\0")))
-        try:
+        with suppress(RuntimeError):
             return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
-        except RuntimeError:
-            continue
-    measured = plan("FFTW_MEASURE")
-    store.write(entry, b"\0".join(pyfftw.export_wisdom()))
-    return measured
+        measured = plan("FFTW_MEASURE")
+        store.write(entry, b"\0".join(pyfftw.export_wisdom()))
+        return measured
 
 
 class _Execution(ctypes.Structure):

@@ -7,12 +7,15 @@ read-only, corrupt or concurrently written cache costs time only.
 import hashlib
 import os
 import sys
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from nnlsfast._atomic import replacing
 
 _CHECKSUM_BYTES = 32
+_LONGEST_WAIT = 10.0  # seconds: the process whose turn it is may be suspended
 
 
 def directory() -> Path:
@@ -38,3 +41,21 @@ def write(name: str, payload: bytes) -> None:
         directory().mkdir(mode=0o700, parents=True, exist_ok=True)
         with replacing(directory() / name) as draft:
             draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+
+
+@contextmanager
+def turn(name: str) -> Iterator[None]:
+    """Keep other processes from working on an entry, where the system can lock files."""
+    with ExitStack() as held:
+        with suppress(ImportError, OSError, RuntimeError):
+            import fcntl
+
+            directory().mkdir(mode=0o700, parents=True, exist_ok=True)
+            lock = held.enter_context((directory() / f"{name}.lock").open("ab"))
+            deadline = time.monotonic() + _LONGEST_WAIT
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.01)
+        yield
