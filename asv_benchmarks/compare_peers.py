@@ -14,7 +14,7 @@ import scipy.sparse
 import scipy.stats
 import tifffile
 from benchmarks import nnls as nnls_problems
-from benchmarks.common import SHAPES, SHARED, blurred_counts, interleaved, iteration, lopsided_psf, timer
+from benchmarks.common import SHAPES, SHARED, blurred_counts, interleaved, iteration, lopsided_psf, timed
 from matplotlib.figure import Figure
 
 import nnlsfast as nf
@@ -82,7 +82,7 @@ def race(axes, image, psf, background, truth, patience):
     errors = []
     ours(600, callback=lambda state: errors.append(error(state.x)) or state.nit > 2 * np.argmin(errors) + 20)
     counts = np.unique(np.geomspace(1, len(errors), 10).astype(int))
-    axes.semilogx([timer(functools.partial(ours, k))() for k in counts], [errors[k - 1] for k in counts], "k.-")
+    axes.semilogx([timed(functools.partial(ours, k))() for k in counts], [errors[k - 1] for k in counts], "k.-")
     axes.lines[0].set_label("nnlsfast")
     for name, (restore, _) in peers.installed(image.ndim).items():
         theirs = functools.partial(without_background, restore, image, psf, background)
@@ -92,7 +92,7 @@ def race(axes, image, psf, background, truth, patience):
         best, goal = peer_errors.argmin(), max(peer_errors.min(), min(errors))
         needed = np.flatnonzero(np.less_equal(errors, goal))[0] + 1
         count = round(np.interp(-goal, -peer_errors[: best + 1], tried[: best + 1]))
-        contestants = {"ours": timer(functools.partial(ours, needed)), name: timer(functools.partial(theirs, count))}
+        contestants = {"ours": timed(functools.partial(ours, needed)), name: timed(functools.partial(theirs, count))}
         times = interleaved(contestants, rounds=5 if curve[best][1] < 2 else 1)
         yield {
             "Peer": name,
@@ -138,7 +138,7 @@ def one_iteration(_):
         for name, (restore, border) in peers.installed(y.ndim).items():
             if name == "PyLops FISTA" or (name == "SimpleITK" and y.size > 2**20):  # no RL; far the slowest
                 continue
-            short, long = (timer(functools.partial(restore, y, psf, n)) for n in (1, 1 + count))
+            short, long = (timed(functools.partial(restore, y, psf, n)) for n in (1, 1 + count))
             short()
             ours = iteration(nf.Convolution(psf, y.shape, boundary=border), y, count, method="rl", noise="poisson")
             times = interleaved({"short": short, "long": long, "ours": ours}, rounds=3)
@@ -174,7 +174,7 @@ def against_adelie(options):
                 solutions = {"adelie": np.array(x), "nnlsfast": nf.nnls(A, b)[0]}
                 contestants = {
                     "adelie": lambda tolerance=tolerance: ask(tolerance)[0],
-                    "nnlsfast": timer(functools.partial(nf.nnls, A, b)),
+                    "nnlsfast": timed(functools.partial(nf.nnls, A, b)),
                 }
                 times = interleaved(contestants, rounds=7 if seconds < 2 else 1)
         cells = {k: f"{1e3 * times[k]:.0f} ms, {nnls_problems.kkt_residual(A, b, x):.0e}" for k, x in solutions.items()}

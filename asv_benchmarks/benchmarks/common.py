@@ -27,6 +27,11 @@ _WISDOM = Path(__file__).resolve().parents[2] / ".asv" / "reference-wisdom"
 _SETTLE = 0.02  # seconds for the threads of the last contestant to stop polling
 
 
+def swept(values):
+    """A parameter's values. asv starts a process for each, so a quick run takes only the first."""
+    return list(values)[: 1 if QUICK else None]
+
+
 def lopsided_psf(ndim):
     """25x25 or 15x25x25, with no symmetry, separability or band limit to exploit."""
     taps = (15, 25, 25)[-ndim:]
@@ -54,7 +59,7 @@ def rounds_for(image):
     return 3 if image.size > 2**21 else 9
 
 
-def timer(function, calls=1):
+def timed(function, calls=1):
     def contestant():
         start = time.perf_counter()
         for _ in range(calls):
@@ -77,7 +82,7 @@ def fft_pair(shape, threads=None):
     _WISDOM.parent.mkdir(exist_ok=True)
     _WISDOM.write_bytes(b"\0".join(pyfftw.export_wisdom()))
     real[...] = 0  # or the unnormalised pair would overflow
-    return timer(lambda: (forward.execute(), inverse.execute()), calls=max(4, 2**23 // math.prod(shape)))
+    return timed(lambda: (forward.execute(), inverse.execute()), calls=max(4, 2**23 // math.prod(shape)))
 
 
 def working_shape(A):

@@ -4,13 +4,13 @@ import numpy as np
 
 import nnlsfast as nf
 
-from .common import SHAPES, blurred_counts, fft_pair, interleaved, iteration, lopsided_psf, working_shape
+from .common import SHAPES, blurred_counts, fft_pair, interleaved, iteration, lopsided_psf, swept, working_shape
 
 MODELS = {"gaussian, periodic": ("gaussian", "periodic"), "poisson, free": ("poisson", "free")}
 
 
 class SgpIteration:
-    params = (list(SHAPES), list(MODELS))
+    params = (swept(SHAPES), list(MODELS))
     param_names = ("size", "model")
 
     def setup(self, size, model):
@@ -33,7 +33,7 @@ class EveryMethod:
     run's own, since a search along the arc takes a varying number.
     """
 
-    params = (list(nf.methods),)
+    params = (swept(nf.methods),)
     param_names = ("method",)
 
     def setup(self, method):
@@ -53,7 +53,7 @@ class EveryMethod:
 class AutomaticRun:
     """Each method from call to result, stopping by itself."""
 
-    params, param_names = [list(nf.methods)], ["method"]
+    params, param_names = [swept(nf.methods)], ["method"]
 
     def setup(self, method):
         self.psf = nf.psf.moffat(4, 25)

@@ -5,11 +5,11 @@ import tracemalloc
 
 import nnlsfast as nf
 
-from .common import SHAPES, blurred_counts, lopsided_psf
+from .common import SHAPES, blurred_counts, lopsided_psf, swept
 
 
 class Deconvolve:
-    params = (["1024²", "64x256x256"], ["sgp", "rl"], ["auto", "20 iterations"])
+    params = (swept(["1024²", "64x256x256"]), swept(["sgp", "rl"]), ["auto", "20 iterations"])
     param_names = ("size", "method", "stop")
 
     def setup(self, size, method, stop):

@@ -8,7 +8,7 @@ import scipy.sparse
 
 import nnlsfast as nf
 
-from .common import QUICK, interleaved, timer
+from .common import QUICK, interleaved, swept, timed
 
 
 def mixtures(count, seed=0):
@@ -55,7 +55,7 @@ def l_bfgs_b(A, b):
 
 
 def speedup(ours, theirs, calls=1, rounds=5):
-    times = interleaved({"ours": timer(ours, calls), "theirs": timer(theirs, calls)}, rounds)
+    times = interleaved({"ours": timed(ours, calls), "theirs": timed(theirs, calls)}, rounds)
     return times["theirs"] / times["ours"]
 
 
@@ -97,7 +97,7 @@ class BatchMemory:
 
 class Single:
     params = (
-        ["10x5", "30x20", "20x60", "100x50", "1000x10", "400x200", "300x600", "1000x300", "3000x1000"],
+        swept(["10x5", "30x20", "20x60", "100x50", "1000x10", "400x200", "300x600", "1000x300", "3000x1000"]),
         ["signed", "positive"],
     )
     param_names = ("size", "entries")

@@ -6,7 +6,7 @@ import scipy.ndimage
 import nnlsfast as nf
 from nnlsfast._backend.cpu import CpuBackend
 
-from .common import interleaved, timer
+from .common import interleaved, swept, timed
 
 
 def product(psf, shape, engine, boundary="zero", calls=8):
@@ -15,7 +15,7 @@ def product(psf, shape, engine, boundary="zero", calls=8):
     bound, x, out = A._bind(backend), backend.zeros(np.prod(A.x_shape)), backend.zeros(np.prod(shape))
     x[:] = np.random.default_rng(0).random(x.size)
     bound.forward(x, out)
-    return timer(lambda: bound.forward(x, out), calls)
+    return timed(lambda: bound.forward(x, out), calls)
 
 
 class FiveBands:
@@ -26,9 +26,9 @@ class FiveBands:
         banded, fft = (nf.Convolution(np.outer(taps, taps), x.shape, engine=e) for e in ("banded", "fft"))
         between, out, along = np.empty_like(x), np.empty_like(x), scipy.ndimage.convolve1d
         self.contestants = {
-            "banded": timer(lambda: banded @ x, 20),
-            "fft": timer(lambda: fft @ x, 10),
-            "ndimage": timer(lambda: along(along(x, taps, 0, between, "wrap"), taps, 1, out, "wrap"), 3),
+            "banded": timed(lambda: banded @ x, 20),
+            "fft": timed(lambda: fft @ x, 10),
+            "ndimage": timed(lambda: along(along(x, taps, 0, between, "wrap"), taps, 1, out, "wrap"), 3),
         }
 
     def track_speedup(self, rival):
@@ -42,7 +42,11 @@ class FiveBands:
 class Crossover:
     """The time of the engine that `"auto"` picks, over that of the faster one."""
 
-    params = (["256x256", "1024x1024", "32x128x128", "1000000"], [3, 7, 11, 21, 41], ["separable", "general"])
+    params = (
+        swept(["256x256", "1024x1024", "32x128x128", "1000000"]),
+        swept([3, 7, 11, 21, 41]),
+        ["separable", "general"],
+    )
     param_names = ("size", "bands", "psf")
 
     def setup(self, size, bands, kind):

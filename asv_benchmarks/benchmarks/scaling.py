@@ -13,6 +13,7 @@ from .common import (
     iteration,
     lopsided_psf,
     rounds_for,
+    swept,
     working_shape,
 )
 
@@ -23,7 +24,7 @@ def poisson_problem(shape):
 
 
 class Threads:
-    params, param_names = ["32²", "64²", "128²", *SHAPES], ["size"]
+    params, param_names = swept(["32²", "64²", "128²", *SHAPES]), ["size"]
 
     def track_two_over_one(self, size):
         A, y = poisson_problem(SHAPES.get(size) or (int(size[:-1]),) * 2)
@@ -52,7 +53,7 @@ class TenTimesThePixels:
 class Subnormals:
     """On a star field most pixels shrink for ever."""
 
-    params, param_names = ["sgp", "rl", "isra"], ["method"]
+    params, param_names = swept(["sgp", "rl", "isra"]), ["method"]
 
     def track_iteration_2000_over_20(self, method):
         A = nf.Convolution(lopsided_psf(2), (64, 64) if QUICK else (512, 512))

@@ -9,7 +9,7 @@ import numpy as np
 
 import nnlsfast as nf
 
-from .common import interleaved, timer
+from .common import interleaved, timed
 
 LOAD = "import numpy as np; image, psf = np.load('image.npy'), np.load('psf.npy'); "
 OURS = LOAD + "import nnlsfast; nnlsfast.deconvolve(image, psf)"
@@ -30,7 +30,7 @@ class NewProcess:
 
     def process(self, script, **variables):
         options = {"cwd": self.folder.name, "env": {**os.environ, **variables}, "check": True, "capture_output": True}
-        return timer(lambda: subprocess.run([sys.executable, "-c", script], **options))
+        return timed(lambda: subprocess.run([sys.executable, "-c", script], **options))
 
     def ratio(self, ours, theirs):
         contestants = {"ours": self.process(ours), "theirs": self.process(theirs)}

@@ -12,7 +12,7 @@ import numpy as np
 import nnlsfast as nf
 from nnlsfast import problems
 
-from .common import QUICK
+from .common import QUICK, swept
 
 PSF = nf.psf.gaussian((2.0, 1.2, 1.2), (13, 9, 9))
 VOLUMES = {"0.4 GiB": (410, 512, 512), "4 GiB": (1024, 1024, 1024)}
@@ -42,12 +42,13 @@ def write_volume(path, shape):
 class LargeVolume:
     """Ten iterations from a memory-mapped file to Zarr, in a new process with a budget of 1 GiB."""
 
-    params, param_names = [list(VOLUMES), ["ns a voxel", "resident GiB", "halo overhead"]], ["volume", "figure"]
+    params, param_names = [swept(VOLUMES), ["ns a voxel", "resident GiB", "halo overhead"]], ["volume", "figure"]
     timeout = 3600
 
     def setup_cache(self):
         found = {}
-        for name, shape in VOLUMES.items():
+        for name in self.params[0]:
+            shape = VOLUMES[name]
             with tempfile.TemporaryDirectory() as folder:
                 write_volume(f"{folder}/image.npy", (shape[0] // 16, 128, 128) if QUICK else shape)
                 np.save(f"{folder}/psf.npy", PSF)
@@ -59,8 +60,8 @@ class LargeVolume:
 
 
 SCENES = {
-    "stars": lambda: (2e4 * problems.stars((1500, 1400), count=4000), nf.psf.moffat(3.0), 330),
     "tissue": lambda: (1e4 * problems.texture((1500, 1400)), nf.psf.airy(4.0, 25), 330),
+    "stars": lambda: (2e4 * problems.stars((1500, 1400), count=4000), nf.psf.moffat(3.0), 330),
     "cells": lambda: (1e3 * np.tile(problems.cells((300, 280)), (5, 5)), nf.psf.gaussian(2.0), 330),
     "volume": lambda: (3e3 * np.tile(problems.cells((60, 70, 75)), (2, 3, 3)), PSF, (40, 70, 70)),
 }
@@ -69,11 +70,11 @@ SCENES = {
 class Error:
     """Against the truth, over that of a run without tiles. A third of each scene is empty."""
 
-    params = (list(SCENES), ["pilot on the whole", "pilot on a sample", "equal counts only"], ["all", "seams"])
+    params = (swept(SCENES), ["pilot on the whole", "pilot on a sample", "equal counts only"], swept(["all", "seams"]))
     param_names = ("scene", "tiles", "where")
 
     def setup_cache(self):
-        return {name: self.ratios(*make()) for name, make in list(SCENES.items())[: 1 if QUICK else None]}
+        return {name: self.ratios(*SCENES[name]()) for name in self.params[0]}
 
     def ratios(self, scene, psf, tile):
         scene[..., : scene.shape[-1] // 3] = 0
@@ -99,6 +100,6 @@ class Error:
         }
 
     def track_over_whole(self, found, scene, tiles, where):
-        return found[scene][tiles, where] if scene in found else math.nan
+        return found[scene][tiles, where]
 
     track_over_whole.unit = "ratio"
