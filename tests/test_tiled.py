@@ -178,7 +178,7 @@ def test_resuming_redoes_only_tiles_that_are_missing_or_torn(tmp_path, restored)
     [
         ("input", {"image": np.where(IMAGE.max() == IMAGE, 0, IMAGE)}),
         ("input", {"background": 1.0}),
-        ("input", {"mask": IMAGE > 2000}),
+        ("input", {"mask": IMAGE.max() == IMAGE}),
         ("psf", {"psf": PSF**1.01}),
         ("tile", {"tile": 60}),
         ("method", {"method": "rl"}),

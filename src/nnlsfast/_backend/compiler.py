@@ -26,6 +26,8 @@ from nnlsfast._backend import store
 # Enough to vectorise a sum. Full `fastmath` would also delete the checks for NaN.
 FAST_MATH = {"reassoc", "contract"}
 _PATIENCE = 4.0  # seconds of compiling before the user is told
+# Numba's settings that change the code: what one debugging run compiles must not slow the later ones.
+_SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 
 
 def internal(function: Callable[..., Any]) -> Any:
@@ -83,7 +85,8 @@ class _DiskCache(NullCache):
             store.write(self._entry(signature, compiled.codegen), dumps(compiled._reduce()))
 
     def _entry(self, signature: Any, codegen: Any) -> str:
-        toolchain = (sys.version, numba.__version__, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
+        switches = [getattr(numba.config, name) for name in _SWITCHES]
+        toolchain = (sys.version, numba.__version__, codegen.magic_tuple(), switches)
         key = repr((self._function.__qualname__, str(signature), toolchain, _sources(self._function)))
         return f"kernel-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
 

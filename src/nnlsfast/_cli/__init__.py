@@ -34,12 +34,17 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    if not issubclass(category, DeprecationWarning):  # for programmers, but some libraries force them past any filter
+        _say("warning", message)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.filterwarnings("ignore", module="astropy")  # old headers break the standard in many harmless ways
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = _show_warning
         try:
             arguments.run(arguments)
         except KeyboardInterrupt:
