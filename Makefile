@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs quick-benchmarks
+.PHONY: demo test lint docs quick-benchmarks installs
 
 demo: .venv/plot
 	$(BIN)/nnlsfast demo --overwrite -o demo.png
@@ -19,6 +19,9 @@ docs: .venv/dev
 
 quick-benchmarks: .venv/dev
 	$(BIN)/python asv_benchmarks/quick.py
+
+installs: .venv/dev
+	.ci/installs
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -6,8 +6,8 @@ import favati_2018
 import lanteri_2001
 import numpy as np
 import pytest
+import sgp_denoising
 import wang_ma_2007
-import zanella_2009
 
 
 @pytest.mark.parametrize("variance", [1, 5])
@@ -48,4 +48,4 @@ def test_pbb_needs_fewer_products_than_gpcg_at_low_noise(level):
 
 
 def test_denoising_ranks_sgp_then_gp_then_gp_bb():
-    assert (np.diff([run.result.nit for run in zanella_2009.denoising(0.1).values()]) > 0).all()
+    assert (np.diff([run.result.nit for run in sgp_denoising.denoising(0.1).values()]) > 0).all()

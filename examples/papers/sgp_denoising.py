@@ -54,7 +54,7 @@ def main():
     panels["deblurring"] = runs = deblurring()
     rows = [[method, run.best_iteration, f"{run.least:.4f}"] for method, run in runs.items()]
     print_table("Poisson deblurring", ["Method", "Best iteration", "Error"], rows)
-    plot(options.out / "zanella.png", panels)
+    plot(options.out / "sgp_denoising.png", panels)
 
 
 if __name__ == "__main__":
