@@ -104,7 +104,8 @@ def race(axes, image, psf, background, truth, patience):
             "Our time, s": f"{times['ours']:.3f}",
             "Times faster": round(times[name] / times["ours"], 1),
         }
-    axes.set(xlabel="seconds", ylabel="relative error", ylim=(0.95 * min(errors), 1.1 * max(errors)))
+    least = min(line.get_ydata().min() for line in axes.lines)
+    axes.set(xlabel="seconds", ylabel="relative error", ylim=(0.95 * least, 1.1 * max(errors)))
 
 
 def time_to_error(options):

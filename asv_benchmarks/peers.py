@@ -60,9 +60,9 @@ def pylops_fista(image, psf, iterations):
 _PEERS = {
     "scikit-image": ("skimage", scikit_image, "zero", (2, 3)),
     "DIPlib": ("diplib", diplib, "periodic", (2, 3)),
-    "RedLionfish": ("RedLionfishDeconv", redlionfish, "periodic", (3,)),
     "SimpleITK": ("SimpleITK", simpleitk, "reflect", (2, 3)),
     "PyLops FISTA": ("pyproximal", pylops_fista, "zero", (2, 3)),
+    "RedLionfish": ("RedLionfishDeconv", redlionfish, "periodic", (3,)),
 }
 
 
