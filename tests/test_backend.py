@@ -110,6 +110,11 @@ def test_processes_that_plan_at_once_round_alike(tmp_path):
         assert len(set(pool.map(run_python, [PLANS] * 3, [tmp_path] * 3))) == 1
 
 
+def test_saved_plans_need_no_turn(tmp_path):
+    first = run_python(PLANS, tmp_path)
+    assert run_python("from nnlsfast._backend import store; del store.turn" + PLANS, tmp_path) == first
+
+
 def test_a_turn_that_never_ends_costs_only_time(tmp_path, monkeypatch):
     monkeypatch.setenv("NNLSFAST_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(store, "_LONGEST_WAIT", 0.05)

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnlsfast._backend.bands import Bands, sparse_row
 from nnlsfast._backend.compiler import internal
-from nnlsfast._backend.fftw import aligned_zeros
+from nnlsfast._backend.fftw import thread_rows
 from nnlsfast._backend.kernel import Vector
 from nnlsfast._backend.team import parallel
 
@@ -70,8 +70,7 @@ class BandedProduct:
     in_place = False
 
     def __init__(self, forward: Bands, adjoint: Bands, dtype: Any, threads: int, flush: bool) -> None:
-        # The spare elements keep two threads off one cache line.
-        scratch = aligned_zeros((threads, (max(forward.width, adjoint.width) // 16 + 2) * 16), dtype)
+        scratch = thread_rows(threads, max(forward.width, adjoint.width), dtype)
 
         def prepare(bands: Bands) -> Any:
             group = -(-_TASK_ELEMENTS // bands.width)

@@ -10,7 +10,6 @@ import os
 import platform
 import re
 import threading
-from contextlib import suppress
 from importlib import resources
 from typing import Any
 
@@ -34,6 +33,11 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any
     memory = np.zeros(size + ALIGNMENT, np.uint8)
     offset = -memory.ctypes.data % ALIGNMENT
     return memory[offset : offset + size].view(dtype).reshape(shape)
+
+
+def thread_rows(threads: int, length: int, dtype: DTypeLike) -> NDArray[Any]:
+    """An aligned row of scratch for each thread. Spare elements keep two threads off one cache line."""
+    return aligned_zeros((threads, (length // 16 + 2) * 16), dtype)
 
 
 class Plan:
@@ -87,14 +91,22 @@ def _estimated(pyfftw: Any, plan: Any) -> Any:
 
 def _from_wisdom_or_measured(pyfftw: Any, plan: Any) -> Any:
     entry = f"wisdom-{pyfftw.__version__}-{platform.machine()}-{binding.get_host_cpu_name()}"
-    with suppress(RuntimeError):
-        return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+
+    def from_wisdom(reload: bool) -> Any:
+        """Reloading picks up what earlier runs and other processes have measured."""
+        if reload and (saved := store.read(entry)):
+            pyfftw.import_wisdom(tuple(saved.split(b"\0")))
+        try:
+            return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+        except RuntimeError:
+            return None
+
+    if known := from_wisdom(reload=False) or from_wisdom(reload=True):
+        return known
     # Processes that measured at once could choose different plans, and so round differently.
     with store.turn(entry):
-        if saved := store.read(entry):
-            pyfftw.import_wisdom(tuple(saved.split(b"\0")))
-        with suppress(RuntimeError):
-            return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
+        if known := from_wisdom(reload=True):
+            return known
         measured = plan("FFTW_MEASURE")
         store.write(entry, b"\0".join(pyfftw.export_wisdom()))
         return measured

@@ -27,6 +27,12 @@ def directory() -> Path:
     return (Path(root) if root else Path.home() / ".cache") / "nnlsfast"
 
 
+def _made_directory() -> Path:
+    path = directory()
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return path
+
+
 def read(name: str) -> bytes | None:
     try:
         content = (directory() / name).read_bytes()
@@ -37,10 +43,8 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, payload: bytes) -> None:
-    with suppress(OSError, RuntimeError):
-        directory().mkdir(mode=0o700, parents=True, exist_ok=True)
-        with replacing(directory() / name) as draft:
-            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+    with suppress(OSError, RuntimeError), replacing(_made_directory() / name) as draft:
+        draft.write_bytes(hashlib.sha256(payload).digest() + payload)
 
 
 @contextmanager
@@ -50,8 +54,7 @@ def turn(name: str) -> Iterator[None]:
         with suppress(ImportError, OSError, RuntimeError):
             import fcntl
 
-            directory().mkdir(mode=0o700, parents=True, exist_ok=True)
-            lock = held.enter_context((directory() / f"{name}.lock").open("ab"))
+            lock = held.enter_context((_made_directory() / f"{name}.lock").open("ab"))
             deadline = time.monotonic() + _LONGEST_WAIT
             while time.monotonic() < deadline:
                 with suppress(BlockingIOError):

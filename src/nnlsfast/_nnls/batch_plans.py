@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from nnlsfast._backend.fftw import aligned_zeros
+from nnlsfast._backend.fftw import aligned_zeros, thread_rows
 from nnlsfast._nnls import batch_kernels
 from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.small import room_needed, tableau_width
@@ -67,10 +67,6 @@ def _aligned(values: Array) -> Array:
     return copy
 
 
-def _rooms(threads: int, size: int) -> Array:
-    return aligned_zeros((threads, (size // _SPARE + 2) * _SPARE), np.float64)
-
-
 class _Shared:
     def __init__(self, A: Array, ridge: float, threads: int) -> None:
         n = A.shape[1]
@@ -80,7 +76,7 @@ class _Shared:
         self.is_well_conditioned = batch_kernels.prepare_shared(columns, lengths, tableau, passive, np.zeros((2, n)))
         width = width if self.is_well_conditioned else 0
         self._system = _aligned(columns), lengths, tableau[:width, :width].copy(), passive
-        self._room, self._threads = _rooms(threads, room_needed(columns.shape[1], n, width)), threads
+        self._room, self._threads = thread_rows(threads, room_needed(columns.shape[1], n, width), float), threads
 
     def __call__(self, A: Array, roots: Array, B: Array, X: Array, norms: Array) -> None:
         operands = self._system, roots[0], B, X, norms, self._room
@@ -93,7 +89,7 @@ class _Each:
         rows = m + (n if ridge else 0) + sum_to_one
         width = tableau_width(rows, n)
         self._settings, self._threads = (math.sqrt(ridge), sum_to_one, width), threads
-        room = _rooms(threads, room_needed(rows, n, width))
+        room = thread_rows(threads, room_needed(rows, n, width), float)
         self._scratch = room, np.empty((threads, n, rows)), np.empty((threads, n + _SPARE))
 
     def __call__(self, A: Array, roots: Array, B: Array, X: Array, norms: Array) -> None:
