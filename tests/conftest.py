@@ -34,9 +34,3 @@ def python():
         return done
 
     return run
-
-
-@pytest.fixture
-def compiled_nnls(monkeypatch):
-    """Even tiny problems run in compiled code."""
-    monkeypatch.setattr("nnlsfast._nnls.interpreted.seconds_left", 0.0)

@@ -21,9 +21,6 @@ CASES = [
 KINDS = ["plain", "positive", "conditioned", "duplicates", "low rank", "zero columns", "exponentials", "integers"]
 
 
-pytestmark = pytest.mark.usefixtures("compiled_nnls")
-
-
 def first_of(batch):
     return batch[0][0], batch[1][0]
 

@@ -13,9 +13,7 @@ from test_nnls import KINDS, hard_problem
 
 import nnlsfast as nf
 from nnlsfast import nnls, nnls_batch
-from nnlsfast._nnls import interpreted
 
-pytestmark = pytest.mark.usefixtures("compiled_nnls")
 OPTIONS = ("bounds", "l1", "ridge", "weights", "sum_to_one")
 COMBINATIONS = [names for count in range(1, 6) for names in itertools.combinations(OPTIONS, count)]
 
@@ -73,14 +71,6 @@ def test_hard_problems_meet_the_kkt_conditions(names, rng):
         for matrices, start in ((A, None), ([A] * 9, None), (A, x[::-1])):
             X, norms = nnls_batch(matrices, [b] * 9, x0=start, **options)
             assert_optimal(A, b, X[8], norms[8], **options)
-
-
-@pytest.mark.parametrize("names", [(), OPTIONS], ids=len)
-def test_the_interpreter_is_as_exact(names, rng, monkeypatch):
-    monkeypatch.setattr(interpreted, "takes", lambda *_: True)
-    for kind in KINDS * 3:
-        A, b, options = draw(names, kind, rng)
-        assert_optimal(A, b, *nnls(A, b, **options), **options)
 
 
 @pytest.mark.parametrize("shape", [(40, 6), (9, 14), (70, 55)])

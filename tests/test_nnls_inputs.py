@@ -10,7 +10,6 @@ import xarray as xr
 import nnlsfast as nf
 from nnlsfast import nnls, nnls_batch
 
-pytestmark = pytest.mark.usefixtures("compiled_nnls")
 BANDS, PARTS = [f"band {k}" for k in range(9)], list("pqrs")
 
 

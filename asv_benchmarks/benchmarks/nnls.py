@@ -9,7 +9,6 @@ import scipy.optimize
 import scipy.sparse
 
 import nnlsfast as nf
-from nnlsfast._nnls import interpreted
 
 from .common import QUICK, SHARED, interleaved, swept, timed
 
@@ -158,7 +157,6 @@ class OneProblem:
 
     def setup(self, size):
         self.A, self.b = sparse_problem() if size == "sparse" else dense_problem(size)
-        interpreted.seconds_left = 0.0  # or the first tiny problems would not be compiled
         self.time_nnls(size)
 
     def time_nnls(self, size):

@@ -122,9 +122,13 @@ class Backend(ABC):
         return program
 
     def _as_operands(self, operands: Sequence[Any]) -> tuple[Any, ...]:
-        real, program = self._real, self._recording
-        if program:
+        if program := self._recording:
             operands = [program.operand(value) if isinstance(value, Cell) else value for value in operands]
+        return self.in_precision(operands)
+
+    def in_precision(self, operands: Sequence[Any]) -> tuple[Any, ...]:
+        """`run` converts the floats among its operands, but not those within a tuple."""
+        real = self._real
         return tuple([real(value) if isinstance(value, float) else value for value in operands])
 
     def postpone(self, kernel: Kernel, *operands: Any) -> None:

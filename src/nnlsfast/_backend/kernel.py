@@ -6,26 +6,20 @@ A body that reduces must read the result of a product only at `i`, since CUDA fu
 A bare `0.5` would promote float32 to float64, so bodies write `real = type(x[i])` and `real(0.5)`.
 """
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, overload, register_jitable
+import numpy as np
 
-from nnlsfast._runtime.compiler import FAST_MATH, ONLY_LINKED
-from nnlsfast._runtime.views import View
+from nnlsfast._runtime.language import formula as formula
+from nnlsfast._runtime.language import overload
 
 Vector: TypeAlias = Any  # a flat array on the backend's device
 Operand: TypeAlias = Any  # a vector, or one number that stands for all its elements
 Real: TypeAlias = Any  # a number in the backend's precision
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 MOST_REDUCTIONS = 10
-INLINE = {"forceinline": True, "fastmath": FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True, **ONLY_LINKED}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +29,6 @@ class Kernel:
     body: Callable[..., Any]
     sums: int
     maxima: int
-
-
-def formula(function: Function) -> Function:
-    """Let bodies call `function`, on every backend. It stays an ordinary Python function too."""
-    return register_jitable(**INLINE)(function)
 
 
 def kernel(*, sums: int = 0, maxima: int = 0) -> Callable[[Callable[..., Any]], Kernel]:
@@ -68,9 +57,9 @@ def at(operand: Operand, i: int) -> Real:
     return operand[i] if getattr(operand, "ndim", 0) else operand
 
 
-@overload(at, jit_options=INLINE, strict=False)
+@overload(at)
 def _at(operand: Any, i: Any) -> Any:
-    if isinstance(operand, types.Array | View):
+    if hasattr(operand, "ndim"):
         return lambda operand, i: operand[i]
     return lambda operand, i: operand
 
@@ -80,9 +69,9 @@ def weighted(value: Real, weights: Operand, i: int) -> Real:
     return value * weights[i] if getattr(weights, "ndim", 0) else value
 
 
-@overload(weighted, jit_options=INLINE, strict=False)
+@overload(weighted)
 def _weighted(value: Any, weights: Any, i: Any) -> Any:
-    if isinstance(weights, types.Array | View):
+    if hasattr(weights, "ndim"):
         return lambda value, weights, i: value * weights[i]
     return lambda value, weights, i: value
 
@@ -92,9 +81,9 @@ def near(vector: Vector, i: int) -> Real:
     return vector[i]
 
 
-@overload(near, jit_options=INLINE, strict=False)
+@overload(near)
 def _near(vector: Any, i: Any) -> Any:
-    return lambda vector, i: vector[types.uint64(i)]
+    return lambda vector, i: vector[np.uint64(i)]
 
 
 NOWHERE = False  # an output that is not wanted; a CUDA kernel cannot be passed None
@@ -106,83 +95,9 @@ def put(target: Operand, i: int, value: Real) -> None:
         target[i] = value
 
 
-@overload(put, jit_options=INLINE, strict=False)
+@overload(put)
 def _put(target: Any, i: Any, value: Any) -> Any:
     def store(target: Vector, i: int, value: Real) -> None:
         target[i] = value
 
-    return store if isinstance(target, types.Array | View) else lambda target, i, value: None
-
-
-def read_cells(operands: Any, zero: Real) -> Any:
-    """The operands with each `((cell,),)`, which holds a number that a program has computed, as that number."""
-    if not isinstance(operands, tuple):
-        return operands
-    if len(operands) == 1 and isinstance(operands[0], tuple) and len(operands[0]) == 1:
-        return type(zero)(operands[0][0][0])
-    return tuple(read_cells(one, zero) for one in operands)
-
-
-@overload(read_cells, jit_options=INLINE, strict=False)
-def _read_cells(operands: Any, zero: Any) -> Any:
-    return lambda operands, zero: emit_read_cells(operands, zero)
-
-
-@intrinsic
-def emit_read_cells(_: Any, operands: Any, zero: Any) -> Any:
-    def is_cell(kind: Any) -> bool:
-        return len(kind) == 1 and isinstance(kind[0], types.BaseTuple) and len(kind[0]) == 1
-
-    def typed(kind: Any) -> Any:
-        if not isinstance(kind, types.BaseAnonymousTuple):
-            return kind
-        return zero if is_cell(kind) else types.Tuple([typed(part) for part in kind])
-
-    def read(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-        if typed(kind) == kind:
-            return value
-        if is_cell(kind):
-            getitem = context.get_function(operator.getitem, types.float64(kind[0][0], types.int64))
-            number = getitem(builder, (builder.extract_value(value, [0, 0]), ir.IntType(64)(0)))
-            return context.cast(builder, number, types.float64, zero)
-        pairs = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
-        return context.make_tuple(builder, typed(kind), [read(context, builder, *pair) for pair in pairs])
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = read(context, builder, operands, arguments[0])
-        if context.enable_nrt:
-            context.nrt.incref(builder, signature.return_type, values)
-        return values
-
-    return typed(operands)(operands, zero), emit
-
-
-def fold(totals: tuple[Real, ...], values: tuple[Real, ...], sums: int) -> tuple[Real, ...]:
-    """Add the first `sums` values to their totals, and keep the larger of each other pair."""
-    pairs = enumerate(zip(totals, values, strict=True))
-    return tuple(total + value if k < sums else max(total, value) for k, (total, value) in pairs)
-
-
-@overload(fold, jit_options=INLINE, strict=False, prefer_literal=True)
-def _fold(totals: Any, values: Any, sums: Any) -> Any:
-    return lambda totals, values, sums: _emit_fold(totals, values, sums)
-
-
-@intrinsic(prefer_literal=True)
-def _emit_fold(_: Any, totals: Any, values: Any, sums: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        folded = []
-        pairs = zip(*(cgutils.unpack_tuple(builder, group) for group in arguments[:2]), strict=True)
-        for k, (total, value) in enumerate(pairs):
-            value = context.cast(builder, value, values[k], totals[k])
-            if k < sums.literal_value:
-                folded.append(builder.fadd(total, value, flags=tuple(FAST_MATH)))
-            else:
-                # Numbers that are not negative order as their bits do, and that comparison vectorises.
-                bits = ir.IntType(totals[k].bitwidth)
-                old, new = builder.bitcast(total, bits), builder.bitcast(value, bits)
-                top = builder.select(builder.icmp_signed(">", new, old), new, old)
-                folded.append(builder.bitcast(top, total.type))
-        return context.make_tuple(builder, totals, folded)
-
-    return totals(totals, values, sums), emit
+    return store if hasattr(target, "ndim") else lambda target, i, value: None

@@ -33,9 +33,9 @@ class Program(ABC):
     def arguments(self, count: int) -> list[Cell]:
         return [Cell(self.tape, ARGUMENTS + k) for k in range(count)]
 
+    @abstractmethod
     def operand(self, cell: Cell) -> Any:
-        """See `kernel.read_cells`."""
-        return ((self.cells[cell.index : cell.index + 1],),)
+        """What a kernel takes for a number that the program will have computed."""
 
     def write_launch(self, reductions: int, job: int = 0) -> list[Cell]:
         """The cells that its reductions will fill."""

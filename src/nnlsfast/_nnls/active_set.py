@@ -12,11 +12,11 @@ Either goes on from the true residual, until that brings no more gain.
 import math
 from typing import Any
 
-from nnlsfast._backend.cpu.lanes import WIDTH, lanes, largest, maximum, positions, spread, where
 from nnlsfast._nnls import problem
 from nnlsfast._nnls.algebra import EPS, Array, clear, copy, dot, products, subtract
 from nnlsfast._nnls.problem import COST, GUESS, LOWER, MISFIT, NUMBERS, PULL, ROOT_RIDGE, SHARE, TOTAL, UPPER, Z
-from nnlsfast._runtime.compiler import inlined, internal
+from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, spread, where
+from nnlsfast._runtime.language import inlined, internal
 
 # More rows of `v`. With `_U`, the passive unknowns are at their minimum when `c + U = 0`; `_W` solves `RᵀW = share`.
 _STATE, _C, _U, _W, _STEP, _PART, VECTORS = range(problem.OTHERS, problem.OTHERS + 7)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._backend.cpu.lanes import lanes, largest, maximum, spread, total, totals, where
 from nnlsfast._backend.kernel import formula
-from nnlsfast._runtime.compiler import inlined, internal
+from nnlsfast._runtime.lanes import lanes, largest, maximum, spread, total, totals, where
+from nnlsfast._runtime.language import inlined, internal
 
 Array = NDArray[Any]
 

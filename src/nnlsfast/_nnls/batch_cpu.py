@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._backend.cpu.lanes import WIDTH
 from nnlsfast._backend.cpu.memory import aligned_zeros
-from nnlsfast._nnls import block_pivoting, interpreted, kernels, problem
+from nnlsfast._nnls import block_pivoting, kernels, problem
 from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.operands import Problems
 from nnlsfast._nnls.problem import Batch
+from nnlsfast._runtime.lanes import WIDTH
 
 _MOST_LANE_COLUMNS = 48
 _MOST_LANE_ENTRIES = 2**15  # of a matrix, if each lane has its own
@@ -32,8 +32,7 @@ class CpuSolver:
         if len(batch.which) > len(batch.A):
             todo = todo[np.argsort(batch.which[todo], kind="stable")]  # so that neighbours share a matrix
         # Exchanges in blocks take ever more turns as the matrix grows wider and worse conditioned.
-        is_few = self._count < WIDTH or interpreted.takes(kernels.in_lanes, self._count, self._m, self._n)
-        eigenvalue = 0.0 if responses.shape[1] or is_few else self._least_eigenvalue(batch)
+        eigenvalue = 0.0 if responses.shape[1] or self._count < WIDTH else self._least_eigenvalue(batch)
         if eigenvalue > _SAFE_EIGENVALUE / 4 * (self._n / _MOST_LANE_COLUMNS) ** 4:
             is_shared = len(batch.A) == len(batch.roots) == 1 and not batch.sum_to_one
             size, is_safe = -(-self._size // WIDTH) * WIDTH, is_shared and eigenvalue >= _SAFE_EIGENVALUE
@@ -41,9 +40,7 @@ class CpuSolver:
             operands = todo, size, batch, bool(is_safe), np.zeros((self._threads, 16), np.int64), self._lanes
             kernels.in_lanes(self._threads, False, -(-len(todo) // size), operands)
             todo = todo[batch.norms[todo] == problem.UNSOLVED]
-        if len(todo) and interpreted.takes(kernels.in_turn, len(todo), self._m, self._n):
-            interpreted.solve(todo, batch, kernels.NO_LIMIT, responses, self._shapes)
-        elif len(todo):
+        if len(todo):
             size = max(1, min(self._size // 8, len(todo) // (8 * self._threads)))
             self._turns[3][..., problem.KEY, 0] = 0
             kernels.interruptible(

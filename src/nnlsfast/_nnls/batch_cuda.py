@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from numba import cuda
 
-from nnlsfast._backend.cpu.lanes import ONE_LANE
 from nnlsfast._backend.cuda.backend import CudaBackend
 from nnlsfast._backend.kernel import Kernel
-from nnlsfast._backend.port import Port
 from nnlsfast._nnls import kernels, problem
 from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.operands import Problems
 from nnlsfast._nnls.problem import Batch
+from nnlsfast._runtime.compiler.port import Port
 from nnlsfast._util import device_arrays
 
 _MOST_THREADS, _MOST_SCRATCH = 2**16, 2**25  # the second in elements
@@ -57,12 +56,12 @@ def _subtract(columns: Array, count: int, factors: Array, vector: Array) -> None
         vector[i] = value
 
 
-def _on_device(function: Any) -> Any:
+def _on_device(function: Any, _: Any) -> Any:
     """Only a function that is inlined before its types are known may return a row of an array."""
     return cuda.jit(function, device=True, inline="always" if function.__name__ in ("own", "slot_of") else "never")
 
 
-_PORT = Port({**ONE_LANE, "subtract": _subtract}, _on_device)
+_PORT = Port({"WIDTH": 1, "subtract": _subtract}, _on_device)
 STAGES = tuple(Kernel(_PORT(stage), sums=0, maxima=0) for stage in (_prepare, _by_gram, _by_columns, _conclude))
 
 

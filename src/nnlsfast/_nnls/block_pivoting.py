@@ -7,12 +7,12 @@ run the same instructions. A lane that is ill-conditioned, or that cycles, is le
 import math
 from typing import Any
 
-from nnlsfast._backend.cpu.lanes import WIDTH, lanes, largest, prefetch, spread, transpose, where
 from nnlsfast._nnls import problem
 from nnlsfast._nnls.active_set import LEAST_EIGENVALUE, NEGLIGIBLE
 from nnlsfast._nnls.algebra import EPS, Array, four_products, padded, products
 from nnlsfast._nnls.problem import COST, GUESS, LOWER, MISFIT, NUMBERS, PULL, ROOT_RIDGE, SHARE, SHRINK, UPPER, Batch, Z
-from nnlsfast._runtime.compiler import inlined, internal
+from nnlsfast._runtime.lanes import WIDTH, lanes, largest, prefetch, spread, transpose, where
+from nnlsfast._runtime.language import inlined, internal
 
 # `block` has the rows of `v` up to `PULL`, then these, the Gram matrix and the factor. An element is all the lanes.
 _SIDE, _STEP, _INVERSE, _SCALED, _LEFT, _GRAM = range(PULL + 1, PULL + 7)

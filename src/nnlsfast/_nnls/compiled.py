@@ -1,16 +1,25 @@
-"""`nnls` inside a user's `@njit` function. It calls the same saved code as Python does."""
+"""`nnls` inside a user's `@njit` function. It calls the same object code as Python does, by its address."""
 
+import ctypes
 import math
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import overload
 
 from nnlsfast._backend.kernel import at
 from nnlsfast._nnls import kernels
 from nnlsfast._nnls.algebra import EPS
 from nnlsfast._nnls.single import nnls
+from nnlsfast._runtime.language import overload
+
+_PAYLOAD = 16  # words, and one more for the limit on the steps
+
+
+def register() -> None:
+    """Numba calls this before it first compiles anything, through the entry point `numba_extensions`."""
+    from numba import extending
+
+    extending.overload(nnls, strict=False)(_nnls)
 
 
 def _fits(value: Any, length: int) -> bool:
@@ -18,14 +27,11 @@ def _fits(value: Any, length: int) -> bool:
     return np.shape(value) in ((), (length,))
 
 
-@overload(_fits, strict=False)
+@overload(_fits)
 def _fits_in_compiled_code(value: Any, length: Any) -> Any:
-    return (
-        (lambda value, length: len(value) == length) if isinstance(value, types.Array) else lambda value, length: True
-    )
+    return (lambda value, length: len(value) == length) if hasattr(value, "ndim") else lambda value, length: True
 
 
-@overload(nnls, strict=False)
 def _nnls(
     A: Any,
     b: Any,
@@ -36,8 +42,11 @@ def _nnls(
     weights: Any = 0,
     sum_to_one: Any = 0,
 ) -> Any:
-    if not (isinstance(A, types.Array) and isinstance(b, types.Array) and (A.ndim, b.ndim) == (2, 1)):
+    from nnlsfast._runtime import compiler  # noqa: F401 (it tells Numba of the formulas)
+
+    if (getattr(A, "ndim", 0), getattr(b, "ndim", 0)) != (2, 1):
         return None
+    solve = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)(kernels.solve_alone.variant(kernels.ALONE).address())
 
     def compiled(
         A: Any,
@@ -54,7 +63,11 @@ def _nnls(
             raise ValueError("b or weights does not fit A: pass one value for each row of A")
         if not (_fits(lower, n) and _fits(upper, n) and _fits(l1, n) and _fits(ridge, n)):
             raise ValueError("bounds, l1 or ridge does not fit A: pass one number, or one for each column of A")
-        matrix, side, terms, x = np.empty((m, n)), np.empty(m), np.empty((4, n)), np.empty(n)
+        # One array holds all that is passed by address, so that reading the result keeps it alive.
+        given, x = np.empty(_PAYLOAD + 1 + (m + 4) * n + m + kernels.memory_for(m, n, sum_to_one, True)), np.empty(n)
+        words, rest = given.view(np.int64), given[_PAYLOAD + 1 :]
+        matrix, terms = rest[: m * n].reshape(m, n), rest[m * n : (m + 4) * n].reshape(4, n)
+        side, memory = rest[(m + 4) * n :][:m], rest[(m + 4) * n + m :]
         has_data, has_ridge, least, most = False, False, 0.0, 0.0
         for i in range(m):
             if not 0 <= at(weights, i) < math.inf:
@@ -75,10 +88,13 @@ def _nnls(
             has_ridge, least, most = has_ridge or damping > 0, least + low, most + high
         if sum_to_one and not (has_data and least - 4 * EPS * n <= 1 <= most + 4 * EPS * n):
             raise ValueError("sum_to_one has no data, or bounds that rule it out: widen them, or pass sum_to_one=False")
-        limit = np.empty(1, np.int64)
-        limit[0] = maxiter if 0 < maxiter < 3 * n else kernels.NO_LIMIT
-        memory = np.empty(kernels.memory_for(m, n, sum_to_one, has_ridge))
-        rnorm = kernels.solve_alone(matrix, side, terms, np.bool_(sum_to_one), np.bool_(has_ridge), x, limit, memory)
+        words[_PAYLOAD] = maxiter if 0 < maxiter < 3 * n else kernels.NO_LIMIT
+        words[0], words[1], words[2], words[3], words[4] = matrix.ctypes.data, m, n, side.ctypes.data, m
+        words[5], words[6], words[7], words[8], words[9] = terms.ctypes.data, 4, n, sum_to_one, has_ridge
+        words[10], words[11], words[12], words[13] = x.ctypes.data, n, words[_PAYLOAD:].ctypes.data, 1
+        words[14], words[15] = memory.ctypes.data, len(memory)
+        solve(words.ctypes.data, 0, 0)
+        rnorm = given[0]
         if rnorm < 0:
             raise RuntimeError("Maximum number of iterations reached: leave maxiter out, as none is needed")
         if not rnorm < math.inf:

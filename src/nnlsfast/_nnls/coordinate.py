@@ -4,15 +4,15 @@ import math
 from typing import Any
 
 from nnlsfast._nnls.algebra import Array
-from nnlsfast._runtime.compiler import entry_point
+from nnlsfast._runtime.calls import Compiled
 
 _ROUND = 10  # sweeps between checks of progress
 _MOST_ROUNDS = 50
 _TOLERANCE = 1e-14
 
 
-@entry_point
-def _sweep(starts: Array, rows: Array, values: Array, x: Array, r: Array, count: int) -> float:
+@Compiled
+def sweep_columns(starts: Array, rows: Array, values: Array, x: Array, r: Array, count: int) -> float:
     """Minimise over each unknown in turn, for unit columns. Return the length of the last sweep's moves."""
     moved = 0.0
     for sweep in range(count):
@@ -34,9 +34,9 @@ def _sweep(starts: Array, rows: Array, values: Array, x: Array, r: Array, count:
 
 def solve(A: Any, b: Array, x: Array) -> bool:
     """For CSC `A` with unit columns and a unit `b`. It gives up once its rate shows that it would be slow."""
-    structure, last = (A.indptr.astype("i8"), A.indices.astype("u4" if len(b) < 2**32 else "u8")), math.inf
+    structure, last = (A.indptr.astype("i8"), A.indices.astype("u4" if len(b) < 2**32 else "i8")), math.inf
     for done in range(1, _MOST_ROUNDS + 1):
-        moved = _sweep(*structure, A.data, x, b - A @ x, _ROUND)
+        moved = sweep_columns.run(*structure, A.data, x, b - A @ x, _ROUND)
         if moved <= _TOLERANCE:
             return True
         if moved >= last or moved * (moved / last) ** (_MOST_ROUNDS - done) > _TOLERANCE:

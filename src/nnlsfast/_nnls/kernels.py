@@ -8,19 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._backend.cpu.lanes import WIDTH
 from nnlsfast._backend.kernel import formula
 from nnlsfast._nnls import active_set, block_pivoting, problem
 from nnlsfast._nnls.algebra import PADDING, Array, copy, padded
 from nnlsfast._nnls.problem import Batch
-from nnlsfast._runtime.compiler import entry_point, inlined, internal
+from nnlsfast._runtime.calls import Compiled
+from nnlsfast._runtime.lanes import WIDTH
+from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._runtime.views import address, as_views, reshaped
+from nnlsfast._runtime.views import address, reshaped
 
 NO_LIMIT = 2**62
 _MOST_GRAM_COLUMNS = 1024
 _LONG_FROM = 3e7  # m n times the rank: may take a noticeable time
 UNLIMITED = np.array([NO_LIMIT])
+# The signature of `solve_alone`.
+ALONE = ("float64[2]", "float64[1]", "float64[2]", "bool", "bool", "float64[1]", "int64[1]", "float64[1]")
 
 
 def interruptible(solve: Callable[[Array], Any], m: int, n: int, steps: int = NO_LIMIT) -> Any:
@@ -93,7 +96,8 @@ def slot_of(space: Any, slot: int) -> Any:
 
 @functools.partial(parallel, as_written=True)
 def in_turn(task: int, thread: int, operands: Any) -> None:
-    todo, size, batch, limit, responses, space = operands
+    todo, size, fields, limit, responses, space = operands
+    batch = Batch(*fields)
     for i in range(task * size, min((task + 1) * size, len(todo))):
         matrix, v, t, qr = slot_of(space, thread)
         solve_one(todo[i], batch, limit, responses, matrix, v, t, qr)
@@ -101,7 +105,8 @@ def in_turn(task: int, thread: int, operands: Any) -> None:
 
 @functools.partial(parallel, as_written=True)
 def in_lanes(task: int, thread: int, operands: Any) -> None:
-    todo, size, batch, is_safe, slots, (raw, columns, gram, facts, v, t, block, flags) = operands
+    todo, size, fields, is_safe, slots, (raw, columns, gram, facts, v, t, block, flags) = operands
+    batch = Batch(*fields)
     space = (
         raw[thread],
         columns[thread],
@@ -130,7 +135,7 @@ def _cut(memory: Any, shape: Any) -> tuple[Any, Any]:
     return reshaped(memory, np.float64, shape), memory[padded(shape[0] * shape[1]) :]
 
 
-@functools.partial(entry_point, as_written=True)
+@functools.partial(Compiled, as_written=True)
 def solve_alone(
     A: Array, b: Array, terms: Array, sum_to_one: bool, has_ridge: bool, x: Array, limit: Array, memory: Array
 ) -> float:
@@ -138,9 +143,8 @@ def solve_alone(
 
     Another thread may lower `limit[0]`, the most steps, to end the work early.
     """
-    given, values, rows, start, steps, rest = as_views((A, b, terms, x, limit, memory))
-    m, n = given.shape
-    rest = rest[-address(rest) // 8 % PADDING :]  # a load that straddles two cache lines costs double
+    m, n = A.shape
+    rest = memory[-address(memory) // 8 % PADDING :]  # a load that straddles two cache lines costs double
     sizes = shapes(m, n, sum_to_one, has_ridge)
     columns, rest = _cut(rest, sizes[0])
     gram, rest = _cut(rest, sizes[1])
@@ -151,9 +155,9 @@ def solve_alone(
     R, rest = _cut(rest, sizes[6])
     nothing, norms, index = reshaped(rest, np.float64, (1, 0)), rest[:1], reshaped(rest[1:], np.int64, (1,))
     index[0] = facts[problem.KEY, 0] = 0
-    bank, B = reshaped(given, np.float64, (1, m, n)), reshaped(values, np.float64, (1, m))
-    X = reshaped(start, np.float64, (1, n))
-    batch = Batch(bank, index, nothing, B, rows[:1], rows[1:2], rows[2:3], rows[3:], sum_to_one, True, X, norms)
+    bank, B = reshaped(A, np.float64, (1, m, n)), reshaped(b, np.float64, (1, m))
+    X = reshaped(x, np.float64, (1, n))
+    batch = Batch(bank, index, nothing, B, terms[:1], terms[1:2], terms[2:3], terms[3:], sum_to_one, True, X, norms)
     factors = Q, R, reshaped(rest[2:], np.int64, (n,))
-    solve_one(0, batch, steps, nothing, (columns, columns, gram, facts), v, t, factors)
+    solve_one(0, batch, limit, nothing, (columns, columns, gram, facts), v, t, factors)
     return norms[0]

@@ -14,10 +14,10 @@ Only the first part is stored as a matrix, so problems that share `A` and their 
 import math
 from typing import Any, NamedTuple
 
-from nnlsfast._backend.cpu.lanes import WIDTH, lanes, largest, maximum, positions, read, spread, total, where
 from nnlsfast._backend.kernel import formula
 from nnlsfast._nnls.algebra import EPS, PADDING, Array, clear, clip, copy, dot, normalise, padded, products, subtract
-from nnlsfast._runtime.compiler import inlined, internal
+from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, read, spread, total, where
+from nnlsfast._runtime.language import inlined, internal
 
 UNSOLVED = -1.0  # in place of a norm
 

@@ -8,12 +8,12 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from nnlsfast._nnls import batch, coordinate, interpreted, kernels, labels, large
+from nnlsfast._nnls import batch, coordinate, kernels, labels, large
 from nnlsfast._nnls import ridge as rules
 from nnlsfast._nnls.algebra import EPS, Array
 from nnlsfast._nnls.kernels import NO_LIMIT
-from nnlsfast._nnls.operands import DEFAULT, split_bounds
-from nnlsfast._nnls.problem import UNSOLVED, Batch
+from nnlsfast._nnls.operands import split_bounds
+from nnlsfast._nnls.problem import UNSOLVED
 from nnlsfast._operators.matrix import as_operator
 from nnlsfast._solve.solver import MOST_DENSE_ENTRIES, solve
 from nnlsfast._solve.stopping import ProjectedGradient
@@ -92,7 +92,7 @@ def nnls(
             A, b = arranged["A"], arranged["B"].T
     elif maxiter is None and _is_ready(A, b):  # the usual call is over in microseconds, so it skips the layers below
         x, memory = np.zeros(A.shape[1]), np.empty(_memory_for(A.shape))
-        if (rnorm := kernels.solve_alone(A, b, _NO_TERMS, False, False, x, kernels.UNLIMITED, memory)) < math.inf:
+        if (rnorm := kernels.solve_alone.run(A, b, _NO_TERMS, False, False, x, kernels.UNLIMITED, memory)) < math.inf:
             return x, rnorm
     A = _plain(A, "A")
     if A.ndim != 2:
@@ -101,7 +101,7 @@ def nnls(
 
 
 def _is_ready(A: Array, b: Any) -> bool:
-    is_small = A.ndim == 2 and A.shape[:1] == b.shape and A.size < _SMALL and not interpreted.seconds_left
+    is_small = A.ndim == 2 and A.shape[:1] == b.shape and A.size < _SMALL
     return is_small and A.dtype is b.dtype is _FLOAT and A.flags.carray and b.flags.carray
 
 
@@ -181,14 +181,9 @@ def _dense(A: Array, b: Array, x: Array, maxiter: int | None) -> tuple[Array, fl
 
 def _active_set(A: Array, b: Array, x: Array, steps: int) -> float:
     m, n = A.shape
-    if interpreted.takes(kernels.solve_alone, 1, m, n):
-        terms, norms = (DEFAULT, DEFAULT, DEFAULT, DEFAULT), np.zeros(1)
-        alone = Batch(A[None], np.zeros(1, int), DEFAULT, b[None], *terms, False, True, x[None], norms)
-        interpreted.solve(np.arange(1), alone, steps, DEFAULT, kernels.shapes(m, n, False, False))
-        return norms.item()
     memory = np.empty(_memory_for(A.shape))
     return kernels.interruptible(
-        lambda limit: kernels.solve_alone(A, b, _NO_TERMS, False, False, x, limit, memory), m, n, steps
+        lambda limit: kernels.solve_alone.run(A, b, _NO_TERMS, False, False, x, limit, memory), m, n, steps
     )
 
 

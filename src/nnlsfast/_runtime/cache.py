@@ -33,25 +33,25 @@ def _made_directory() -> Path:
     return path
 
 
-def read(name: str) -> bytes | None:
+def read(name: str, folder: Path | None = None) -> bytes | None:
+    """From the user's cache, unless another `folder` is given."""
     try:
-        content = (directory() / name).read_bytes()
+        content = ((folder or directory()) / name).read_bytes()
     except (OSError, RuntimeError):  # RuntimeError: the user has no home
         return None
     checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
     return payload if hashlib.sha256(payload).digest() == checksum else None
 
 
-def has(prefix: str) -> bool:
-    try:
-        return any(directory().glob(f"{prefix}*"))
-    except (OSError, RuntimeError):
-        return False
+def save(path: Path, payload: bytes) -> None:
+    with replacing(path) as draft:
+        draft.write_bytes(hashlib.sha256(payload).digest() + payload)
 
 
 def write(name: str, payload: bytes) -> None:
-    with suppress(OSError, RuntimeError), replacing(_made_directory() / name) as draft:
-        draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+    """Into the user's cache, if that can be done."""
+    with suppress(OSError, RuntimeError):
+        save(_made_directory() / name, payload)
 
 
 @contextmanager

@@ -8,33 +8,33 @@ milliseconds. A caller never waits for a helper to arrive, and works alone if th
 
 import atexit
 import ctypes
+import functools
 import os
 import sys
 import threading
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from nnlsfast._runtime.compiler import entry_point, inlined, internal, named_after
+from nnlsfast._runtime import calls
+from nnlsfast._runtime.code import Variant
+from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.machine import MAX_THREADS
 from nnlsfast._runtime.native import (
-    address_of,
-    as_job,
+    STACK_WORDS,
     atomic_add,
     atomic_load,
     atomic_swap,
     call_address,
+    stack_memory,
     swap_flush_mode,
     words_at,
 )
-from nnlsfast._runtime.views import as_views
 
 _IDLE_POLLS = 4000
-_PAYLOAD_WORDS = 256  # our largest operands take a quarter of it
 _LINE = 16  # words between slots that different threads write, to keep them on separate cache lines
-_OPEN, _FUNCTION, _PAYLOAD, _THREADS, _FLUSH, _YIELD, _QUIT, _DISTRIBUTE = range(8)
+_OPEN, _FUNCTION, _PAYLOAD, _THREADS, _FLUSH, _YIELD, _QUIT = range(7)
 _TAKEN, _SERIAL, _JOINED, _FAILED = range(_LINE, _LINE + 4)
 _LANES = 2 * _LINE  # one line per thread: its next task, and the end of its share
 
@@ -55,8 +55,8 @@ def _work(control: Any, thread: int) -> None:
 
 
 @internal
-def _distribute(address: int, threads: int, flush: int, count: int, function: int, payload: int) -> None:
-    """Run tasks 0 to `count - 1` of a job, and return when all are done."""
+def distribute(address: int, threads: int, flush: int, count: int, function: int, payload: int) -> int:
+    """Run tasks 0 to `count - 1` of a job. When all are done, return whether any failed."""
     control, failed = words_at(address), 0
     if threads > 1 and atomic_swap(control, _TAKEN, 1) == 0:
         control[_FUNCTION], control[_PAYLOAD] = function, payload
@@ -77,17 +77,11 @@ def _distribute(address: int, threads: int, flush: int, count: int, function: in
         for index in range(count):
             failed |= call_address(function, (payload, index, 0))
         swap_flush_mode(mode)
-    if failed:
-        raise RuntimeError
+    return failed
 
 
-@entry_point
-def _distributor() -> int:
-    return address_of(_distribute)
-
-
-@entry_point
-def _help(address: int, thread: int, polls: int) -> None:
+def serve(address: int, thread: int, polls: int) -> int:
+    """The life of a helper."""
     control, done, idle = words_at(address), 0, 0
     while idle < polls and not atomic_load(control, _QUIT):
         serial = atomic_load(control, _OPEN)
@@ -101,6 +95,7 @@ def _help(address: int, thread: int, polls: int) -> None:
             done = serial
         idle += 1
         call_address(control[_YIELD], ())
+    return 0
 
 
 class _Pool:
@@ -117,7 +112,7 @@ class _Pool:
         yield_processor = system.SwitchToThread if sys.platform == "win32" else system.sched_yield
         self.control[_YIELD] = ctypes.cast(yield_processor, ctypes.c_void_p).value or 0
         self._helpers: dict[int, threading.Thread] = {}
-        self._present = 0  # threads 0 to `_present - 1` are known to run
+        self._present = 1  # threads 0 to `_present - 1` are known to run
         self._lock = threading.Lock()
 
     def ready(self, threads: int) -> int:
@@ -135,13 +130,11 @@ class _Pool:
             helper.join(1.0)
 
     def _start_helpers(self, threads: int) -> None:
-        self.control[_DISTRIBUTE] = _distributor()
-        if threads > 1:
-            _help(self._address, 0, 0)  # compile here: a helper doing so would hold Numba's lock across a fork
+        loop = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)(Variant(serve, as_written=True).address())
         # Where the system grants no more threads, the caller does the work alone.
         with self._lock, suppress(RuntimeError):
             for number in set(range(1, threads)) - self._helpers.keys():
-                helper = threading.Thread(target=self._serve, args=(number,), name="nnlsfast", daemon=True)
+                helper = threading.Thread(target=self._serve, args=(loop, number), name="nnlsfast", daemon=True)
                 helper.start()
                 self._helpers[number] = helper
                 self._move_off_this_processor(helper)
@@ -154,8 +147,8 @@ class _Pool:
                 others = os.sched_getaffinity(0) - {self._system.sched_getcpu()}
                 os.sched_setaffinity(helper.native_id, others)
 
-    def _serve(self, number: int) -> None:
-        _help(self._address, number, _IDLE_POLLS)
+    def _serve(self, loop: Any, number: int) -> None:
+        loop(self._address, number, _IDLE_POLLS)
         with self._lock:
             del self._helpers[number]
             self._present = min(self._present, number)
@@ -167,42 +160,50 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=pool.renew)
 
 
-@internal
-def _unchanged(operands: Any) -> Any:
-    return operands
+def launch(variants: int, arguments: int, _: int) -> int:
+    """For Python, `(control, threads, flush, count, operands)`: run a job."""
+    payload = stack_memory()
+    function = calls.resolve(variants, calls.item(arguments, 4), payload)
+    if not function:
+        return 0
+    control, threads = calls.integer(arguments, 0), calls.integer(arguments, 1)
+    flush, count = calls.integer(arguments, 2), calls.integer(arguments, 3)
+    state = calls.leave_python()
+    return calls.return_to_python(state, distribute(control, threads, flush, count, function, payload), 0.0)
 
 
-@inlined
-def run_job(control: int, threads: int, flush: int, count: int, function: int, payload: int) -> int:
-    """Return whether it failed."""
-    return call_address(words_at(control)[_DISTRIBUTE], (control, threads, flush, count, function, payload))
+class Tasks(calls.Compiled):
+    """`task(index, thread, operands)`, compiled for the threads to share."""
 
+    is_task = True
 
-class Tasks:
-    """`task(index, thread, operands)`, compiled for the threads to share.
-
-    A user's task may depend on anything, so no key could tell when its saved code is stale. It gets arrays, not views.
-    """
-
-    def __init__(self, task: Callable[[int, int, Any], None], is_ours: bool = True, as_written: bool = False) -> None:
-        compiled, convert = internal(task), as_views if is_ours else _unchanged
-
-        @named_after(task)
-        def launch(control: int, threads: int, flush: bool, count: int, operands: Any, place: int) -> int:
-            function, payload = as_job(compiled, convert(operands), place)
-            return function if place else run_job(control, threads, flush, count, function, payload)
-
-        self.__wrapped__ = entry_point(launch, cached=is_ours, as_written=as_written)
-
-    def __call__(self, threads: int, flush: bool, count: int, operands: Any) -> None:
+    def __call__(self, threads: int, flush: bool, count: int, operands: tuple[Any, ...]) -> None:
         threads = threads if threads < count else count
-        if self.__wrapped__(pool.ready(threads or 1), threads, flush, count, operands, 0):
-            raise RuntimeError("a compiled kernel failed; this is a bug in nnlsfast, please report it")
+        if self._launch(pool.ready(threads), threads, flush, count, operands):
+            calls.fail()
 
-    def prepare(self, operands: Any) -> tuple[int, Any]:
-        """The function and the payload for `run_job`, which are valid for as long as the operands live."""
-        payload = np.empty(_PAYLOAD_WORDS, np.int64)
-        return self.__wrapped__(0, 0, False, 0, operands, payload.ctypes.data), payload
+    def prepare(self, operands: tuple[Any, ...]) -> tuple[int, Any]:
+        """The function and the payload for `distribute`, which are valid for as long as the operands live."""
+        payload = np.empty(STACK_WORDS, np.int64)
+        return self._prepare(payload.ctypes.data, operands), payload
+
+    @functools.cached_property
+    def _launch(self) -> Any:
+        return self._builtin(launch)
+
+    @functools.cached_property
+    def _prepare(self) -> Any:
+        return self._builtin(calls.prepare)
+
+
+class UsersTasks(Tasks):
+    """A user's task may depend on anything, so no digest could tell when saved code is stale. It gets whole arrays."""
+
+    @functools.cached_property
+    def _launch(self) -> Any:
+        from nnlsfast._runtime import compiler
+
+        return compiler.launcher(self.function, distribute)
 
 
 parallel = Tasks  # as a decorator

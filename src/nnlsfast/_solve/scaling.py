@@ -4,7 +4,7 @@ Every constant in a method or a rule is in those units, so no result depends on 
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Scaling:
     """`sense` follows new weights, and `load` and `split` new data."""
 
     def __init__(self, objective: Objective, bounds: tuple[Field, Field]) -> None:
+        if any(isinstance(bound, np.ndarray) for bound in bounds):  # both or neither, which halves the kernels
+            bounds = cast(tuple[Field, Field], tuple(np.broadcast_arrays(*bounds)))
         self._objective, self._bounds, backend = objective, bounds, objective.backend
         self.given_bounds = self.bounds = tuple(map(backend.operand, bounds))  # in the user's units, and in ours
         self.levels = Levels(1.0, 0.0, 0.0)

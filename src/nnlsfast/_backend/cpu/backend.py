@@ -17,13 +17,14 @@ from nnlsfast._backend.cpu.fft import CpuFourier, FftProduct, Passes
 from nnlsfast._backend.cpu.memory import aligned_zeros, thread_rows
 from nnlsfast._backend.cpu.program import CpuProgram, combine
 from nnlsfast._backend.grid import Grid
-from nnlsfast._backend.kernel import MOST_REDUCTIONS, Kernel, Vector, emit_read_cells, fold
+from nnlsfast._backend.kernel import MOST_REDUCTIONS, Kernel, Vector
 from nnlsfast._backend.padded_fft import PaddedFourier, PaddedProduct
 from nnlsfast._backend.scalars import Scalar
-from nnlsfast._runtime.compiler import named_after
+from nnlsfast._runtime.bits import fold
+from nnlsfast._runtime.language import named_after
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._runtime.native import assume
-from nnlsfast._runtime.threads import Tasks, parallel
+from nnlsfast._runtime.threads import Tasks, UsersTasks
 
 # A chunk is summed in the working precision, over some thirty vector lanes, and the chunks are summed in
 # order in float64. So sums are accurate, and the same for any number of threads.
@@ -76,7 +77,7 @@ class CpuBackend(Backend):
             return self._recording.launch(*job, kernel.sums, reductions)
         tasks(*job[1:])
         if count > 1:
-            combine(self._address, count, kernel.sums, reductions)
+            combine.run(self._address, count, kernel.sums, reductions)
         return self._totals[:reductions].tolist()
 
     def run_box(self, kernel: Kernel, shape: tuple[int, ...], *operands: Any) -> None:
@@ -140,18 +141,16 @@ class _BlasProduct:
 def launcher(kernel: Kernel, real: type) -> Tasks:
     """A kernel's tasks, one for each chunk. Each leaves its reductions in a row of `partials`."""
     body, sums, reductions = kernel.body, kernel.sums, kernel.sums + kernel.maxima
-    zero = real(0)
-    nothing = (zero,) * reductions
+    nothing = (real(0),) * reductions
 
     # A loop that must allow for negative indices does not vectorise.
-    def plain(task: int, thread: int, job: Any) -> None:
-        operands = emit_read_cells(job, zero)
+    def plain(task: int, thread: int, operands: Any) -> None:
         for i in range(task * CHUNK, min((task + 1) * CHUNK, len(operands[0]))):
             assume(i >= 0)
             body(i, *operands)
 
     def reducing(task: int, thread: int, job: Any) -> None:
-        partials, operands = job[0], emit_read_cells(job[1], zero)
+        partials, operands = job
         totals = nothing
         for i in range(task * CHUNK, min((task + 1) * CHUNK, len(operands[0]))):
             assume(i >= 0)
@@ -159,7 +158,8 @@ def launcher(kernel: Kernel, real: type) -> Tasks:
         for k in range(reductions):
             partials[task, k] = totals[k]
 
-    return parallel(named_after(body)(reducing if reductions else plain), str(body.__module__).startswith("nnlsfast."))
+    kind = Tasks if str(body.__module__).startswith("nnlsfast.") else UsersTasks
+    return kind(named_after(body)(reducing if reductions else plain), real=real.__name__)
 
 
 @functools.cache
@@ -174,4 +174,4 @@ def box_launcher(kernel: Kernel) -> Tasks:
             for last in range(width):
                 body(first, middle, last, *operands)
 
-    return parallel(named_after(body)(in_rows))
+    return Tasks(named_after(body)(in_rows))

@@ -8,7 +8,7 @@ import numpy as np
 from nnlsfast._backend.bands import Bands, sparse_row
 from nnlsfast._backend.cpu.memory import thread_rows
 from nnlsfast._backend.kernel import Vector
-from nnlsfast._runtime.compiler import internal
+from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.threads import parallel
 
 _TASK_ELEMENTS = 8192

@@ -11,14 +11,10 @@ An `axis` is a `Placement` as a tuple. Loading copies the border from its source
 
 from typing import Any
 
-from numba import types
-from numba.extending import overload
-
-from nnlsfast._backend.cpu.transpose import TILE, prefetch, transpose_tile
-from nnlsfast._backend.kernel import INLINE
-from nnlsfast._runtime.compiler import internal
+from nnlsfast._runtime.language import internal, overload
 from nnlsfast._runtime.native import call_address
 from nnlsfast._runtime.threads import parallel
+from nnlsfast._runtime.tiles import TILE, prefetch, transpose_tile
 from nnlsfast._runtime.views import address
 
 BLOCK = 8  # columns transformed together: whole cache lines of each row
@@ -119,7 +115,7 @@ def _apply(line: Any, transfer: Any, mode: int) -> None:
     raise NotImplementedError("compiled only")
 
 
-@overload(_apply, jit_options={**INLINE, "_nrt": False}, strict=False)
+@overload(_apply)
 def _apply_by_type(line: Any, transfer: Any, mode: Any) -> Any:
     def real(line: Any, transfer: Any, mode: int) -> None:
         for j in range(len(transfer)):
@@ -136,7 +132,7 @@ def _apply_by_type(line: Any, transfer: Any, mode: Any) -> Any:
             for j in range(len(transfer)):
                 transfer[j] = line[j]
 
-    return general if isinstance(transfer.dtype, types.Complex) else real
+    return general if transfer.dtype == line.dtype else real
 
 
 @parallel

@@ -12,13 +12,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
 from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu import fftw_handle
 from nnlsfast._backend.cpu.memory import aligned_zeros
 from nnlsfast._backend.padded_fft import Transforms
-from nnlsfast._runtime import cache
+from nnlsfast._runtime import cache, processors
 from nnlsfast._util.warn import warn
 
 # Planning, destroying a plan and moving wisdom all change FFTW's global state.
@@ -100,7 +99,7 @@ def _estimated(pyfftw: Any, plan: Any) -> Any:
 
 
 def _from_wisdom_or_measured(pyfftw: Any, plan: Any) -> Any:
-    entry = f"wisdom-{pyfftw.__version__}-{platform.machine()}-{binding.get_host_cpu_name()}"
+    entry = f"wisdom-{pyfftw.__version__}-{platform.machine()}-{processors.host().name}"
 
     def from_wisdom(reload: bool) -> Any:
         """Reloading picks up what earlier runs and other processes have measured."""

@@ -1,5 +1,6 @@
 """On the CPU, one compiled loop runs a program's jobs and its instructions."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 
 from nnlsfast._backend.kernel import MOST_REDUCTIONS
 from nnlsfast._backend.program import Program
-from nnlsfast._backend.scalars import ARGUMENTS, CALL, LAUNCH, MOST_CELLS, RESULTS, Cell, compute
-from nnlsfast._runtime.compiler import entry_point, internal
+from nnlsfast._backend.scalars import ARGUMENTS, CALL, LAUNCH, MOST_CELLS, RESULTS, Cell, NotRecordableError, compute
+from nnlsfast._runtime.calls import Compiled, fail
+from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.native import floats_at
-from nnlsfast._runtime.threads import Tasks, pool, run_job
-from nnlsfast._runtime.views import as_views
+from nnlsfast._runtime.threads import Tasks, UsersTasks, distribute, pool
 
 
 @internal
@@ -23,28 +24,26 @@ def _total(partials: Any, tasks: int, k: int, is_sum: bool) -> float:
     return total
 
 
-@entry_point
-def combine(address: int, tasks: int, sums: int, reductions: int) -> None:
+@Compiled
+def combine(address: int, tasks: int, sums: int, reductions: int) -> int:
     """Reduce the rows of `partials`, in order, into the first."""
     for k in range(reductions):
         floats_at(address)[k] = _total(floats_at(address), tasks, k, k < sums)
+    return reductions
 
 
-def _run(control: int, position: int, *arrays: Any) -> int:
+@functools.partial(Compiled, as_written=True)
+def follow(control: int, position: int, code: Any, cells: Any, jobs: Any) -> int:
     """Return at the end, or where Python must make a call. If a job fails, return -1."""
-    code, cells, jobs = as_views(arrays)
     position = compute(code, cells, position)
     while code[position] == LAUNCH:
         job = jobs[code[position + 2]]
-        if run_job(control, job[0], job[1], job[2], job[3], job[4]):
+        if distribute(control, job[0], job[1], job[2], job[3], job[4]):
             return -1
         for k in range(job[7]):
             cells[code[position + 1] + k] = _total(floats_at(job[5]), job[2], k, k < job[6])
         position = compute(code, cells, position + 4)
     return position
-
-
-_follow = entry_point(_run, as_written=True)
 
 
 class CpuProgram(Program):
@@ -57,10 +56,15 @@ class CpuProgram(Program):
         self._kept: list[Any] = []
         self._calls: dict[int, Callable[[], Any]] = {}
 
+    def operand(self, cell: Cell) -> Any:
+        return self.cells[cell.index, ...]
+
     def launch(
         self, tasks: Tasks, threads: int, flush: bool, count: int, operands: Any, sums: int = 0, reductions: int = 0
     ) -> list[Cell]:
         """With reductions, the operands start with `partials`."""
+        if isinstance(tasks, UsersTasks):
+            raise NotRecordableError
         function, payload = tasks.prepare(operands)
         threads, partials = min(threads, count), operands[0].ctypes.data if reductions else 0
         self._jobs.append((threads, flush, count, function, payload.ctypes.data, partials, sums, reductions))
@@ -78,10 +82,10 @@ class CpuProgram(Program):
 
     def __call__(self, *arguments: float) -> Sequence[float]:
         self.cells[ARGUMENTS : ARGUMENTS + len(arguments)] = arguments
-        position = _follow(pool.ready(self._threads), 0, *self._arrays)
+        position = int(follow.run(pool.ready(self._threads), 0, *self._arrays))
         while position in self._calls:
             self._calls[position]()
-            position = _follow(pool.ready(self._threads), position + 4, *self._arrays)
+            position = int(follow.run(pool.ready(self._threads), position + 4, *self._arrays))
         if position < 0:
-            raise RuntimeError("a compiled kernel failed; this is a bug in nnlsfast, please report it")
+            fail()
         return self.cells[RESULTS : RESULTS + self._results].tolist()

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 from numba import cuda
 
-from nnlsfast._backend.kernel import Kernel, fold, formula, larger, read_cells
+from nnlsfast._backend.cuda.cache import keep_on_disk
+from nnlsfast._backend.cuda.cells import read_cells
+from nnlsfast._backend.kernel import Kernel, formula, larger
 from nnlsfast._backend.scalars import POSITION, compute
-from nnlsfast._runtime.compiler import keep_on_disk, named_after
+from nnlsfast._runtime.bits import fold
+from nnlsfast._runtime import compiler as _compiler  # noqa: F401 (it tells Numba of the formulas)
+from nnlsfast._runtime.language import named_after
 from nnlsfast._util import device_arrays
 
 # The simulator starts a Python thread for each of the grid's. Numba warns of a real grid below 128 blocks.
@@ -22,7 +26,7 @@ def compiled(function: Any) -> Any:
     """It is linked with nothing, so optimising at link time would only double the wait."""
     dispatcher = cuda.jit(function) if device_arrays.is_simulated() else cuda.jit(function, lto=False)
     if function.__qualname__.startswith("nnlsfast.") and not device_arrays.is_simulated():
-        keep_on_disk(dispatcher, on_device=True)
+        keep_on_disk(dispatcher)
     return dispatcher
 
 

@@ -59,6 +59,10 @@ class CudaProgram(Program):
         self._steps: list[Any] = []  # a call, or a position with the arguments of `launch`
         self._loops: list[_Loop] = []
 
+    def operand(self, cell: Cell) -> Any:
+        """See `cells.read_cells`."""
+        return ((self.cells[cell.index : cell.index + 1],),)
+
     def launch(self, function: Any, blocks: int, arguments: Any, reductions: int) -> list[Cell]:
         self._steps.append((len(self.tape.code), function, blocks, arguments))
         return self.write_launch(reductions) if reductions else []

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from nnlsfast._constants import LIKELY
 from nnlsfast._deconvolve.sources.stamps import VALUE, box_around, stamp
 from nnlsfast._deconvolve.sources.view import View
-from nnlsfast._runtime.compiler import inlined, internal
+from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
 
 Array = NDArray[Any]

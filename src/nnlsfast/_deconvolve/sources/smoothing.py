@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu.backend import CHUNK
-from nnlsfast._runtime.compiler import inlined
+from nnlsfast._runtime.language import inlined
 from nnlsfast._runtime.threads import parallel
 
 Array = NDArray[Any]
@@ -48,6 +48,7 @@ def gaussians(sigmas: Array, shape: Sequence[int]) -> list[Array]:
 
 def blurred(values: Array, taps: list[Array], threads: int) -> Array:
     """Of a float32 volume, which is mirrored at its borders."""
+    values = np.ascontiguousarray(values)
     for axis, own in enumerate(taps):
         if len(own) > 1:
             out, shape = np.empty_like(values), values.shape

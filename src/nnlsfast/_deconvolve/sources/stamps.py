@@ -15,7 +15,7 @@ from nnlsfast._constants import CELLS, NOISELESS
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
-from nnlsfast._runtime.compiler import inlined, internal
+from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
 from nnlsfast.psf._resample import integrated
 
@@ -154,7 +154,7 @@ class Stamps:
             zip(grid.positions, self._corner, places.T[-grid.ndim :], strict=True) if grid else ()
         ):
             shares = (shares[:, :, None] * psf_grid.shares(nodes, along + start).T[:, None]).reshape(len(places), -1)
-        return self._tables, self._steps, np.ascontiguousarray(shares), places + self._shift
+        return self._tables, self._steps, np.ascontiguousarray(shares), np.add(places, self._shift, order="C")
 
     def work_size(self, radius: Array) -> int:
         return int(np.prod(2 * radius * self._steps + (_DEGREE + 1) ** (radius > 0)))

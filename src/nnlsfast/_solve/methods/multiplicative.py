@@ -74,12 +74,11 @@ def multiplicative(
 
     Each step minimises a bound on the objective that is separable, so clipping it to a box keeps the descent.
     """
-    exponent = int(exponent) if exponent in (1, 2) else exponent
+    exponent = int(exponent) if exponent in (1, 2) else float(exponent)
     # For least squares a step along a line can take one product with `AᵀA`, where evaluating takes two.
     line = f.line() if relaxed or f.objective.term.quadratic else None
     (first_flux,) = f.run(vectors.dot, f.x, 1.0, 1.0)
-    box = tuple(f.backend.dtype.type(bound) if isinstance(bound, float) else bound for bound in (f.lower, f.upper))
-    state = f.x, f.gradient, *f.split(), exponent, box
+    state = f.x, f.gradient, *f.split(), exponent, f.backend.in_precision((f.lower, f.upper))
 
     def step() -> None:
         gain = ratio(*f.run(_flux_gap, *state)) if exponent != 1 and not relaxed else 0.0

@@ -81,7 +81,7 @@ def _shorten(i: int, x: Vector, s: Vector, offset: Real, keep: Real) -> None:
 def lbfgs(f: Iterate, *, offset: float = 0.01) -> Iterations:
     """`offset` is in units of the data's peak."""
     memory, scale, pairs = tuple(f.vector() for _ in range(4)), 1.0, 0
-    point = (f.gradient, *f.split(), f.scaling.seen, f.backend.dtype.type(offset))
+    point = f.backend.in_precision((f.gradient, *f.split(), f.scaling.seen, float(offset)))
 
     def measure(memory: Memory) -> Sequence[Scalar]:
         f.evaluate()
@@ -91,7 +91,7 @@ def lbfgs(f: Iterate, *, offset: float = 0.01) -> Iterations:
         return *f.run(_step, f.x, point, (*memory[2:], *memory[:2]), *factors), *measure(memory)
 
     def shorten(memory: Memory, keep: Scalar) -> Sequence[Scalar]:
-        f.run(_shorten, f.x, memory[2], offset, keep)
+        f.run(_shorten, f.x, memory[2], point[-1], keep)
         return measure(memory)
 
     # The two pairs change places at every step.

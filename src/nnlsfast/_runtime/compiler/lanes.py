@@ -1,23 +1,18 @@
-"""`WIDTH` float64 numbers that are computed at once, in vector registers.
-
-They have arithmetic, and comparisons whose results combine with `&` and `|`. A plain number stands for all lanes. Code
-written on them also runs on plain numbers, with `ONE_LANE` in place of this module's names.
-"""
+"""Numba's types for the lanes of `_runtime.lanes`, and the LLVM code of their operations."""
 
 import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from nnlsfast._runtime import views
+from nnlsfast._runtime.compiler import views
+from nnlsfast._runtime.lanes import WIDTH
 
-# Two registers of AVX, SSE or NEON, whose latencies overlap, or one of AVX-512.
-WIDTH = 8 if binding.get_host_cpu_features().get("avx") else 4
 _REALS, _WORD, _LANE = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(64), ir.IntType(32)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
 
@@ -107,7 +102,6 @@ def spread(_: Any, number: Any) -> Any:
 
 @intrinsic
 def positions(_: Any, i: Any) -> Any:
-    """The indices, in a row, of the numbers in its lanes `i`."""
     first, width = _REALS([float(k) for k in range(WIDTH)]), _REALS([float(WIDTH)] * WIDTH)
     return _REAL(i), _lowered(lambda builder, i: builder.fadd(builder.fmul(i, width), first))
 
@@ -119,7 +113,6 @@ def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
-    """`b` where either is NaN."""
     return _REAL(a, b), _lowered(_larger)
 
 
@@ -134,8 +127,6 @@ def _evens_and_odds(builder: Any, a: Any, b: Any) -> list[Any]:
 
 @intrinsic
 def totals(_: Any, p: Any, q: Any, r: Any, s: Any) -> Any:
-    """The `total` of each, in half the instructions."""
-
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = (builder.fadd(*_evens_and_odds(builder, *values[k : k + 2])) for k in (0, 2))
         sums = builder.fadd(*_evens_and_odds(builder, first, second))
@@ -149,8 +140,6 @@ def totals(_: Any, p: Any, q: Any, r: Any, s: Any) -> Any:
 
 @intrinsic
 def transpose(_: Any, source: Any, step: Any, target: Any, stride: Any) -> Any:
-    """A square of `WIDTH` lanes: `source[0]`, `source[step]` and so on give `target[0]`, `target[stride]`, ..."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         given, out = (
             [builder.gep(views.parts(builder, source, view)[0], [builder.mul(gap, _WORD(k))]) for k in range(WIDTH)]
@@ -169,8 +158,6 @@ def transpose(_: Any, source: Any, step: Any, target: Any, stride: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, row: Any, i: Any) -> Any:
-    """Start to fetch `row[i]` into the cache."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = builder.gep(views.parts(builder, row, arguments[0])[0], [arguments[1]])
         _llvm(builder, "prefetch.p0", ir.VoidType(), pointer, _LANE(0), _LANE(2), _LANE(1))
@@ -186,7 +173,6 @@ def largest(_: Any, values: Any) -> Any:
 
 @intrinsic
 def lanes(_: Any, view: Any) -> Any:
-    """A view of the same numbers as lanes. A vector loses what does not fill its lanes; a matrix must have none."""
     kind = views.View(_REAL, view.ndim)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -207,8 +193,6 @@ def _in_row(builder: Any, kind: Any, row: Any, i: Any) -> tuple[Any, Any, Any]:
 
 @intrinsic
 def read(_: Any, row: Any, i: Any, fill: Any) -> Any:
-    """Lanes `i` of a row of any length, with `fill` past its end."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, is_whole, inside = _in_row(builder, row, *arguments[:2])
         out, others = cgutils.alloca_once(builder, _REALS), _repeat(builder, arguments[2])
@@ -221,18 +205,3 @@ def read(_: Any, row: Any, i: Any, fill: Any) -> Any:
         return builder.load(out)
 
     return _REAL(row, types.int64, types.float64), emit
-
-
-def _same(value: Any) -> Any:
-    return value
-
-
-ONE_LANE: dict[str, Any] = {
-    "WIDTH": 1,
-    **dict.fromkeys(("spread", "total", "largest", "lanes"), _same),
-    "totals": lambda p, q, r, s: (p, q, r, s),
-    "positions": lambda i: float(i),
-    "where": lambda condition, a, b: a if condition else b,
-    "maximum": lambda a, b: a if a > b else b,
-    "read": lambda row, i, fill: row[i] if i < len(row) else fill,
-}

@@ -1,4 +1,4 @@
-"""Transpose a tile of complex numbers in vector registers, which LLVM does not find by itself."""
+"""The LLVM code of the primitives in `_runtime.tiles`."""
 
 from typing import Any
 
@@ -7,9 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from nnlsfast._runtime.views import locate
-
-TILE = 4
+from nnlsfast._runtime.compiler.views import locate
+from nnlsfast._runtime.tiles import TILE
 
 
 def _indices(values: Any) -> Any:
@@ -19,7 +18,6 @@ def _indices(values: Any) -> Any:
 
 @intrinsic
 def transpose_tile(_: Any, source: Any, row: Any, column: Any, target: Any, to_row: Any, to_col: Any) -> Any:
-    """`target[to_row + j, to_col + i] = source[row + i, column + j]` for `i, j < TILE`, bounds unchecked."""
     words = source.dtype.bitwidth // 64
     line = ir.VectorType(ir.DoubleType(), TILE * words)
 
@@ -45,8 +43,6 @@ def transpose_tile(_: Any, source: Any, row: Any, column: Any, target: Any, to_r
 
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
-    """Ask for an element's cache line. An address past the end is harmless."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = locate(context, builder, array, arguments[0], arguments[1:])[0]
         flag = ir.IntType(32)

@@ -1,23 +1,25 @@
-"""Make a function for another target from the source of one that is compiled for the CPU, and of all that it calls."""
+"""Make a function for a device from its source, and from that of the internal functions and primitives it calls."""
 
 from collections.abc import Callable, Mapping
 from types import FunctionType, ModuleType
 from typing import Any
 
+from nnlsfast._runtime import language
+
 
 class Port:
-    """`stand_ins` names what replaces the CPU's vector instructions, and `finish` compiles a function, or leaves it."""
+    """`stand_ins` replaces global names. `finish(copy, source)` compiles a copy whose callees are already compiled."""
 
-    def __init__(self, stand_ins: Mapping[str, Any], finish: Callable[[Any], Any]) -> None:
+    def __init__(self, stand_ins: Mapping[str, Any], finish: Callable[[Any, Any], Any]) -> None:
         self._stand_ins, self._finish = stand_ins, finish
         self._ported: dict[Any, Any] = {}
 
-    def __call__(self, function: Any) -> Any:
-        source = getattr(function, "py_func", function)
+    def __call__(self, source: Any) -> Any:
         if source not in self._ported:
-            names = source.__code__.co_names
-            scope = {**source.__globals__, **self._translated(source.__globals__, names)}
-            self._ported[source] = self._finish(FunctionType(source.__code__, scope, source.__name__))
+            scope = {**source.__globals__, **self._translated(source.__globals__, source.__code__.co_names)}
+            copy = FunctionType(source.__code__, scope, source.__name__, closure=source.__closure__)
+            copy.__qualname__ = source.__qualname__
+            self._ported[source] = self._finish(copy, source)
         return self._ported[source]
 
     def _translated(self, scope: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
@@ -26,7 +28,7 @@ class Port:
             value = scope[name]
             if name in self._stand_ins:
                 found[name] = self(other) if callable(other := self._stand_ins[name]) else other
-            elif hasattr(value, "py_func") and value not in self._ported.values():
+            elif isinstance(value, FunctionType) and (value in language.compiled_only or value in language.primitives):
                 found[name] = self(value)
             elif isinstance(value, ModuleType) and value.__name__.startswith("nnlsfast."):
                 found[name] = ModuleType(value.__name__)
