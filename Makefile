@@ -2,7 +2,7 @@ PYTHON ?= python3
 BASE ?= main
 BIN := .venv/bin
 
-.PHONY: demo test lint docs quick-benchmarks regress installs newest
+.PHONY: demo test lint docs quick-benchmarks regress wheel installs newest
 
 demo: .venv/plot
 	$(BIN)/nnlsfast demo --overwrite -o demo.png
@@ -24,10 +24,17 @@ quick-benchmarks: .venv/dev
 regress: .venv/dev
 	$(BIN)/python asv_benchmarks/regress.py $(BASE)
 
-newest:
+# Building compiles every kernel, so `newest` and `installs` share one wheel.
+wheel: build/wheel/stamp
+build/wheel/stamp: pyproject.toml hatch_build.py $(shell git ls-files src 2> /dev/null) | $(BIN)/python
+	rm -rf build/wheel
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	touch $@
+
+newest: wheel
 	.ci/newest
 
-installs: .venv/dev
+installs: .venv/dev wheel
 	.ci/installs
 
 $(BIN)/python:

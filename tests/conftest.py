@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from nnlsfast import _kernels
+from nnlsfast._runtime.code import Variant
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -34,3 +37,18 @@ def python():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _only_listed_kernels():
+    """Every test, and so every example of the manual, fails if it needs a kernel that a wheel would lack."""
+    listed, address = set(_kernels.variants()), Variant.address
+
+    def checked(variant):
+        is_ours = variant.function.__module__.startswith("nnlsfast.")
+        assert variant in listed or not is_ours, f"add {variant} to nnlsfast/_kernels.py"
+        return address(variant)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Variant, "address", checked)
+        yield

@@ -9,11 +9,16 @@ import numpy as np
 import pytest
 
 import nnlsfast as nf
+from nnlsfast import _kernels
 from nnlsfast._backend import vectors
-from nnlsfast._backend.cpu.backend import CpuBackend
+from nnlsfast._backend.cpu.backend import CpuBackend, launcher
 from nnlsfast._backend.kernel import kernel
 from nnlsfast._backend.logarithm import log_remainder
-from nnlsfast._runtime import cache
+from nnlsfast._deconvolve import evidence
+from nnlsfast._runtime import cache, compiler, processors
+from nnlsfast._solve import iterate
+from nnlsfast._solve.methods import directions, multiplicative
+from nnlsfast._terms import poisson
 
 
 def restore(seed, workers=2):
@@ -75,16 +80,15 @@ def test_logarithm_is_accurate_near_one_and_far_from_it(dtype):
 
 
 SMALL_JOB = """
-import numba.core.event, numpy as np, nnlsfast as nf, pyfftw
+import sys, numpy as np, nnlsfast as nf, pyfftw
 plans, plan = [], pyfftw.FFTW
 def counting(*arguments, **keywords):
     plans.append(arguments[4])
     return plan(*arguments, **keywords)
 pyfftw.FFTW = counting
-with numba.core.event.install_recorder("numba:compile") as compiles:
-    blurred = nf.Convolution(np.ones((3, 3)), (256, 256), engine="fft") @ np.ones((256, 256))
+blurred = nf.Convolution(np.ones((3, 3)), (256, 256), engine="fft") @ np.ones((256, 256))
 assert np.allclose(blurred, 9)
-print(bool(compiles.buffer), any("FFTW_MEASURE" in flags and "FFTW_WISDOM_ONLY" not in flags for flags in plans))
+print("numba" in sys.modules, any("FFTW_MEASURE" in flags and "FFTW_WISDOM_ONLY" not in flags for flags in plans))
 """
 
 
@@ -124,25 +128,16 @@ def test_a_lock_that_is_never_released_costs_only_time(tmp_path, monkeypatch):
     assert cache.read("entry") == b"kept"
 
 
-ASSEMBLY = """
-import numpy as np, nnlsfast as nf
-from nnlsfast._backend.cpu import backend as cpu
-used, launcher = {}, cpu.launcher
-cpu.launcher = lambda kernel, real: used.setdefault(kernel, launcher(kernel, real))
-y = np.random.default_rng(0).random((8, 8), np.float32)
-A = nf.Convolution(np.ones((3, 3)), y.shape, boundary="free")
-for method in ("sgp", "rl"):
-    nf.solve(A, y, method=method, noise="poisson", max_iter=3)
-nf.deconvolve(np.tile(y, (8, 1, 1)), np.ones((3, 3, 3)), max_iter=2)
-for kernel, function in used.items():
-    for code in function.__wrapped__.inspect_llvm().values():
-        print("@@", kernel.body.__name__, code)
-"""
-
-
-def test_float32_kernels_are_vectorised_in_float32(tmp_path):
-    listings = run_python(ASSEMBLY, tmp_path).split("@@")[1:]
-    assert {"_take_step", "_to_projection", "_remainder", "_multiply"} <= {code.split()[0] for code in listings}
-    for code in listings:
-        assert re.search(r"load <\d+ x float>|store <\d+ x float>", code), code.split()[0]
-        assert not re.search(r"f(mul|div) [a-z ]*(<\d+ x )?double", code), code.split()[0]
+@pytest.mark.parametrize(
+    "body",
+    [iterate._take_step, directions._to_projection, poisson._remainder, multiplicative._multiply, evidence._measure],
+    ids=lambda one: one.body.__name__,
+)
+def test_float32_kernels_are_vectorised_in_float32_for_each_level(body):
+    function = launcher(body, np.float32).function
+    variant = next(one for one in _kernels.variants(precisions=["float32"]) if one.function is function)
+    module = compiler.translate(function, variant.signature, True, "probe")
+    for level in processors.LEVELS if processors.is_x86() else [processors.host()]:
+        code = str(compiler.optimised(module, level, as_written=False))
+        assert re.search(r"load <\d+ x float>", code)
+        assert not re.search(r"f(mul|div) [a-z ]*(<\d+ x )?double", code)

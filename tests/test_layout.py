@@ -50,9 +50,15 @@ def test_every_class_has_a_docstring():
     assert [f"{name}.{node.name}" for name, node in classes if not ast.get_docstring(node)] == []
 
 
-def test_numbas_cache_and_passes_are_each_in_one_module_and_zarrs_in_none():
-    private = re.compile(r"zarr\.core|numba\.core\.(?!cgutils)")  # Numba's guide to extensions uses cgutils
-    assert {name for name, tree in MODULES.items() if any(map(private.match, imported(tree)))} == {
-        "_runtime.kernel_cache",
-        "_runtime.pipeline",
+def test_only_the_compiler_and_cuda_import_numba():
+    importers = {name for name, tree in MODULES.items() if any(one.startswith("numba") for one in imported(tree))}
+    allowed = ("_runtime.compiler", "_backend.cuda", "_nnls.batch_cuda", "_nnls.compiled")
+    assert importers and [name for name in importers if not name.startswith(allowed)] == []
+
+
+def test_numbas_private_parts_are_named_in_two_modules_and_zarrs_in_none():
+    private = re.compile(r"zarr\.core|numba\.core(?! import cgutils)")  # Numba's guide to extensions uses cgutils
+    assert {name for name, tree in MODULES.items() if private.search(ast.unparse(tree))} == {
+        "_backend.cuda.cache",
+        "_runtime.compiler.pipeline",
     }

@@ -189,5 +189,4 @@ def test_a_kernel_that_strays_is_noticed():
 @pytest.mark.skipif(IS_CHECKED, reason="this is that run")
 def test_with_bounds_checks(python):
     script = f"import pytest; raise SystemExit(pytest.main(['-q', '-p', 'no:cacheprovider', {__file__!r}]))"
-    # Without the optimiser, compiling takes half as long.
-    assert " passed" in python(script, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0", timeout=1000).stdout
+    assert " passed" in python(script, NUMBA_BOUNDSCHECK="1", timeout=1000).stdout

@@ -1,11 +1,15 @@
 """The machine's limits, and what happens when another library's private parts change."""
 
-import gc
+import runpy
+import tomllib
+from pathlib import Path
 
+import numba
 import psutil
 import pytest
 
-from nnlsfast._runtime import compiler, machine
+from nnlsfast._runtime import machine
+from nnlsfast._runtime.compiler import pipeline
 
 JOB = """
 import numpy as np, scipy.ndimage, nnlsfast as nf
@@ -15,20 +19,26 @@ A = nf.Convolution(psf, x.shape, boundary="reflect", engine="fft")
 assert np.allclose(A @ x, scipy.ndimage.convolve(x, psf))
 assert np.isclose(np.vdot(A @ x, x**2), np.vdot(x, A.T @ x**2))
 """
-BREAKAGES = {
-    "transforms are slower": "import numba, importlib.resources as r, pathlib; r.files = pathlib.Path",
-    "every process compiles": "from numba.core.compiler import CompileResult as C; del C._reduce, C._rebuild",
-    "take longer to compile": "import os, tempfile, numba; "
-    "os.environ['NNLSFAST_CACHE_DIR'] = (t := tempfile.TemporaryDirectory()).name; "
-    "numba.core.codegen.JITCodeLibrary.__init_subclass__ = classmethod(lambda own: setattr(own, '__init__', None))",
-    "longer to compile with": "import sys; sys.modules['nnlsfast._runtime.pipeline'] = None",
-    "cannot be saved": "import numba, sys; sys.modules['nnlsfast._runtime.kernel_cache'] = None",
-}
 
 
-@pytest.mark.parametrize("warning", BREAKAGES)
-def test_a_changed_library_costs_only_time_and_says_so(warning, python):
-    assert warning in python(BREAKAGES[warning] + JOB).stderr
+def test_a_changed_pyfftw_costs_only_time_and_says_so(python):
+    breakage = "import numba, importlib.resources as r, pathlib; r.files = pathlib.Path"
+    assert "transforms are slower" in python(breakage + JOB).stderr
+
+
+@pytest.mark.parametrize("name", pipeline.PRIVATE)
+def test_a_numba_that_lacks_a_private_part_is_refused_by_name(name, monkeypatch):
+    module, owner, _ = name.split(".")
+    monkeypatch.setattr(getattr(numba.core, module), owner, object)
+    with pytest.raises(ImportError, match=f"lacks numba.core.{module}.{owner}.*install nnlsfast again"):
+        runpy.run_path(pipeline.__file__)
+
+
+def test_the_bound_on_numba_admits_no_later_release_than_the_one_tested():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+    groups = project["project"]["dependencies"], project["build-system"]["requires"]
+    (wanted,) = {one for group in groups for one in group if one.startswith("numba")}
+    assert wanted.endswith(f",<0.{numba.version_info.minor + 1}")
 
 
 LIMITS = {
@@ -74,13 +84,3 @@ def test_limits_of_the_process_own_cgroup_and_its_parents(version, cgroups):
 def test_a_system_with_no_cgroups_or_rlimit_has_its_whole_memory(cgroups, monkeypatch):
     monkeypatch.delattr(psutil.Process, "rlimit", raising=False)
     assert machine.usable_memory() == psutil.virtual_memory().total
-
-
-@pytest.mark.parametrize("is_collecting", [True, False])
-def test_compiling_leaves_the_garbage_collector_as_it_was(is_collecting):
-    (gc.enable if is_collecting else gc.disable)()
-    try:
-        assert compiler.entry_point(lambda x: x + 1, cached=False)(1) == 2
-        assert gc.isenabled() == is_collecting
-    finally:
-        gc.enable()

@@ -166,7 +166,7 @@ def _variant(kernel: Any, signature: tuple[Any, ...], real: str) -> Variant:
         return kernel.variant(signature)
     if kernel.body.__code__.co_argcount > len(signature) + 1:  # it takes three indices
         return backend.box_launcher(kernel).variant((N, BOX, signature))
-    tasks = backend.launcher(kernel, np.dtype(real).type)
+    tasks = backend.launcher(kernel, getattr(np, real))
     return tasks.variant((F2, signature) if kernel.sums + kernel.maxima else signature)
 
 

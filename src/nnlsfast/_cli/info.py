@@ -9,7 +9,9 @@ import numpy as np
 from nnlsfast._backend.devices import backend_for
 from nnlsfast._deconvolve.footprint import in_words
 from nnlsfast._operators.blur import Blur
-from nnlsfast._runtime import cache, machine
+from nnlsfast._runtime import cache, machine, processors
+from nnlsfast._runtime.code import Variant
+from nnlsfast._runtime.threads import serve
 from nnlsfast._util import device_arrays
 from nnlsfast._version import __version__
 
@@ -18,7 +20,12 @@ _PACKAGES = "numpy scipy numba pyfftw psutil matplotlib astropy tifffile imageco
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the devices and versions found."""
-    print("\n".join(f"{name:>12}: {text}" for name, text in (facts() | {"cache": cache.directory()}).items()))
+    print(
+        "\n".join(
+            f"{name:>12}: {text}"
+            for name, text in (facts() | {"kernels": _kernels(), "cache": cache.directory()}).items()
+        )
+    )
 
 
 def facts() -> dict[str, str]:
@@ -31,6 +38,12 @@ def facts() -> dict[str, str]:
         "cpu": f"{machine.available_threads()} threads, {in_words(machine.usable_memory())}",
         "cuda": _cuda(),
     }
+
+
+def _kernels() -> str:
+    probe = Variant(serve, as_written=True)
+    levels = [level.name for level in processors.supported_levels() if cache.read(probe.entry(level), cache.SHIPPED)]
+    return f"from the wheel, for {levels[0]}" if levels else f"compiled at first use, for {processors.host().name}"
 
 
 def _cuda() -> str:

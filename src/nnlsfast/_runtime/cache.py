@@ -14,6 +14,7 @@ from pathlib import Path
 
 from nnlsfast._util.atomic import replacing
 
+SHIPPED = Path(__file__).parents[1] / "_compiled"  # read-only: a wheel's build fills it, and a checkout has none
 _CHECKSUM_BYTES = 32
 _LONGEST_WAIT = 10.0  # seconds: the process that holds a lock may be suspended
 

@@ -10,7 +10,6 @@ import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from llvmlite import binding
@@ -18,7 +17,6 @@ from llvmlite import binding
 from nnlsfast._runtime import cache, processors, sources
 from nnlsfast._runtime.processors import Processor
 
-SHIPPED = Path(__file__).parents[1] / "_compiled"  # a wheel's build fills it; a checkout has none
 _CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK")  # code for debugging must not be mixed up with the usual
 
 _loading = threading.RLock()
@@ -53,7 +51,7 @@ class Variant:
         return [compiler.object_code(module, target, self.as_written) for target in targets]
 
     def saved(self) -> bytes | None:
-        shipped = (cache.read(self.entry(level), SHIPPED) for level in processors.supported_levels())
+        shipped = (cache.read(self.entry(level), cache.SHIPPED) for level in processors.supported_levels())
         return next(filter(None, shipped), None) or cache.read(self.entry(processors.host()))
 
     def for_this_processor(self) -> bytes:

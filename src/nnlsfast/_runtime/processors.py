@@ -23,7 +23,8 @@ class Processor(NamedTuple):
 _V3 = {"cx16", "sahf", "popcnt", "sse3", "ssse3", "sse4.1", "sse4.2"}
 _V3 |= {"avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave"}
 _V4 = _V3 | {"avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl"}
-LEVELS = {Processor("x86-64-v4"): _V4, Processor("x86-64-v3"): _V3}
+# By default LLVM would fill only half of each register of AVX-512, which makes images some percent slower.
+LEVELS = {Processor("x86-64-v4", "-prefer-256-bit"): _V4, Processor("x86-64-v3"): _V3}
 
 
 def is_x86() -> bool:

@@ -66,7 +66,7 @@ def distribute(address: int, threads: int, flush: int, count: int, function: int
             control[_LANES + _LINE * thread + 1] = count * (thread + 1) // threads
         control[_SERIAL] += 1
         atomic_swap(control, _OPEN, control[_SERIAL])
-        _work(control, np.int64(0))
+        _work(control, np.int64(0))  # type: ignore[arg-type]
         atomic_swap(control, _OPEN, 0)
         while atomic_load(control, _JOINED):
             call_address(control[_YIELD], ())

@@ -14,7 +14,7 @@ from nnlsfast._backend.grid import Grid, Placement
 from nnlsfast._backend.kernel import Vector
 
 _TASK_ELEMENTS = 4096
-# Measured plans run up to 1.7 times faster and take a few tenths of a second, once for each size.
+# Measured plans run up to 1.7 times faster and take a few tenths of a second for each size, unless the wheel has it.
 _MEASURE_FROM = 2**16
 _LONGEST_MEASURED = 2**14
 
@@ -27,6 +27,11 @@ def _pitch(length: int, dtype: np.dtype[Any]) -> int:
     """An odd number of cache lines, so that the rows of a column do not evict each other."""
     per_line = ALIGNMENT // dtype.itemsize
     return (-(-length // per_line) | 1) * per_line
+
+
+def column_plans(length: int, dtype: np.dtype[Any], measure: bool) -> tuple[fftw.Plan, fftw.Plan]:
+    spectrum = np.result_type(dtype, np.complex64)
+    return fftw.line_plans(BLOCK, length, _pitch(length, spectrum), spectrum, measure)
 
 
 class Passes:
@@ -50,10 +55,7 @@ class Passes:
         self._column_scratch = spaced(threads, BLOCK, depth), spaced(threads, BLOCK * depth)
         measure = math.prod(shape) >= _MEASURE_FROM and max(shape) <= _LONGEST_MEASURED
         self._row_plans = fftw.row_plans(width, dtype, measure)
-        self._middle_plans, self._first_plans = (
-            fftw.line_plans(BLOCK, length, _pitch(length, self._complex), self._complex, measure)
-            for length in (height, depth)
-        )
+        self._middle_plans, self._first_plans = (column_plans(length, dtype, measure) for length in (height, depth))
         self._slab_group = -(-_TASK_ELEMENTS // (height * width))
         self._block_group = -(-_TASK_ELEMENTS // (2 * BLOCK * depth))
 

@@ -20,6 +20,8 @@ from nnlsfast._backend.padded_fft import Transforms
 from nnlsfast._runtime import cache, processors
 from nnlsfast._util.warn import warn
 
+SHIPPED_WISDOM = "wisdom"
+
 # Planning, destroying a plan and moving wisdom all change FFTW's global state.
 _planner = threading.Lock()
 _retired: list[Any] = []
@@ -98,12 +100,24 @@ def _estimated(pyfftw: Any, plan: Any) -> Any:
         pyfftw.import_wisdom(wisdom)
 
 
+def wisdom() -> bytes:
+    """All that this process has measured or loaded."""
+    import pyfftw
+
+    return b"\0".join(pyfftw.export_wisdom())
+
+
+def _shipped_wisdom() -> bytes | None:
+    """FFTW itself rejects that of a build with other algorithms."""
+    return cache.read(SHIPPED_WISDOM, cache.SHIPPED) if processors.supported_levels() else None
+
+
 def _from_wisdom_or_measured(pyfftw: Any, plan: Any) -> Any:
     entry = f"wisdom-{pyfftw.__version__}-{platform.machine()}-{processors.host().name}"
 
     def from_wisdom(reload: bool) -> Any:
-        """Reloading picks up what earlier runs and other processes have measured."""
-        if reload and (saved := cache.read(entry)):
+        """Reloading picks up what earlier runs, other processes and the wheel's build have measured."""
+        for saved in filter(None, (cache.read(entry), _shipped_wisdom()) if reload else ()):
             pyfftw.import_wisdom(tuple(saved.split(b"\0")))
         try:
             return plan("FFTW_MEASURE", "FFTW_WISDOM_ONLY")
@@ -117,5 +131,5 @@ def _from_wisdom_or_measured(pyfftw: Any, plan: Any) -> Any:
         if known := from_wisdom(reload=True):
             return known
         measured = plan("FFTW_MEASURE")
-        cache.write(entry, b"\0".join(pyfftw.export_wisdom()))
+        cache.write(entry, wisdom())
         return measured

@@ -10,8 +10,8 @@ from nnlsfast._backend.cuda.cache import keep_on_disk
 from nnlsfast._backend.cuda.cells import read_cells
 from nnlsfast._backend.kernel import Kernel, formula, larger
 from nnlsfast._backend.scalars import POSITION, compute
-from nnlsfast._runtime.bits import fold
 from nnlsfast._runtime import compiler as _compiler  # noqa: F401 (it tells Numba of the formulas)
+from nnlsfast._runtime.bits import fold
 from nnlsfast._runtime.language import named_after
 from nnlsfast._util import device_arrays
 

@@ -96,7 +96,7 @@ def _add_stamps(task: int, thread: int, job: Any) -> None:
     light, flux, spline, reach, work = job
     for source in range(len(flux)):
         box, values, factor = box_around(spline[3][source], reach, light.shape), work[2], np.float32(flux[source])
-        (first, shape), _ = box, stamp(values, work, spline, source, box, np.int64(VALUE))
+        (first, shape), _ = box, stamp(values, work, spline, source, box, np.int64(VALUE))  # type: ignore[arg-type]
         for z in range(shape[0]):
             for y in range(shape[1]):
                 row, start = light[first[0] + z, first[1] + y], (z * shape[1] + y) * shape[2]
