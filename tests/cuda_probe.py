@@ -27,6 +27,9 @@ from nnlsfast._backend.kernel import Kernel, formula
 from nnlsfast._backend.scalars import MOST_VALUES
 from nnlsfast._nnls import batch_cuda
 from nnlsfast._operators import banded
+from nnlsfast._operators.convolution import _Map
+from nnlsfast._operators.halo import SplitBlur
+from nnlsfast._operators.halo_split import Split
 from nnlsfast._util import device_arrays
 
 TURING = SimpleNamespace(compute_capability=(7, 5))
@@ -65,6 +68,11 @@ def convolution(shape, taps, border, engine, **keywords):
     return solution(A, RNG.random(shape), max_iter=1, **keywords)
 
 
+def core_and_halo(border):
+    A = SplitBlur(RNG.random((5, 7)), (4, 6), Split((1, 1), (2, 2)), boundary=border, center=None)
+    return solution(_Map(A), RNG.random((4, 6)), max_iter=1)
+
+
 def backtracking(device):
     """A preconditioner that is far too bold makes the default shorten its step."""
     with mock.patch("nnlsfast._constants.DATA_CURVATURE", 1e-3):
@@ -83,6 +91,7 @@ def cases():
         yield f"{border} banded", convolution((2, 5), (2, 3), border, "banded")
         yield f"{border} many bands", convolution((9,), (6,), border, "banded")
         yield f"{border} volume", convolution((3, 2, 5), (2, 3, 2), border, "fft")
+        yield f"{border} core and halo", core_and_halo(border)
     for name, penalty in PENALTIES.items():
         yield f"{name} gaussian", restoration(penalty=penalty, noise="gaussian")
         yield f"{name} poisson", restoration(penalty=penalty, noise="poisson")

@@ -6,7 +6,6 @@ import pickle
 import numpy as np
 import pytest
 import reference
-import scipy.signal
 from benchmarks import quality_cases, star_fields
 from reference import relative_error
 from scipy import ndimage
@@ -14,8 +13,7 @@ from scipy import ndimage
 import nnlsfast as nf
 from nnlsfast import _constants, deconvolve, problems
 from nnlsfast._backend.cpu.backend import CpuBackend
-from nnlsfast._deconvolve import evidence, optics
-from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._deconvolve import evidence
 
 PSF = nf.psf.moffat(3.5, 25)
 BLURRED, TRUTH = problems.observe(800 * problems.cells((124, 134), seed=41) + 5, PSF)
@@ -263,24 +261,3 @@ def test_a_very_wide_psf_gives_no_speckle():
     blurred, truth = problems.observe(1000 * problems.cells((280, 280)) + 5, psf / psf.sum())
     image = problems.poisson_noise(blurred).astype(np.float32)
     assert relative_error(deconvolve(image, psf).x, truth) < 0.9 * relative_error(image, truth)
-
-
-@pytest.mark.parametrize("is_within", [True, False])
-def test_only_a_specimen_within_the_stack_shares_its_margins(is_within, monkeypatch):
-    psf, scene = nf.psf.widefield(1.4, 0.5, (0.25, 0.1, 0.1), (17, 49, 49)), 1000 * problems.cells((32, 96, 96))
-    if is_within:
-        scene = np.pad(1000 * problems.cells((12, 32, 32)), [(10, 10), (32, 32), (32, 32)])
-    blurred, truth = problems.observe(scene + 5, psf)
-    image = problems.poisson_noise(blurred).astype(np.float32)
-    blur = optics.convolution([Frame.of((), image, optics.prepared(psf, image.shape), 0.0, 1.0)], "free", 1e-7)
-    assert (np.prod(blur.x_shape) < 0.7 * scene.size) == is_within
-    x, y = (np.random.default_rng(0).random(shape) for shape in (blur.x_shape, blur.y_shape))
-    assert np.vdot(blur.apply(x), y) == pytest.approx(np.vdot(x, blur.apply(y, adjoint=True)))
-    inside = np.zeros(blur.x_shape)
-    inside[blur.frame] = y
-    np.testing.assert_allclose(blur.apply(inside), scipy.signal.fftconvolve(y, psf, "same"), atol=1e-6)
-    if is_within:  # a shared margin converges a little later
-        shared = deconvolve(image, psf, stop=None, max_iter=60).x
-        monkeypatch.setattr(optics, "LARGE", np.inf)
-        apart = deconvolve(image, psf, stop=None, max_iter=60).x
-        assert relative_error(shared, truth) < 1.02 * relative_error(apart, truth)

@@ -2,6 +2,8 @@
 
 # The fit. Its unknown has the noise's standard deviation as its unit.
 STEPS = 20, 25  # of an image or a signal, and of a volume, which converges more slowly; more gain little for their cost
+COMPACT = 0.4  # the least share of its light that the core of a PSF without haze holds
+HAZE_POWER = 2 / 3  # the steps grow as this power of the contrast that haze takes
 RENEWAL = 5  # steps between two updates of the weights, which change slowly
 CAUTION = 3.0  # a factor on the evidence's weights: blur hides part of a picture's noise from the likelihood
 MOST_WEIGHT = 15.0  # stronger smoothing would not converge within the steps
@@ -36,6 +38,7 @@ BLOCK = 10  # pixels along each side of the blocks in which the sky and the loca
 SKY_SHARE = 0.2  # of the blocks, which must be flat and dark for a sky to be in view
 SKY_MARGIN = 0.5  # in the scatter of its blocks: the wings of sources raise a fitted sky
 FLOOR_MARGIN = 2.0  # the same for a sky that only bounds the fit, which must leave room for noise
+FLAT_HAZE = 0.1  # of a stack's contrast: the most that the haze on its empty parts varies
 
 # Bad pixels.
 SHARPEST_STAR = 0.6  # pixels: the sigma of a star that is never taken for a spike, whatever the PSF
@@ -43,6 +46,7 @@ PSF_ERROR = 1.5  # the factor by which real light may be sharper than the PSF, b
 MOST_BAD = 0.05  # of the frame: with more spikes, it is simply sharper than its PSF
 PLATEAU = 0.06  # of the peak: the ripple that a flat field leaves on a clipped core
 STEP = 0.6  # the share of its height that light gains within one pixel, at an edge that no blur has softened
+UNLIT = 0.25  # of the light of its neighbours: a slice that got less is left out, since its noise would be amplified
 
 # Point sources.
 DETECTION = 5.0  # standard deviations, at which noise makes about one source in a million pixels
@@ -68,5 +72,4 @@ MISMATCH = 0.3  # of the PSF's width: views that differ as much as a shift of th
 # The PSF.
 LEAST_POSITIVE = 0.1  # its sum over its absolute sum; noise in wide, empty wings lowers it
 NOTICEABLE_SHIFT = 0.45  # pixels
-WIDE_MARGIN = 0.3  # of the frame: from here on, it pays to let opposite borders share one margin
-LARGE = 2**17  # unknowns, below which that saves too little time
+HALO_ERROR = 0.003  # of a blurred scene's contrast, from the halo's coarse grid: below the noise of 100,000 photons

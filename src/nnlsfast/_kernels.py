@@ -55,7 +55,7 @@ _SHARED: dict[Any, tuple[Any, ...]] = {
     vectors.project: (V, BOUNDS),
     program.combine: (N, N, N, N),
     program.follow: (N, N, INDICES, F1, "int64[2]"),
-    banded._multiply: (V, V, "real[2]", (SPARSE, "real[2]", SPARSE), INDICES, (N,) * 7),
+    banded._multiply: (V, V, "real[2]", (SPARSE, "real[2]", SPARSE), INDICES, (N,) * 8),
     fft_passes.load_slabs: SLABS,
     fft_passes.store_slabs: SLABS,
     fft_passes.filter_columns: (

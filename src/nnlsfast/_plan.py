@@ -4,11 +4,20 @@ import dataclasses
 import json
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from nnlsfast._util import checks as check
 
 SCHEMA = 1
+
+
+class Slice(NamedTuple):
+    """A plane, row or column that held `factor` times its right values, plus `offset`. One of factor 0 was unlit."""
+
+    axis: int
+    position: int
+    factor: float
+    offset: float
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,9 @@ class Plan:
     """Of the frames that were measured. Beyond it, the sky keeps the value that it has at the border."""
     subtracts_sky: bool = False
     """Whether all the sky is taken off, as `background="auto"` asks, or only the part below `background`."""
+    slices: tuple[Slice, ...] = ()
+    """The slices of the first frame that had a factor or an offset of their own, as `(axis, position, factor, offset)`.
+    This is a report: flicker differs from frame to frame, so each frame is corrected by what it shows itself."""
     channels: tuple["Plan", ...] = ()
     """A plan for each channel, if there are several. The fields above are then those of the first."""
     views: tuple["Plan", ...] = ()
@@ -77,6 +89,7 @@ class Plan:
     def _from_fields(cls, fields: dict[str, Any]) -> "Plan":
         tuples: dict[str, Any] = {name: tuple(fields.get(name, ())) for name in ("sky", "shape")}
         tuples |= {name: tuple(map(cls._from_fields, fields.get(name, ()))) for name in ("channels", "views")}
+        tuples["slices"] = tuple(Slice(*one) for one in fields.get("slices", ()))
         return cls(**{**fields, **tuples})
 
 

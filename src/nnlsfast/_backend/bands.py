@@ -28,6 +28,7 @@ class Bands:
     shift: int
     interior: tuple[int, int]  # ... for `j` in this range
     ends: Sparse  # and row `e * terms + t` of this matrix, if it is the `e`-th element outside that range
+    adds: bool = False  # whether the product is added to the result, or replaces it
 
     @property
     def size(self) -> int:

@@ -166,9 +166,9 @@ def _report_path(target: Path, arguments: argparse.Namespace) -> Path:
 def check_memory(path: Path, given: inputs.Inputs, settings: ImageSettings, views: int = 1) -> None:
     image, psf = given.image, given.psf[0] if isinstance(given.psf, list) else given.psf
     dtype, arrays = settings.precision(image.dtype), [v for v in given.fields.values() if isinstance(v, Transposed)]
-    need = footprint.bytes_per_element(settings, dtype, psf.ndim, psf) * footprint.working_size(
-        image.shape[-psf.ndim :], psf.shape
-    )
+    shape = image.shape[-psf.ndim :]
+    taps = footprint.padding(psf, shape, settings)
+    need = footprint.bytes_per_element(settings, dtype, psf.ndim, psf) * footprint.working_size(shape, taps)
     need += 3 * dtype.itemsize * math.prod(image.shape) + sum(
         a.dtype.itemsize * math.prod(a.shape) for a in [image, *arrays]
     )

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from nnlsfast._constants import HALO_ERROR
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.geometry import fast_size
-from nnlsfast._operators.psf_grid import PsfGrid
+from nnlsfast._operators.halo_split import choose_split
+from nnlsfast._operators.psf_grid import PsfGrid, each
 
 # Arrays of the working size: the solver's, the stopping rule's, the frame, its weights and the result.
 _ARRAYS = 20
@@ -17,6 +19,15 @@ _MORE_TO_RESTART, _MORE_FOR_PENALTY, _MORE_FOR_SOURCES = 8, 3, 6
 
 def working_size(shape: Sequence[int], taps: Sequence[int]) -> int:
     return math.prod(fast_size(n + k - 1) for n, k in zip(shape, taps, strict=True))
+
+
+def padding(psf: Any, shape: Sequence[int], settings: ImageSettings) -> tuple[int, ...]:
+    """The shape of the part of a user's PSF that is convolved at full resolution."""
+    if not settings.splits or psf.ndim != len(shape):
+        return psf.shape
+    psfs = list(each(psf)) if isinstance(psf, PsfGrid) else [np.asarray(psf, float)]
+    split = choose_split(psfs, [k // 2 for k in psf.shape], shape, "free", HALO_ERROR)
+    return tuple(min(2 * r + 1, k) for r, k in zip(split.radii, psf.shape, strict=True)) if split else psf.shape
 
 
 def bytes_per_element(settings: ImageSettings, dtype: np.dtype[Any], axes: int, psf: Any = None) -> int:

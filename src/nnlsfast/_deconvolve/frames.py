@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from nnlsfast._backend.base import Field
 from nnlsfast._deconvolve.optics import CleanPsf, prepared
 from nnlsfast._operators.psf_grid import PsfGrid, with_axes
+from nnlsfast._plan import Slice
 from nnlsfast._util import checks as check
 from nnlsfast._util.windows import Window
 from nnlsfast.psf._resample import Oversampled
@@ -31,6 +32,7 @@ class Frame:
     usable: NDArray[np.bool_] | None  # None if every pixel is
     corner: tuple[int, ...]  # of a window, in the frame that it is cut from
     damaged: int = 0  # bad pixels that were found, and made unusable
+    slices: tuple[Slice, ...] = ()  # that were corrected
 
     @classmethod
     def of(

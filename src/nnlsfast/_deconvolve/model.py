@@ -65,6 +65,7 @@ def build_model(frame: Frame, plan: Plan, settings: ImageSettings) -> Model:
         "ignored": 0 if usable is None else data.size - int(np.count_nonzero(usable)),
         "saturated": saturated,
         "damaged": frame.damaged,
+        "slices": len(frame.slices),
         "psf_pedestal": frame.psf.pedestal,
     }
     floor = floor if settings.is_automatic else background

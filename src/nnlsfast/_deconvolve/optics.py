@@ -1,21 +1,21 @@
 """From a PSF as the user has it to the convolution that is undone."""
 
-import math
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import LARGE, LEAST_POSITIVE, NOTICEABLE_SHIFT, WELL_SEEN, WIDE_MARGIN
+from nnlsfast._constants import COMPACT, HALO_ERROR, LEAST_POSITIVE, NOTICEABLE_SHIFT
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
-from nnlsfast._operators.geometry import fast_size
+from nnlsfast._operators.halo import SplitBlur
+from nnlsfast._operators.halo_split import Split, choose_split
 from nnlsfast._operators.psf_grid import PsfGrid
-from nnlsfast._operators.varying import VaryingBlur
+from nnlsfast._operators.varying import blur_of
 from nnlsfast._operators.views import Views
 from nnlsfast._util import checks as check
+from nnlsfast._util.memo import once_per_array
 from nnlsfast._util.warn import warn
 from nnlsfast.psf._repair import center_offset, without_pedestal
 from nnlsfast.psf._resample import Oversampled, resample
@@ -36,22 +36,30 @@ class CleanPsf(NamedTuple):
     pedestal: float  # the share of the given PSF's sum that was removed as a constant
     grid: PsfGrid | None = None  # if it varies over the frame; `values` is then its mean
     samples: Samples | None = None  # if `values` were resampled or shifted from the PSF as it was given
+    split: Split | None = None  # if a core and a halo are much quicker under a free border
 
     def sampled(self) -> Samples:
-        return self.samples or Samples(np.array(self.each()), (1.0,) * self.values.ndim, (0.0,) * self.values.ndim)
+        each = psf_grid.each(self.grid) if self.grid else self.values[None]
+        return self.samples or Samples(each, (1.0,) * self.values.ndim, (0.0,) * self.values.ndim)
 
     def widened(self, factors: NDArray[np.float64]) -> "CleanPsf":
         """With its width along each axis multiplied."""
         if (factors == 1).all():
             return self
         grid = self.grid and psf_grid.mapped(self.grid, lambda one: resample(one, factors.tolist(), 1.0))
-        return CleanPsf(resample(self.values, factors.tolist(), 1.0), self.pedestal, grid)
+        return self._replace(values=resample(self.values, factors.tolist(), 1.0), grid=grid, samples=None)
 
     def each(self) -> list[NDArray[np.float64]]:
         return list(psf_grid.each(self.grid)) if self.grid else [self.values]
 
+    def cores(self) -> list[NDArray[np.float64]]:
+        """What is convolved at full resolution under a free border, each with sum 1."""
+        center = [k // 2 for k in self.values.shape]
+        parts = [self.split.core(one, center)[1] if self.split else one for one in self.each()]
+        return [one / one.sum() for one in parts]
+
     def sharpest(self) -> NDArray[np.float64]:
-        return max(self.each(), key=np.max)
+        return max(self.each(), key=np.max) if self.grid else self.values
 
 
 def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
@@ -59,7 +67,7 @@ def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
     grid = psf_grid.placed(psf, shape) if isinstance(psf, PsfGrid) else None
     psfs, pedestals = zip(*map(_cleaned, psf_grid.each(grid) if grid else [psf]), strict=True)
     grid = PsfGrid(np.reshape(psfs, grid.psfs.shape), grid.positions) if grid and len(psfs) > 1 else None
-    mean = np.mean(psfs, axis=0)
+    mean = check.psf(np.mean(psfs, axis=0) if grid else psfs[0])
     offset = center_offset(mean)
     if np.abs(offset).max() >= NOTICEABLE_SHIFT:
         warn(
@@ -68,7 +76,8 @@ def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
         )
     is_fine = isinstance(psf, Oversampled)
     samples = Samples(_cleaned(psf.samples)[0][None], psf.factors, (0.0,) * psf.ndim) if is_fine else None
-    return CleanPsf(mean, float(np.mean(pedestals)), grid, samples)
+    split = choose_split(psfs, [k // 2 for k in mean.shape], shape, "free", HALO_ERROR)
+    return CleanPsf(mean, float(np.mean(pedestals)), grid, samples, split)
 
 
 def _cleaned(psf: Any) -> tuple[NDArray[np.float64], float]:
@@ -77,54 +86,48 @@ def _cleaned(psf: Any) -> tuple[NDArray[np.float64], float]:
     if given.sum() <= LEAST_POSITIVE * np.abs(given).sum():
         raise ValueError("psf is largely negative, so it is no blur: pass the image of a point source")
     cleaned, pedestal = without_pedestal(given)
-    return cleaned / cleaned.sum(), float(pedestal * given.size / given.sum())
+    return np.divide(cleaned, cleaned.sum(), out=cleaned), float(pedestal * given.size / given.sum())
 
 
-def convolution(views: Sequence[Any], boundary: str, eps: float) -> Blur:
-    """For the frames of several views, or of one. Their PSFs are padded to one shape, so that they see one scene.
+@once_per_array
+def contrast_kept(psf: NDArray[np.float64]) -> float:
+    """The factor by which haze weakens all detail, or 1 for a compact PSF.
 
-    Margins of the PSF that hold less than a rounding error of the light are cut, since they cost padding.
+    `(Σp²)² / Σp³` is about the share of the light in the core, since a faint halo adds nothing to either sum.
     """
-    first, values = views[0], psf_grid.alike([one.psf.values for one in views])
-    psf, window, center = np.mean(values, axis=0), [], []
-    for axis, taps in enumerate(psf.shape):
-        profile = psf.sum(axis=tuple(other for other in range(psf.ndim) if other != axis))
-        before, after = (int(np.searchsorted(np.cumsum(p), eps / 8)) for p in (profile, profile[::-1]))
-        start, stop = min(before, taps // 2), max(taps - after, taps // 2 + 1)
-        window.append(slice(start, stop))
-        center.append(taps // 2 - start)
-    cut, may_share = operator.itemgetter(tuple(window)), boundary == "free" and not any(one.psf.grid for one in views)
-    margins = [_free_margin(cut(psf), first.data, first.usable, k) for k in range(psf.ndim)] if may_share else None
+    flat = psf.ravel()
+    return min(float(np.einsum("i,i", flat, flat) ** 2 / np.einsum("i,i,i", flat, flat, flat)) / COMPACT, 1.0)
+
+
+def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool) -> Blur:
+    """For the frames of several views, or of one. Their PSFs are padded to one shape, so that they see one scene."""
+    first, values, splits = views[0], psf_grid.alike([one.psf.values for one in views]), [v.psf.split for v in views]
+    split = Split.finest(splits) if may_split and all(splits) else None
+    psf = np.mean(values, axis=0) if values[1:] else values[0]
+    # Faint margins of the PSF cost padding, unless they are in a halo.
+    window = tuple(map(slice, [0] * psf.ndim, psf.shape)) if split else _lit_part(psf, eps)
+    center = [taps // 2 - part.start for taps, part in zip(psf.shape, window, strict=True)]
+
+    def cut(one: NDArray[np.float64]) -> NDArray[np.float64]:
+        part = psf_grid.padded(one, psf.shape)[window]
+        return one if part.shape == one.shape == psf.shape else part
 
     def blur(own: NDArray[np.float64], grid: PsfGrid | None) -> Blur:
-        if grid is None:
-            return Blur(cut(own), first.shape, boundary=boundary, center=center, margins=margins)
-        grid = psf_grid.mapped(grid, lambda one: cut(psf_grid.padded(one, shape=psf.shape)))
-        return VaryingBlur(psf_grid.seen_from(grid, first.corner), first.shape, boundary=boundary, center=center)
+        kernel = psf_grid.seen_from(psf_grid.mapped(grid, cut), first.corner) if grid else cut(own)
+        if split:
+            return SplitBlur(kernel, first.shape, split, boundary=boundary, center=center)
+        return blur_of(kernel, first.shape, boundary, center)
 
     blurs = [blur(own, one.psf.grid) for own, one in zip(values, views, strict=True)]
     return Views(blurs) if blurs[1:] else blurs[0]
 
 
-def _free_margin(psf: NDArray[np.float64], data: NDArray[Any], usable: Any, axis: int) -> int:
-    """The unknowns beyond the frame along an axis, for both its ends.
-
-    If little detail reaches the ends, the specimen lies within, and all that comes from afar is faint haze. The ends
-    can then share one margin, down to the half that keeps the frame's own light from wrapping around.
-    """
-    n, whole = data.shape[axis], psf.shape[axis] - 1
-    if whole < WIDE_MARGIN * n or math.prod(np.add(data.shape, psf.shape)) < LARGE:
-        return whole
-    others = tuple(other for other in range(psf.ndim) if other != axis)
-    with np.errstate(all="ignore"):
-        detail = np.ma.array(data, float, mask=False if usable is None else ~usable).std(axis=others).filled(np.inf)
-        at_the_ends = np.nan_to_num(max(detail[0], detail[-1]) / detail.max(), nan=1.0)
-    needed = max(math.ceil(max(0.5, min(at_the_ends + WIDE_MARGIN, 1)) * whole), 2 * sharp_radius(psf, axis))
-    return min(fast_size(n + needed) - n, whole)
-
-
-def sharp_radius(psf: NDArray[np.float64], axis: int) -> int:
-    """How far the PSF's energy reaches along an axis."""
-    profile = np.square(psf).sum(axis=tuple(other for other in range(psf.ndim) if other != axis))
-    enclosed = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
-    return int(np.searchsorted(enclosed, WELL_SEEN * enclosed[-1]))
+@once_per_array
+def _lit_part(psf: NDArray[np.float64], eps: float) -> tuple[slice, ...]:
+    """Without the margins that hold less than a rounding error of the light."""
+    window = []
+    for axis, taps in enumerate(psf.shape):
+        profile = np.einsum(psf, range(psf.ndim), [axis])
+        before, after = (int(np.searchsorted(np.cumsum(p), eps / 8)) for p in (profile, profile[::-1]))
+        window.append(slice(min(before, taps // 2), max(taps - after, taps // 2 + 1)))
+    return tuple(window)

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, larger
-from nnlsfast._constants import HOLD_BELOW, PHOTON_FLOOR, STEPS
+from nnlsfast._constants import HAZE_POWER, HOLD_BELOW, PHOTON_FLOOR, STEPS
 from nnlsfast._deconvolve.evidence import Evidence
 from nnlsfast._deconvolve.likelihood import Likelihood, likelihood
 from nnlsfast._deconvolve.model import Model
-from nnlsfast._deconvolve.optics import convolution
+from nnlsfast._deconvolve.optics import contrast_kept, convolution
 from nnlsfast._deconvolve.picture import picture, trim_sky
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.blur import Blur
@@ -50,7 +50,7 @@ def restore(
     models: Sequence[Model], settings: ImageSettings, last: LastRun, show: Show = lambda x: x, shared: Shared = UNSHARED
 ) -> tuple[Result, Shared]:
     first, dtype = models[0], settings.precision(models[0].frame.data.dtype)
-    blur = convolution([one.frame for one in models], settings.boundary, float(np.finfo(dtype).eps))
+    blur = convolution([one.frame for one in models], settings.boundary, float(np.finfo(dtype).eps), settings.splits)
     term = likelihood(models, settings, dtype, shared.origin)
     run = _loaded(term, blur, settings, last, dtype, shared.levels)
     term, model = term._replace(data=None), first._replace(floor=term.floor)  # type: ignore[arg-type]
@@ -60,7 +60,7 @@ def restore(
     complete = dataclasses.replace(
         settings,
         method=dataclasses.replace(method, iterate=evidence) if settings.is_automatic else method,
-        rules=(_automatic_stop(settings, dtype, first.frame.data.ndim),) if settings.rules is None else settings.rules,
+        rules=(_automatic_stop(settings, dtype, blur.psf),) if settings.rules is None else settings.rules,
         options={**dict(method._image_options), **settings.options},
         max_iter=_MAX_ITER if settings.max_iter is None else settings.max_iter,
     )
@@ -99,9 +99,10 @@ def _loaded(term: Likelihood, blur: Blur, settings: ImageSettings, last: LastRun
     return run
 
 
-def _automatic_stop(settings: ImageSettings, dtype: Any, axes: int) -> Rule:
+def _automatic_stop(settings: ImageSettings, dtype: Any, psf: NDArray[np.float64]) -> Rule:
     if settings.is_automatic:
-        return FunctionRule(lambda state: state.nit >= STEPS[axes > 2] and "the default method has taken its steps")
+        steps = round(STEPS[psf.ndim > 2] / contrast_kept(psf) ** HAZE_POWER)
+        return FunctionRule(lambda state: state.nit >= steps and "the default method has taken its steps")
     if settings.penalties:  # the penalty regularises, so the minimum is the best picture
         return RelativeChange(1e-7)
     if settings.method._terminates:

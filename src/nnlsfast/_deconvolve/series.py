@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
+import math
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._deconvolve.estimate import make_plan, patches
-from nnlsfast._deconvolve.estimate.bad_pixels import without_bad_pixels
+from nnlsfast._deconvolve.estimate import inspected, make_plan, patches
 from nnlsfast._deconvolve.frames import Frame, Stack
 from nnlsfast._deconvolve.model import build_model
 from nnlsfast._deconvolve.report import blank_result, check_blank, remarked, stack_result
@@ -17,11 +19,14 @@ from nnlsfast._deconvolve.restore import Show
 from nnlsfast._deconvolve.settings import Camera, ImageSettings
 from nnlsfast._deconvolve.sources import restore_scene
 from nnlsfast._plan import Plan
+from nnlsfast._runtime.machine import available_threads
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
 from nnlsfast._util.progress import Progress
 
 Index = tuple[int, ...]
+
+_PIXELS_AT_ONCE = 2**21  # of the frames that are restored side by side, each with its own buffers
 
 
 def one_each(plan: Plan | None, kind: str, count: int) -> Sequence[Any]:
@@ -46,43 +51,53 @@ class Series:
         pairs = zip(channels, one_each(self.plan, "channels", len(channels)), strict=True)
         self.plans = {index: own for frames, own in pairs for index in frames}
 
-    def frame(self, index: Index) -> Frame:
+    def frame(self, index: Index, workers: int | None) -> Frame:
         """The last is kept, so that a single frame is inspected once."""
-        if index not in self._last:
+        if (frame := self._last.get(index)) is None:
             frame = self._stack.frame(index)
-            self._last = {index: without_bad_pixels(frame, self._workers) if self._stack.finds_bad_pixels else frame}
-        return self._last[index]
+            self._last = {index: (frame := inspected(frame, workers) if self._stack.finds_bad_pixels else frame)}
+        return frame
 
     def _estimated(self, frames: list[Index], camera: Camera) -> Plan:
         shape, found = self._stack.frame_shape, list[patches.Patch]()
         for index in [*(spread := patches.spread_over(frames)), *frames]:
             if found and not spread:  # the others are read only if all of those were blank
                 break
-            found, spread = found + patches.sample(self.frame(index), patches.patch_shape(shape)), spread[1:]
+            found += patches.sample(self.frame(index, self._workers), patches.patch_shape(shape))
+            spread = spread[1:]
         return make_plan(patches.chosen(found), shape, camera) if found else Plan(1.0)
 
     def restore(self, index: Index, settings: ImageSettings, last: LastRun, show: Show) -> Result:
-        frame, plan = self.frame(index), self.plans[index]
+        frame, plan = self.frame(index, settings.workers), self.plans[index]
         if frame.is_blank:
             return blank_result(frame, settings.method.name)
         return dataclasses.replace(restore_scene([build_model(frame, plan, settings)], settings, last, show), plan=plan)
 
 
 def restore_stack(stack: Stack, plan: Plan, settings: ImageSettings, restore_one: Callable[..., Result]) -> Result:
-    frames, last = list(stack.indices()), LastRun()
+    frames = list(stack.indices())
     if frames == [()]:
-        result = restore_one((), settings, last, lambda x: x)
+        result = restore_one((), settings, LastRun(), lambda x: x)
         check_blank([] if result.noise else [()], 1)
         return remarked(dataclasses.replace(result, plan=plan))
     out, results = np.zeros(stack.shape, settings.precision(stack.image.dtype)), []
-    progress = Progress(settings.method.name, len(frames), True, "frame") if settings.progress else None
-    for index in frames:
-        place, quiet = stack.place(index), dataclasses.replace(settings, progress=False)
-        result = restore_one(index, quiet, last, functools.partial(_within, out, place))
+    # Whole frames share the threads better than the short passes over one small frame do.
+    threads, is_serial = available_threads(settings.workers), settings.callback or settings.device != "cpu"
+    at_once = 1 if is_serial else max(min(threads, len(frames), _PIXELS_AT_ONCE // math.prod(stack.frame_shape)), 1)
+    each, kept = dataclasses.replace(settings, progress=False, workers=threads // at_once), threading.local()
+
+    def restored(index: Index) -> Result:
+        place, last = stack.place(index), vars(kept).setdefault("last", LastRun())
+        result = restore_one(index, each, last, functools.partial(_within, out, place))
         out[place] = result.x
-        results.append(dataclasses.replace(result, x=out[place]))
-        if progress:
-            progress.update(len(results))
+        return dataclasses.replace(result, x=out[place])
+
+    progress = Progress(settings.method.name, len(frames), True, "frame") if settings.progress else None
+    with ThreadPoolExecutor(at_once) as pool:
+        for result in (pool.map if at_once > 1 else map)(restored, frames):
+            results.append(result)
+            if progress:
+                progress.update(len(results))
     if progress:
         progress.finish(len(results))
     check_blank([index for index, result in zip(frames, results, strict=True) if not result.noise], len(frames))

@@ -105,6 +105,11 @@ class ImageSettings(Settings):
             )
 
     @property
+    def splits(self) -> bool:
+        """Whether a wide PSF is split into a core and a halo, whose border needs a method that scales its steps."""
+        return self.boundary == "free" and (self.method._scaled or self.method._takes_a_box)
+
+    @property
     def starts_flat(self) -> bool:
         return not (self.method._back_projects or self.method._image_options)
 

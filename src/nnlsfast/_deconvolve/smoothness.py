@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 
 from nnlsfast import _constants as tuned
 from nnlsfast._backend.kernel import Real, Vector, formula, kernel, larger, near
+from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._operators.blur import Blur
 from nnlsfast._solve.iterate import Iterate
+from nnlsfast._util.memo import once_per_array
 
 _DEGREE = 5  # of the polynomial that stands for `sqrt(γ)`, since a table would keep its kernel from vectorising
 
@@ -71,6 +73,7 @@ def _renew(i: int, w: Vector, rough: Vector, window: Any, freedom: Any, limits: 
     return (weight,)
 
 
+@once_per_array
 def degrees_of_freedom(psf: NDArray[np.float64], axes: Sequence[int]) -> tuple[list[NDArray[Any]], float]:
     """For each axis, the polynomial of `γ` that `_renew` evaluates. Then the least weight that the PSF allows.
 
@@ -78,16 +81,17 @@ def degrees_of_freedom(psf: NDArray[np.float64], axes: Sequence[int]) -> tuple[l
     the penalty's spectra `R`. An axis then has `γ = mean(|H|² / (|H|² + w Σ R) · R / Σ R)`.
     """
     side = 2 ** round(math.log2(tuned.SAMPLES) / psf.ndim)
-    # Wrapping a large PSF around leaves its transform at these frequencies unchanged.
-    parts = [k for n in psf.shape for k in (-(-n // side), side)]
-    folded = np.pad(psf, [(0, -n % side) for n in psf.shape]).reshape(parts)
-    power = np.abs(np.fft.fftn(folded.sum(axis=tuple(range(0, folded.ndim, 2))).astype(np.float32))).ravel() ** 2
-    firsts = (4 * np.sin(np.pi / side * np.arange(side, dtype=np.float32)) ** 2)[np.indices([side] * psf.ndim)[axes]]
+    folded = psf  # wrapping a large PSF around leaves its transform at these frequencies unchanged
+    for n in psf.shape:
+        folded = np.tensordot(folded, np.eye(side)[np.arange(n) % side], (0, 0))
+    power = np.abs(np.fft.fftn(folded.astype(np.float32))).ravel() ** 2
+    firsts = (4 * np.sin(np.pi / side * np.arange(side, dtype=np.float32)) ** 2)[np.indices([side] * psf.ndim)[[*axes]]]
     spectra = (firsts**2 + tuned.SLOPE_SHARE * firsts + 1e-12).reshape(len(axes), -1)
     weights = np.geomspace(tuned.MOST_WEIGHT, 1e-7, 20, dtype=np.float32)
     inverse = 1 / (power + weights[:, None] * spectra.sum(axis=0))
     amplifications = (np.sqrt(power) * inverse).max(axis=1)
-    least = np.interp(math.log(tuned.MOST_AMPLIFICATION), np.log(amplifications), np.log(weights))
+    most = tuned.MOST_AMPLIFICATION / math.sqrt(contrast_kept(psf))  # undoing haze amplifies all detail
+    least = np.interp(math.log(most), np.log(amplifications), np.log(weights))
     gammas = tuned.CAUTION * np.einsum("wk,ak->aw", inverse, power * spectra / spectra.sum(axis=0)) / len(power)
     places = np.linspace(0, 1, 64)[1:-1]
     curves = (np.interp(4 * np.log(places / (1 - places)), np.log(own / weights), np.sqrt(own)) for own in gammas)
@@ -109,7 +113,7 @@ class Smoothness:
         u, self._rough, *w = (f.workspace.lend(size + 2 * margin) for _ in range(2 + len(axes)))
         self.operand: Penalty = u, tuple(w), strides, margin, self._real(tuned.SLOPE_SHARE)
         self._inside, self._core = f.backend.upload(inside), slice(margin, margin + size)
-        self.u, (self._freedom, self._least) = u[self._core], degrees_of_freedom(blur.psf, axes)
+        self.u, (self._freedom, self._least) = u[self._core], degrees_of_freedom(blur.psf, tuple(axes))
         rows = itertools.product(*((-stride, 0, stride) for stride in strides[:-1]))
         self._window = tuple(margin + sum(steps) for steps in rows), strides[-1]
 

@@ -148,7 +148,7 @@ class _Joint:
         self.left_out: set[int] = set()
 
     def restore(self, index: tuple[int, ...], settings: ImageSettings, last: LastRun, show: Show) -> Result:
-        frames = {k: one.frame(index) for k, one in enumerate(self.series)}
+        frames = {k: one.frame(index, settings.workers) for k, one in enumerate(self.series)}
         if not (usable := {k: one for k, one in frames.items() if not one.is_blank}):
             return blank_result(frames[0], settings.method.name)
         lit = [k for k, one in usable.items() if np.nanmin(data := one.with_nan()) < np.nanmax(data)] or [min(usable)]

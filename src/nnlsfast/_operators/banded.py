@@ -63,6 +63,15 @@ def tabulate(terms: list[Term], shape: tuple[int, ...], center: tuple[int, ...],
     return forward, adjoint
 
 
+def along_axis(matrix: Any, shape: tuple[int, ...], axis: int) -> Bands:
+    """The tables that multiply an array of that shape by any sparse matrix along one axis."""
+    before, after = (scipy.sparse.identity(math.prod(part)) for part in (shape[:axis], shape[axis + 1 : -1]))
+    if axis == len(shape) - 1:
+        return _bands([before], [matrix], np.ones((1, 1)), 0, (0, 0))
+    mixing = scipy.sparse.kron(scipy.sparse.kron(before, matrix, format="csr"), after, format="csr")
+    return _bands([mixing], [scipy.sparse.identity(shape[-1])], np.ones((1, 1)), 0, (0, shape[-1]))
+
+
 def _matrix(taps: NDArray[np.float64], length: int, center: int, boundary: str, only_ends: bool) -> Any:
     """The sparse matrix of a convolution along one axis, or just the rows that reach the columns near its ends."""
     rows, columns = np.arange(length), length

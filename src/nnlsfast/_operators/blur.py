@@ -18,10 +18,7 @@ ENGINES = ("auto", "fft", "banded")
 
 
 class Blur(Operator):
-    """Its arguments are those of the public `Convolution`, and the `margins` of a free border along each axis.
-
-    Where a margin is narrower than the PSF, the unknowns wrap around, so that both ends of the axis share it.
-    """
+    """Its arguments are those of the public `Convolution`."""
 
     boundary: str
     keeps_zeros = False
@@ -34,7 +31,6 @@ class Blur(Operator):
         boundary: str = "periodic",
         center: int | Sequence[int] | None = None,
         engine: str = "auto",
-        margins: Sequence[int] | None = None,
     ) -> None:
         self.psf = check.psf(psf)
         self.frame_shape = self.y_shape = self.x_shape = check.shape(shape, "shape")
@@ -45,11 +41,8 @@ class Blur(Operator):
         self.boundary = check.choice(boundary, BOUNDARIES, "boundary")
         self._engine = check.choice(engine, ENGINES, "engine")
         self.center = _checked_center(center, self.psf.shape)
-        self.margins = tuple(margins or (k - 1 for k in self.psf.shape))
         if self.boundary == "free":
-            self.x_shape = tuple(n + margin for n, margin in zip(self.y_shape, self.margins, strict=True))
-        if self.margins != tuple(k - 1 for k in self.psf.shape):
-            self._engine = "fft"
+            self.x_shape = tuple(n + k - 1 for n, k in zip(self.y_shape, self.psf.shape, strict=True))
         peak = float(np.abs(self.psf).max())
         self.gain = peak * float(np.abs(self.psf / peak).sum())
         if not math.isfinite(self.gain):
@@ -72,14 +65,12 @@ class Blur(Operator):
         return tuple(slice(start, start + n) for start, n in zip(starts, self.frame_shape, strict=True))
 
     def _reach(self) -> list[tuple[int, int]]:
-        afters = (
-            c * margin // max(k - 1, 1) for c, margin, k in zip(self.center, self.margins, self.psf.shape, strict=True)
-        )
-        return [(margin - after, after) for margin, after in zip(self.margins, afters, strict=True)]
+        """How far `x` extends before and after the frame, under a free border."""
+        return [(k - 1 - c, c) for c, k in zip(self.center, self.psf.shape, strict=True)]
 
     def grid(self, *, twice: bool = False) -> Grid:
         """For convolving with the PSF or, if `twice`, with its autocorrelation."""
-        reach = [(margin, margin) for margin in self.margins] if twice else self._reach()
+        reach = [(k - 1, k - 1) for k in self.psf.shape] if twice else self._reach()
         return make_grid(
             as_three_axes(self.frame_shape, 1),
             as_three_axes(tuple(reach), (0, 0)),

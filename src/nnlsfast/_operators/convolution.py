@@ -12,6 +12,8 @@ from nnlsfast._operators import psf_grid
 from nnlsfast._operators.base import Operator
 from nnlsfast._operators.blur import ENGINES, Blur
 from nnlsfast._operators.combined import Composition, Stack
+from nnlsfast._operators.halo import SplitBlur
+from nnlsfast._operators.halo_split import choose_split
 from nnlsfast._operators.matrix import as_operator
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._operators.varying import VaryingBlur
@@ -68,6 +70,10 @@ class Convolution(_Map):
         The index of the PSF's origin; by default `psf.shape // 2`.
     engine
         `"fft"`, `"banded"` (direct sums, for narrow or separable PSFs), or `"auto"` for the faster.
+    tolerance
+        0 is exact. Otherwise a PSF with wide, smooth wings is split into an exact core and a halo on a coarse grid,
+        if that is much quicker. The error in a blurred scene is then about this share of its contrast; `deconvolve`
+        takes 0.003. With `"free"`, `x` then extends only as far as the core reaches, so read its size from `x_shape`.
     """
 
     def __init__(
@@ -78,6 +84,7 @@ class Convolution(_Map):
         boundary: str = "periodic",
         center: int | Sequence[int] | None = None,
         engine: str = "auto",
+        tolerance: float = 0.0,
     ) -> None:
         if isinstance(psf, PsfGrid):
             shape = check.shape(shape, "shape")
@@ -89,6 +96,11 @@ class Convolution(_Map):
             raise ValueError("engine='banded' is for one PSF, but psf is a grid: pass engine='auto'")
         else:
             self._blur = VaryingBlur(psf, check.shape(shape, "shape"), boundary=boundary, center=center)
+        if exact := check.number(tolerance, "tolerance", 0, 0.1, closed=True) and self._blur:
+            psfs = list(psf_grid.each(psf)) if isinstance(psf, PsfGrid) else [exact.psf]
+            if split := choose_split(psfs, exact.center, exact.y_shape, boundary, tolerance):
+                kernel = psf if isinstance(psf, PsfGrid) else exact.psf
+                self._blur = SplitBlur(kernel, exact.y_shape, split, boundary=boundary, center=center)
         super().__init__(self._blur)
 
     def __repr__(self) -> str:

@@ -57,6 +57,8 @@ def alike(psfs: Sequence[Array]) -> list[Array]:
 
 
 def padded(psf: Array, shape: tuple[int, ...]) -> Array:
+    if psf.shape == shape:
+        return psf
     return np.pad(psf, [(n // 2 - k // 2, n - n // 2 - (k - k // 2)) for n, k in zip(shape, psf.shape, strict=True)])
 
 
@@ -80,7 +82,7 @@ def shares(nodes: Any, places: Any) -> Array:
     return np.array([np.interp(places, nodes, unit) for unit in np.eye(len(nodes))])
 
 
-def seen_from(grid: PsfGrid, corner: Sequence[float]) -> PsfGrid:
-    """With positions that count from a corner."""
-    nodes: Any = grid.positions
-    return PsfGrid(grid.psfs, tuple(one - start for one, start in zip(nodes, corner, strict=True)))
+def seen_from(grid: PsfGrid, corner: Any, steps: Sequence[int] | None = None) -> PsfGrid:
+    """With positions that count from a corner, in pixels or in `steps` of them."""
+    axes: Any = zip(grid.positions, corner, steps or [1] * grid.ndim, strict=True)
+    return PsfGrid(grid.psfs, tuple((one - start) / step for one, start, step in axes))

@@ -87,6 +87,10 @@ class VaryingBlur(Blur):
                 )
 
 
+def blur_of(psf: Array | PsfGrid, shape: tuple[int, ...], boundary: str, center: Any = None) -> Blur:
+    return (VaryingBlur if isinstance(psf, PsfGrid) else Blur)(psf, shape, boundary=boundary, center=center)  # type: ignore[arg-type]
+
+
 class _Patches:
     """Cuts each patch out, convolves it, and adds it in. `starts` is where `x` begins in the scene with its border."""
 

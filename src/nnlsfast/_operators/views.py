@@ -19,13 +19,17 @@ class Views(Blur):
 
     def __init__(self, parts: Sequence[Blur]) -> None:
         first, mean = parts[0], np.mean([part.psf for part in parts], axis=0)
-        super().__init__(mean, first.y_shape, boundary=first.boundary, center=first.center, margins=first.margins)
+        super().__init__(mean, first.y_shape, boundary=first.boundary, center=first.center)
         self._parts, self._stack = parts, Stack(parts, gain=self.gain)
-        self.y_shape = self._stack.y_shape
+        self.x_shape, self.y_shape = self._stack.x_shape, self._stack.y_shape
+        self.repeats_border = first.repeats_border
 
     @property
     def key(self) -> Hashable:
         return tuple(part.key for part in self._parts)
+
+    def _reach(self) -> list[tuple[int, int]]:
+        return self._parts[0]._reach()
 
     def bind(self, backend: Backend) -> Product:
         return self._stack.bind(backend)

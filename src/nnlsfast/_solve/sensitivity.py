@@ -63,8 +63,9 @@ class Sensitivity:
             self._memory = backend.zeros(max(size, objective.data_size))
         values, weights = self._memory[:size], self._memory[: objective.data_size]
         self._run(vectors.assign, weights, objective.term.weights, 1.0)
+        (most,) = self._run(vectors.peak, weights)
         objective.adjoint(weights, values)
-        (peak,) = self._run(vectors.peak, values)
+        (peak,) = (most,) if objective.operator.repeats_border else self._run(vectors.peak, values)
         noise = 0.0 if objective.operator.keeps_zeros else _NOISE_ROUNDINGS * backend.eps * peak
         unseen = TINY if hold_below is None else 0.0
         self.total, square, held = self._run(_classify, values, noise, (hold_below or 0.0) * peak, unseen)

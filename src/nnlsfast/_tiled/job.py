@@ -10,6 +10,7 @@ import numpy as np
 from nnlsfast._deconvolve import footprint
 from nnlsfast._deconvolve.estimate.patches import patch_shape
 from nnlsfast._deconvolve.frames import Framing, checked_background, unwrapped
+from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._tiled.layout import Layout, fitted, halo_for
 from nnlsfast._tiled.sources import Source
@@ -60,10 +61,14 @@ class Job:
         self.dtype = self.settings.precision(self.image.dtype)
 
     def untiled(self) -> Layout:
-        psfs, shape = [one for psf in self.framing.psfs for one in psf.each()], self.framing.frame_shape
+        splits, shape = self.settings.splits, self.framing.frame_shape
+        psfs = [one for psf in self.framing.psfs for one in (psf.cores() if splits else psf.each())]
         taps = tuple(map(max, zip(*(psf.shape for psf in psfs), strict=True)))
-        halo = halo_for(psfs, self.settings.boundary, self.settings.starts_flat)
-        halo = tuple(h + math.ceil(2 * width) for h, width in zip(halo, self.settings.widths(len(shape)), strict=True))
+        # The less light a core holds, the farther a cut is felt.
+        kept = min(contrast_kept(psf.values) if splits and psf.split else 1 for psf in self.framing.psfs)
+        cores = halo_for(psfs, self.settings.boundary, self.settings.starts_flat)
+        widths = self.settings.widths(len(shape))
+        halo = tuple(math.ceil(h / math.sqrt(kept) + 2 * width) for h, width in zip(cores, widths, strict=True))
         return Layout(shape, shape, halo, taps, self.settings.boundary == "periodic")
 
     def layout_for(self, tile: Any) -> Layout | None:

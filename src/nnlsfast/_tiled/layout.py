@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.footprint import working_size
-from nnlsfast._deconvolve.optics import sharp_radius
 from nnlsfast._operators.geometry import fast_size
+from nnlsfast._operators.halo_split import sharp_radius
 from nnlsfast._util.windows import Window, blocks
 
 _ENCLOSED = 0.99  # the share of the light that sets a PSF's radius
@@ -31,7 +31,7 @@ def halo_for(psfs: Sequence[NDArray[np.float64]], boundary: str, starts_flat: bo
         inverse = _radius(_inverse_power(plane, radii))
         halo = max((4 if starts_flat else 2) * radii[0] + _SPARE, inverse, _LEAST_HALO) if len(plane) > 1 else 0
         if halo > _WIDE_HALO:  # haze reaches far but is smooth, so the free border stands in for most of it
-            halo = min(halo, max(_WIDE_HALO, radii[0], 4 * sharp_radius(psf, axis) + _SPARE, inverse))
+            halo = min(halo, max(_WIDE_HALO, radii[0], 4 * sharp_radius(psf, axis, len(plane) // 2) + _SPARE, inverse))
         return halo + (0 if boundary == "free" else len(plane) // 2)  # see `Layout.rim`
 
     return tuple(max(along(psf, axis) for psf in psfs) for axis in range(psfs[0].ndim))

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._deconvolve.estimate import make_plan, patches
-from nnlsfast._deconvolve.estimate.bad_pixels import without_bad_pixels
+from nnlsfast._deconvolve.estimate import inspected, make_plan, patches
 from nnlsfast._deconvolve.frames import Frame, Framing
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._plan import Plan
@@ -118,7 +117,7 @@ class Worker:
             raise CancelledError
 
     def _inspected(self, frame: Frame) -> Frame:
-        return without_bad_pixels(frame, self._settings.workers) if self._framing.finds_bad_pixels else frame
+        return inspected(frame, self._settings.workers) if self._framing.finds_bad_pixels else frame
 
     def _read(self, part: Part, *more_masks: NDArray[np.bool_]) -> Frame:
         data, background, weights, *masks = (

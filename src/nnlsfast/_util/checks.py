@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import weakref
 from collections.abc import Collection
 from typing import Any
 
@@ -148,12 +149,17 @@ def precision(value: Any) -> np.dtype[Any]:
     return dtype
 
 
+_PSFS = weakref.WeakValueDictionary[int, Any]()  # one can be as large as the stack that it blurs
+
+
 def psf(value: Any) -> NDArray[np.float64]:
-    """A private, read-only copy of a point-spread function."""
+    """A private, read-only copy of a point-spread function, unless it is one already."""
+    if _PSFS.get(id(value)) is value is not None:
+        return value
     array = np.array(not_empty(finite_array(value, "psf"), "psf"), np.float64, order="C")
     if array.ndim > 3:
         raise ValueError(f"psf has {array.ndim} axes (shape {array.shape}): pass one with 1, 2 or 3")
     if not array.any():
         raise ValueError("psf is all zeros, so it passes no light: pass the image of a point source")
     array.flags.writeable = False
-    return array
+    return _PSFS.setdefault(id(array), array)

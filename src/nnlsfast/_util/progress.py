@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from datetime import timedelta
 
 _WIDTH = 24
 _SECONDS_ON_TERMINAL, _SECONDS_IN_LOG = 0.1, 10.0
@@ -16,6 +17,7 @@ class Progress:
         self._label, self._total, self._exact, self._unit = label, max(total, 1), exact, unit
         self._interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._start = self._shown = time.monotonic()
+        self._longest = 0
 
     def update(self, nit: int) -> None:
         if time.monotonic() - self._shown >= (_SECONDS_ON_TERMINAL if self._interactive else _SECONDS_IN_LOG):
@@ -31,4 +33,7 @@ class Progress:
         bar = ("#" * round(_WIDTH * fraction)).ljust(_WIDTH, "-")
         count = f"{nit} of {self._total}" if self._exact else nit
         text = f"{self._label} [{bar}] {self._unit} {count}, {self._shown - self._start:.1f} s"
-        print(f"\r{text}" if self._interactive else f"{text}\n", end="", file=sys.stderr, flush=True)
+        if self._exact and 0 < fraction < 1:
+            text += f", {timedelta(seconds=round((self._shown - self._start) * (1 / fraction - 1)))} left"
+        self._longest = max(self._longest, len(text))  # a shorter line must cover the last
+        print(f"\r{text:{self._longest}}" if self._interactive else f"{text}\n", end="", file=sys.stderr, flush=True)

@@ -47,8 +47,8 @@ def _combine(out: Any, add: bool, source: Any, weights: Any, offsets: Any, strid
 
 @parallel
 def _multiply(task: int, thread: int, operands: Any) -> None:
-    x, out, scratch, (mixing, taps, ends), steps, (rows, width, source_width, shift, low, high, group) = operands
-    starts, sources, weights = mixing
+    x, out, scratch, ((starts, sources, weights), taps, ends), steps, sizes = operands
+    rows, width, source_width, shift, low, high, adds, group = sizes
     terms = len(taps)
     for row in range(task * group, min((task + 1) * group, rows)):
         result = out[row * width : (row + 1) * width]
@@ -60,11 +60,11 @@ def _multiply(task: int, thread: int, operands: Any) -> None:
                 line = scratch[thread, :source_width]
                 _combine(line, False, x, weights[first:last], sources[first:last], source_width)
             if high > low:
-                _combine(result[low:high], term > 0, line[low + shift :], taps[term], steps, 1)
+                _combine(result[low:high], term + adds > 0, line[low + shift :], taps[term], steps, 1)
             for end in range(width - (high - low)):
                 j = end if end < low else end + high - low
                 value = sparse_row(ends, end * terms + term, line, 1, 0)
-                result[j] = result[j] + value if term > 0 else value
+                result[j] = result[j] + value if term + adds > 0 else value
 
 
 class BandedProduct:
@@ -73,11 +73,11 @@ class BandedProduct:
     in_place = False
 
     def __init__(self, forward: Bands, adjoint: Bands, dtype: Any, threads: int, launch: Callable[..., None]) -> None:
-        scratch = thread_rows(threads, max(forward.width, adjoint.width), dtype)
+        scratch = thread_rows(threads, max(forward.source_width, adjoint.source_width), dtype)
 
         def prepare(bands: Bands) -> Any:
             group = -(-_TASK_ELEMENTS // bands.width)
-            sizes = (bands.rows, bands.width, bands.source_width, bands.shift, *bands.interior, group)
+            sizes = (bands.rows, bands.width, bands.source_width, bands.shift, *bands.interior, int(bands.adds), group)
             fixed = (scratch, bands.tables(dtype), np.arange(bands.taps.shape[1]), sizes)
             return lambda x, out: launch(_multiply, threads, -(-bands.rows // group), (x, out, *fixed))
 

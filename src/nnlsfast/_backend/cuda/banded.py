@@ -22,7 +22,7 @@ def tiled_function(real: Any, block: int) -> Any:
         if cells[POSITION] != gate:
             return
         out, x, mixing, taps, ends, sizes = operands
-        rows, width, source_width, terms, bands, shift, low, high = sizes
+        rows, width, source_width, terms, bands, shift, low, high, adds = sizes
         line = cuda.shared.array(span, real)
         thread, tiles = cuda.threadIdx.x, (width + block - 1) // block
         for tile in range(cuda.blockIdx.x, rows * tiles, cuda.gridDim.x):
@@ -46,7 +46,7 @@ def tiled_function(real: Any, block: int) -> Any:
                     for entry in range(ends[0][end], ends[0][end + 1]):
                         total += ends[2][entry] * sparse_row(mixing, mix, x, source_width, ends[1][entry])
             if j < width:
-                out[row * width + j] = total
+                out[row * width + j] = out[row * width + j] + total if adds else total
 
     multiply.__qualname__ = f"{__name__}.multiply_{real.__name__}"
     return multiply
@@ -66,7 +66,7 @@ class BandedProduct:
             sizes = (bands.rows, bands.width, bands.source_width, *taps.shape, bands.shift, *bands.interior)
             tables = tuple(map(backend.upload, mixing)), backend.upload(taps), tuple(map(backend.upload, ends))
             tiles = bands.rows * -(-bands.width // BLOCK)
-            return lambda x, out: launch(function, tiles, ((out, x, *tables, tuple(map(int, sizes))),))
+            return lambda x, out: launch(function, tiles, ((out, x, *tables, tuple(map(int, (*sizes, bands.adds)))),))
 
         self._forward, self._adjoint = prepare(forward), prepare(adjoint)
 

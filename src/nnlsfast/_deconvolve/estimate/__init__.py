@@ -8,14 +8,21 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._constants import DISTINCT, FLOOR_MARGIN, LIKELY, SKY_MARGIN
+from nnlsfast._deconvolve.estimate.bad_pixels import without_bad_pixels
 from nnlsfast._deconvolve.estimate.noise import correlation, noise_map, spacing_for
 from nnlsfast._deconvolve.estimate.patches import Patch
-from nnlsfast._deconvolve.estimate.sky import fit_sky
+from nnlsfast._deconvolve.estimate.sky import fit_sky, level_under_haze
+from nnlsfast._deconvolve.estimate.slices import with_even_slices
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.settings import Camera
 from nnlsfast._plan import Plan
 from nnlsfast._terms.noise import Noise, estimate_noise, saturation_level
 from nnlsfast._util.warn import warn
+
+
+def inspected(frame: Frame, workers: int | None) -> Frame:
+    """Without its bad pixels, and with its faulty slices corrected."""
+    return with_even_slices(without_bad_pixels(frame, workers))
 
 
 def make_plan(patches: Sequence[Patch], shape: tuple[int, ...], camera: Camera) -> Plan:
@@ -51,7 +58,9 @@ def make_plan(patches: Sequence[Patch], shape: tuple[int, ...], camera: Camera) 
     plane: tuple[float, ...] = ()
     if is_asked or sky.is_negative:
         plane = sky.lowered(SKY_MARGIN)
-    elif sky.is_in_view and len(shape) < 3:  # in a volume, haze looks like a sky
+    elif len(shape) == 3:
+        plane = level_under_haze(light)
+    elif sky.is_in_view:
         plane = sky.lowered(FLOOR_MARGIN) if sky.least > LIKELY * sky.scatter else ()
     return Plan(
         **_camera_terms(noise, camera, level or 0.0),
@@ -63,6 +72,7 @@ def make_plan(patches: Sequence[Patch], shape: tuple[int, ...], camera: Camera) 
         sky=plane,
         shape=shape,
         subtracts_sky=is_asked,
+        slices=min(frames, key=lambda one: (one.index, one.corner)).slices,
     )
 
 

@@ -13,6 +13,7 @@ from nnlsfast._backend.cpu.backend import CpuBackend
 from nnlsfast._backend.kernel import Real, Vector, formula, kernel, larger, near
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._terms.noise import plane_axes
+from nnlsfast._util.memo import once_per_array
 
 Mask = NDArray[np.bool_]
 
@@ -173,10 +174,12 @@ def _local_sigma(image: _Image, places: NDArray[np.intp], axis: int) -> NDArray[
     return bends[np.arange(len(bends)), (bends >= 0).sum(axis=1) // 2] / (_MEDIAN_DEVIATION * math.sqrt(6))
 
 
+@once_per_array
 def _profile(psf: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
     return np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1)
 
 
+@once_per_array
 def _lines(psf: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
     """The bright lines of the PSF along an axis, the brightest first, each with peak 1."""
     lines = np.moveaxis(psf, axis, -1).reshape(-1, psf.shape[axis])
@@ -185,6 +188,7 @@ def _lines(psf: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
     return np.pad(lines[bright] / peaks[bright, None], ((0, 0), (4, 4)))
 
 
+@once_per_array
 def _sharpest_star(psf: NDArray[np.float64], axis: int) -> list[float]:
     """For each width of run, the most that it rises over the range beside it, in the PSF or in a sharper star."""
     lines, limits = _lines(psf, axis), []

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from nnlsfast._constants import BLOCK, DISTINCT, DOMINANT, FARTHEST, MISMATCH, PSF_DOUBT, SAMPLES, WELL_SEEN
 from nnlsfast._deconvolve.frames import Frame
-from nnlsfast._deconvolve.optics import CleanPsf
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._terms.noise import Noise
@@ -141,11 +140,12 @@ def aligned(view: Frame, found: Match) -> Frame:
         return light / light.sum()
 
     grid = psf.grid and psf_grid.seen_from(psf_grid.mapped(psf.grid, moved), found.offset.tolist())
+    samples = psf.sampled()._replace(shift=tuple(fraction.tolist()))
     precision, background = np.result_type(view.data, np.float32), 0.0 if view.background is None else view.background
     return dataclasses.replace(
         view,
         data=(shifted(view.data, -whole).astype(precision) - precision.type(found.level)) / precision.type(found.scale),
-        psf=CleanPsf(moved(psf.values), psf.pedestal, grid, psf.sampled()._replace(shift=tuple(fraction.tolist()))),
+        psf=psf._replace(values=moved(psf.values), grid=grid, samples=samples),
         background=shifted(background, -whole) / found.scale,
         weights=shifted(view.weights, -whole) * (1 if usable.all() else usable),
         usable=None if usable.all() else usable,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Field
-from nnlsfast._constants import BLOCK, DISTINCT, LIKELY, NOISELESS, OUTLIER, SKY_MARGIN, SKY_SHARE
+from nnlsfast._constants import BLOCK, DISTINCT, FLAT_HAZE, LIKELY, NOISELESS, OUTLIER, SKY_MARGIN, SKY_SHARE
 from nnlsfast._plan import Plan
 from nnlsfast._terms.noise import block_means, plane_axes
 
@@ -74,6 +74,19 @@ def fit_sky(patches: NDArray[Any], corners: Sequence[tuple[int, ...]], sigma: fl
     faintest = float(levels.min())
     level = max(darkest - (float(np.median(levels)) - faintest) / 2, min(faintest, 0.0))
     return Sky((level,), level, 0.0, False, is_negative)
+
+
+def level_under_haze(patches: NDArray[Any]) -> tuple[float, ...]:
+    """The level of a stack's empty parts, if it has any, less the haze that may lie on them.
+
+    Haze leaves no part flat to within the noise, so the darkest blocks are judged against the specimen's contrast.
+    """
+    levels = block_means(patches, *block_side(patches.shape[1:]))
+    if not (levels := levels[~np.isnan(levels)]).size:
+        return ()
+    darkest, dark, bright = np.quantile(levels, [0, SKY_SHARE, 1 - SKY_SHARE / 2]).tolist()
+    level = darkest - (dark - darkest)
+    return (level,) if level > 0 and dark - darkest < FLAT_HAZE * (bright - darkest) else ()
 
 
 def _lower_envelope(terms: NDArray[Any], levels: NDArray[Any], noise: float) -> tuple[Any, Any, float]:

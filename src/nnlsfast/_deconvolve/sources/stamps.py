@@ -17,6 +17,7 @@ from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
+from nnlsfast._util.memo import once_per_array
 from nnlsfast.psf._resample import integrated
 
 Array = NDArray[Any]
@@ -104,6 +105,7 @@ def _add_stamps(task: int, thread: int, job: Any) -> None:
                     row[first[2] + x] += factor * values[start + x]
 
 
+@once_per_array
 def core_of(psf: Array) -> tuple[Array, Array]:
     """Along each axis, the sigma of a Gaussian that is as sharp as the PSF, and where its energy is centred."""
     energy, sigmas, centres = np.square(psf).reshape(in_3d(psf.shape, 1)), np.zeros(3), np.zeros(3)

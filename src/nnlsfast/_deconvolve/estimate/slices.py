@@ -1,0 +1,202 @@
+"""Find slices with a factor and an offset of their own: flickering or unlit planes, and striped rows or columns.
+
+Summed over the other axes, a blurred scene is as smooth as the PSF's profile. So a slice is faulty only if that sum
+is sharper than any light could be, and if most of the slice agrees. The faults are then what separates the slices'
+profile from a smooth one.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from nnlsfast import _constants as tuned
+from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._deconvolve.optics import contrast_kept
+from nnlsfast._plan import Slice
+from nnlsfast._terms.noise import DIFFERENCE
+from nnlsfast._util.memo import once_per_array
+
+Array = NDArray[Any]
+
+_ORDER = 6  # of the difference that a blur suppresses
+_PARTS = 64, 16  # along each axis of a row, and of a plane
+_DEPTHS = np.r_[0, np.geomspace(0.02, 2, 9)]  # of a zero level under the darkest parts, over the frame's contrast
+_WIDTHS = (1, 2, 3)  # of a run of faulty slices
+
+
+def with_even_slices(frame: Frame) -> Frame:
+    """The frame with its faulty slices corrected and listed. Those that got too little light become unusable."""
+    for axis in range(frame.data.ndim):
+        if frame.shape[axis] > 2 * _ORDER and frame.data.size > frame.shape[axis] * tuned.DETECTION**2:
+            with np.errstate(all="ignore"):
+                found = _faults(_table(frame.with_nan(), axis), _bound(frame.psf.values, axis, frame.shape[axis]))
+            frame = frame if found is None else _corrected(frame, axis, *found)
+    return frame
+
+
+def _table(data: Array, axis: int) -> Array:
+    """A row for each slice, with the means of its parts."""
+    parts = _PARTS[data.ndim > 2]
+    for other in (k for k in range(data.ndim) if k != axis):
+        count = min(parts, data.shape[other])
+        width = data.shape[other] // count
+        lines = data.reshape(math.prod(data.shape[:other]), data.shape[other], -1)[:, : count * width]
+        lines = lines.reshape(len(lines), count, width, -1)
+        means = np.einsum("agwb->agb", lines) / width
+        if np.isnan(means).any():
+            means = np.nansum(lines, axis=2) / np.sum(lines == lines, axis=2)
+        data = means.reshape(*data.shape[:other], count, *data.shape[other + 1 :])
+    return np.moveaxis(data, axis, 0).reshape(data.shape[axis], -1).astype(float)
+
+
+class _Bound(NamedTuple):
+    """How sharp the sums of the slices can be."""
+
+    ratio: float  # of their difference to the light that causes it
+    reach: int  # in slices, of that light
+    is_hazy: bool  # whether it reaches every slice, so that the darkest part of the frame is no zero level
+
+
+@once_per_array
+def _bound(psf: NDArray[np.float64], axis: int, length: int) -> _Bound:
+    """From a sheet of light across the axis, even if the PSF is too wide. A PSF that spans the frame shows no ends."""
+    is_hazy = psf.shape[axis] >= length and contrast_kept(psf) < 1
+    profile = np.pad(np.einsum(psf, range(psf.ndim), [axis]), 0 if is_hazy else _ORDER)
+    own = np.abs(np.diff(profile, _ORDER)).max() / profile.max()
+    return _Bound(float(own / tuned.NARROWER**_ORDER + tuned.PSF_DOUBT), psf.shape[axis] + _ORDER, is_hazy)
+
+
+def _shared(table: Array, significance: float = tuned.DETECTION) -> Array:
+    """The total difference at each place where it fits, or 0 unless most parts agree on it."""
+    sharp = np.nan_to_num(np.diff(table, _ORDER, axis=0))
+    total = np.abs(sharp.sum(axis=1))
+    return total * (total > significance * np.sqrt(np.square(sharp).sum(axis=1)))
+
+
+def _flagged(table: Array, bound: _Bound, significance: float) -> NDArray[np.bool_]:
+    """Where no blurred scene explains that difference. A grating has less of it, for its curvature, than a fault."""
+    if not (total := _shared(table, significance)).any():
+        return total > 0
+    light = np.nansum(table - min(np.nanmin(table), 0 if bound.is_hazy else np.inf), axis=1)
+    light = scipy.ndimage.maximum_filter1d(light, bound.reach)[_ORDER // 2 : -_ORDER // 2]
+    bends = sliding_window_view(np.abs(np.nansum(np.diff(table, 2, axis=0), axis=1)), _ORDER - 1).max(axis=1)
+    rounding = tuned.NOISELESS * np.nansum(np.abs(table), axis=1).max()
+    return total > np.maximum(bound.ratio * light, _ORDER * bends) + rounding
+
+
+def _faults(table: Array, bound: _Bound) -> tuple[Array, Array] | None:
+    """The factor and the offset of each slice. The zero level that a factor acts from is the one that fits best."""
+    if not _flagged(table, bound, tuned.DETECTION).any():
+        return None
+    flagged = _flagged(
+        table, bound._replace(ratio=bound.ratio / tuned.DISTINCT), tuned.LIKELY
+    )  # one fault suggests more
+    table, fits = _filled(table), []
+    darkest, contrast = np.quantile(table, tuned.PSF_DOUBT), np.ptp(np.quantile(table, [0, 1 - tuned.PSF_DOUBT]))
+    for zero in (None, *(darkest - contrast * _DEPTHS)):
+        if np.isfinite(profile := _profile(table, zero)).all():
+            faults = _isolated(profile, flagged)
+            evened = _evened(table, *_terms(faults, zero))
+            sharp = np.diff(evened, _ORDER, axis=0)[flagged]
+            # An offset is the simpler cause, and only the parts' differences from each other speak against it.
+            misfit = np.abs(sharp - np.median(sharp, axis=1, keepdims=True)).sum() * (1 if zero else tuned.WELL_SEEN)
+            fits.append((misfit, zero, profile, faults, evened))
+    _, zero, profile, faults, evened = min(fits, key=lambda fit: fit[0])
+    before, after = (np.abs(np.diff(one.sum(axis=1), _ORDER)[flagged]) for one in (table, evened))
+    if tuned.DISTINCT * after[before.argmax()] > before.max():  # what is too sharp is no run of slices
+        return None
+    if max(np.mean(faults != 0), np.mean(_shared(evened) > 0)) >= tuned.SKY_SHARE:  # every slice has a fault
+        faults = profile - _trend(profile, _terms(faults, zero)[0] > tuned.UNLIT)
+    return _terms(faults, zero)
+
+
+def _profile(table: Array, zero: float | None) -> Array:
+    """A value for each slice, to which its fault adds. With no `zero`, the dark parts hold the least of the scene."""
+    if zero is None:
+        return np.quantile(table, tuned.SKY_SHARE, axis=1)
+    light = np.sum(table - zero, axis=1)
+    return np.log(np.maximum(light, tuned.PSF_DOUBT * np.median(light)))
+
+
+def _terms(faults: Array, zero: float | None) -> tuple[Array, Array]:
+    return (np.ones(len(faults)), faults) if zero is None else (np.exp(faults), -zero * np.expm1(faults))
+
+
+def _evened(table: Array, factors: Array, offsets: Array) -> Array:
+    """An unlit slice is interpolated, and keeps what its factor and its offset do not explain."""
+    table, factors = table - offsets[:, None], factors[:, None]
+    evened = _filled(table / np.where(factors > tuned.UNLIT, factors, np.nan))
+    return evened + table - factors * evened
+
+
+def _filled(table: Array) -> Array:
+    """With masked parts interpolated along the axis."""
+    places, columns = np.arange(len(table)), zip(table.T, np.isfinite(table.T), strict=True)
+    return np.transpose([np.interp(places, places[seen], one[seen]) for one, seen in columns if seen.any()])
+
+
+def _isolated(profile: Array, flagged: NDArray[np.bool_]) -> Array:
+    """Faults of short runs of slices, by orthogonal matching pursuit on the profile's fourth differences.
+
+    A run must stand out from the lines through its neighbours on both sides, so that an edge is no fault.
+    """
+    n, is_open = len(profile), np.convolve(flagged, np.ones(_ORDER + 1)) > 0
+    D = scipy.sparse.diags_array(list(DIFFERENCE), offsets=range(5), shape=(n - 4, n), format="csc")
+    faults, is_free, explained = np.zeros(n), np.zeros(n, bool), np.zeros(n)
+    while is_free.mean() < tuned.SKY_SHARE and is_free.sum() < tuned.PATCH:
+        rest = profile - faults
+        gradient, bends = D.T @ (sharp := D @ rest), np.r_[np.nan, np.diff(np.r_[rest[0], rest, rest[-1]], 2), np.nan]
+        runs, most = [], 0.0
+        for width in _WIDTHS:
+            taps = np.ones(width)
+            energy = np.square(np.convolve(DIFFERENCE, taps)).sum()
+            heights = np.convolve(gradient, taps, "valid") / energy
+            gains = energy * heights**2 * (np.convolve(is_open & ~is_free, taps, "valid") > 0)
+            is_edge = np.fmin(bends[: n - width + 1] / heights, bends[width + 1 :] / heights) < 1 / tuned.DISTINCT
+            most, gains = max(most, gains.max()), np.where(is_edge, 0, gains)
+            runs.append((gains.max(), int(gains.argmax()), width))
+        gain, start, width = max(runs)
+        noise = tuned.OUTLIER**2 * np.median(sharp**2) * is_free.any()
+        if gain <= max(noise, most / tuned.DISTINCT, tuned.PSF_DOUBT * explained[start]):
+            break
+        is_free[start : start + width] = True
+        explained[max(start - _ORDER, 0) : start + width + _ORDER] += gain
+        columns = D[:, is_free]
+        faults[is_free] = np.linalg.lstsq((columns.T @ columns).toarray(), columns.T @ (D @ profile))[0]
+    return faults
+
+
+def _trend(profile: Array, is_lit: NDArray[np.bool_]) -> Array:
+    """The Whittaker smoother that generalised cross-validation prefers, in the cosine basis (Garcia 2010)."""
+    places = np.arange(len(profile))
+    line = np.polyval(np.polyfit(places[is_lit], profile[is_lit], 1), places)
+    spectrum = scipy.fft.dct(np.interp(places, places[is_lit], (profile - line)[is_lit]), norm="ortho")
+    roughness = np.geomspace(1e-2, len(places) ** 4, 64)[:, None] * (2 - 2 * np.cos(np.pi * places / len(places))) ** 2
+    removed = roughness / (1 + roughness)
+    scores = np.square(removed * spectrum / removed.sum(axis=1, keepdims=True)).sum(axis=1)
+    return line + scipy.fft.idct((1 - removed[scores.argmin()]) * spectrum, norm="ortho")
+
+
+def _corrected(frame: Frame, axis: int, factors: Array, offsets: Array) -> Frame:
+    is_lit, given = factors > tuned.UNLIT, frame.with_nan()
+    found = (
+        Slice(axis, int(k), float(factors[k] * is_lit[k]), float(offsets[k]))
+        for k in np.flatnonzero((factors != 1) | (offsets != 0))
+    )
+    along = (-1, *[1] * (given.ndim - 1 - axis))
+    data = (given - offsets.astype(given.dtype).reshape(along)) / factors.astype(given.dtype).reshape(along)
+    is_top = given == np.nanmax(given)  # a saturated pixel must keep its value, by which it is known
+    data = np.where(np.isnan(data) | (is_top & (is_top.sum() > tuned.LIKELY)), frame.data, data)
+    usable = ~np.isnan(given) & is_lit.reshape(along)
+    return dataclasses.replace(
+        frame,
+        data=data,
+        usable=None if usable.all() else usable,
+        damaged=frame.damaged + int(np.count_nonzero(~np.isnan(given) & ~usable)),
+        slices=(*frame.slices, *found),
+    )
