@@ -53,7 +53,8 @@ def test_error_is_that_of_the_whole_image_with_no_seams(scene):
     near = bands(image.shape, tile)
     later = nf.deconvolve(image, psf, stop=None, max_iter=40).x  # a tile converges at its own pace
     assert np.linalg.norm(tiled - truth) <= 1.02 * max(np.linalg.norm(x - truth) for x in (whole, later))
-    ours, theirs = (np.sqrt(x) - np.sqrt(truth) for x in (tiled, whole))
+    settled = nf.deconvolve_tiled(image, psf, tile=tile, stop=None, max_iter=40).compute()
+    ours, theirs = (np.sqrt(x) - np.sqrt(truth) for x in (settled, later))
     at_seams, elsewhere = (np.linalg.norm(ours[where]) / np.linalg.norm(theirs[where]) for where in (near, ~near))
     assert at_seams <= 1.01 * max(elsewhere, 1)
     assert tiled[..., :20].mean() == pytest.approx(whole[..., :20].mean(), rel=0.02)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from nnlsfast._constants import COMPACT, HALO_ERROR, LEAST_POSITIVE, NOTICEABLE_SHIFT
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
+from nnlsfast._operators.geometry import profile
 from nnlsfast._operators.halo import SplitBlur
 from nnlsfast._operators.halo_split import Split, choose_split
 from nnlsfast._operators.psf_grid import PsfGrid
@@ -127,7 +128,7 @@ def _lit_part(psf: NDArray[np.float64], eps: float) -> tuple[slice, ...]:
     """Without the margins that hold less than a rounding error of the light."""
     window = []
     for axis, taps in enumerate(psf.shape):
-        profile = np.einsum(psf, range(psf.ndim), [axis])
-        before, after = (int(np.searchsorted(np.cumsum(p), eps / 8)) for p in (profile, profile[::-1]))
+        light = profile(psf, axis)
+        before, after = (int(np.searchsorted(np.cumsum(p), eps / 8)) for p in (light, light[::-1]))
         window.append(slice(min(before, taps // 2), max(taps - after, taps // 2 + 1)))
     return tuple(window)

@@ -82,8 +82,11 @@ def degrees_of_freedom(psf: NDArray[np.float64], axes: Sequence[int]) -> tuple[l
     """
     side = 2 ** round(math.log2(tuned.SAMPLES) / psf.ndim)
     folded = psf  # wrapping a large PSF around leaves its transform at these frequencies unchanged
-    for n in psf.shape:
-        folded = np.tensordot(folded, np.eye(side)[np.arange(n) % side], (0, 0))
+    for _ in psf.shape:
+        wrapped = np.zeros((side, *folded.shape[1:]))
+        for start in range(0, len(folded), side):
+            wrapped[: len(folded) - start] += folded[start : start + side]
+        folded = np.moveaxis(wrapped, 0, -1)
     power = np.abs(np.fft.fftn(folded.astype(np.float32))).ravel() ** 2
     firsts = (4 * np.sin(np.pi / side * np.arange(side, dtype=np.float32)) ** 2)[np.indices([side] * psf.ndim)[[*axes]]]
     spectra = (firsts**2 + tuned.SLOPE_SHARE * firsts + 1e-12).reshape(len(axes), -1)

@@ -67,3 +67,8 @@ def make_grid(shape: tuple[int, ...], reach: Sequence[tuple[int, int]], center: 
     """The grid on which a datum sees so many neighbours before and after it, along each axis."""
     x, y = zip(*(_lay_out(n, *sides, boundary) for n, sides in zip(shape, reach, strict=True)), strict=True)
     return Grid(x, y, center)
+
+
+def profile(psf: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
+    """Its sum over the other axes."""
+    return psf.sum(axis=tuple(other for other in range(psf.ndim) if other != axis % psf.ndim))

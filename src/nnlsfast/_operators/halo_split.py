@@ -14,9 +14,9 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._operators.geometry import fast_size
+from nnlsfast._operators.geometry import fast_size, profile
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 _STEPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 _GROWTH = 2**0.5  # of the core, from one trial to the next
@@ -127,8 +127,7 @@ def choose_split(
 
 def sharp_radius(psf: Array, axis: int, center: int) -> int:
     """How far the PSF's energy reaches along an axis."""
-    profile = np.einsum(psf, range(psf.ndim), psf, range(psf.ndim), [axis])
-    enclosed = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - center), profile))
+    enclosed = np.cumsum(np.bincount(np.abs(np.arange(psf.shape[axis]) - center), profile(np.square(psf), axis)))
     return int(np.searchsorted(enclosed, _ENERGY * enclosed[-1]))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nnlsfast._constants import DISTINCT
 from nnlsfast._deconvolve import footprint
 from nnlsfast._deconvolve.estimate.patches import patch_shape
 from nnlsfast._deconvolve.frames import Framing, checked_background, unwrapped
@@ -59,16 +60,17 @@ class Job:
             *(Source(one if _is_array(one) else [one], "mask", shape) for one in masks),
         ]
         self.dtype = self.settings.precision(self.image.dtype)
+        # The less light a core holds, the farther a cut is felt.
+        split = [psf for psf in self.framing.psfs if psf.split and settings.splits]
+        self.haze = 1 / min((contrast_kept(psf.values) for psf in split), default=1)
 
     def untiled(self) -> Layout:
         splits, shape = self.settings.splits, self.framing.frame_shape
         psfs = [one for psf in self.framing.psfs for one in (psf.cores() if splits else psf.each())]
         taps = tuple(map(max, zip(*(psf.shape for psf in psfs), strict=True)))
-        # The less light a core holds, the farther a cut is felt.
-        kept = min(contrast_kept(psf.values) if splits and psf.split else 1 for psf in self.framing.psfs)
         cores = halo_for(psfs, self.settings.boundary, self.settings.starts_flat)
         widths = self.settings.widths(len(shape))
-        halo = tuple(math.ceil(h / math.sqrt(kept) + 2 * width) for h, width in zip(cores, widths, strict=True))
+        halo = tuple(math.ceil(h * self.haze**0.5 + 2 * width) for h, width in zip(cores, widths, strict=True))
         return Layout(shape, shape, halo, taps, self.settings.boundary == "periodic")
 
     def layout_for(self, tile: Any) -> Layout | None:
@@ -104,7 +106,7 @@ class Tiling:
         most, frames = memory // element, math.prod(job.image.shape) // math.prod(untiled.shape)
         if layout is None:
             layout, at_once = fitted(untiled, most, steps), threads
-            while at_once > 1:
+            while at_once > 1 and job.haze < DISTINCT:  # under haze, every cut changes the result
                 shared = fitted(untiled, most // at_once, steps)
                 if shared.working_size * at_once <= most and shared.overhead <= _WORTH_FEWER * layout.overhead:
                     layout = shared
@@ -121,7 +123,7 @@ class Tiling:
         at_once = 1 if settings.device == "cuda" else min(threads, most // layout.working_size, layout.count * frames)
         settings = dataclasses.replace(settings, workers=threads // at_once, dtype=job.dtype, progress=False)
         sampling = Sampling.for_pilot(layout, most) if settings.needs_pilot else Sampling(patch_shape(layout.shape))
-        pilots_whole = untiled.working_size <= min(most, MOST_SAMPLED)
+        pilots_whole = layout.count == 1 or untiled.working_size <= min(most, MOST_SAMPLED)
         if layout.count > 1 and not (settings.method._tiles_match and _GLOBAL_OPTIONS.isdisjoint(in_use)):
             warn(f"method={settings.method.name!r} adapts to each tile, so seams may show: leave the method out")
         return cls(layout, sampling, pilots_whole, at_once, settings)

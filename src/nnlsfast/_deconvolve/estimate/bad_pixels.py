@@ -12,6 +12,7 @@ from nnlsfast import _constants as tuned
 from nnlsfast._backend.cpu.backend import CpuBackend
 from nnlsfast._backend.kernel import Real, Vector, formula, kernel, larger, near
 from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._operators.geometry import profile
 from nnlsfast._terms.noise import plane_axes
 from nnlsfast._util.memo import once_per_array
 
@@ -145,7 +146,7 @@ def _spikes(image: _Image) -> Mask | None:
     backend, found = CpuBackend(data.dtype, image.workers, flush=False), np.zeros(data.shape, bool)
     scratch, least = backend.zeros(data.size), tuned.IMPOSSIBLE * image.sigma
     for axis, own in zip(image.axes, limits, strict=True):
-        stride, shares = math.prod(data.shape[axis:][1:]), np.cumsum(np.sort(_profile(image.psf, axis))[::-1])
+        stride, shares = math.prod(data.shape[axis:][1:]), np.cumsum(np.sort(profile(image.psf, axis))[::-1])
         for width, limit in zip(_WIDTHS, own.tolist(), strict=True):
             excess = scratch[: data.size - (width + 3) * stride]
             if backend.run(_excess, excess, backend.upload(data), stride, width, limit)[0] <= least:
@@ -172,11 +173,6 @@ def _local_sigma(image: _Image, places: NDArray[np.intp], axis: int) -> NDArray[
     around = data.ravel().take(places[:, None, None] + np.reshape(offsets, (2 * reach + 1, -1)), mode="clip")
     bends = np.sort(np.abs(np.diff(around, 2, axis=1)).reshape(len(places), around.shape[2] * (2 * reach - 1)))
     return bends[np.arange(len(bends)), (bends >= 0).sum(axis=1) // 2] / (_MEDIAN_DEVIATION * math.sqrt(6))
-
-
-@once_per_array
-def _profile(psf: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
-    return np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1)
 
 
 @once_per_array
@@ -212,7 +208,7 @@ def _clipped_cores(image: _Image) -> Mask | None:
         return None  # exact ties are the saturation that a plan knows
     ratios = []
     for axis in image.axes:
-        edge = np.r_[0, np.cumsum(_profile(image.psf, axis))]  # of a flat body
+        edge = np.r_[0, np.cumsum(profile(image.psf, axis))]  # of a flat body
         steepest = np.interp(np.interp(tuned.PLATEAU, edge, np.arange(len(edge))) + 1, np.arange(len(edge)), edge)
         least = max(tuned.PSF_ERROR * steepest * height, tuned.IMPOSSIBLE * image.sigma)
         for way in (1, -1):

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from nnlsfast import _constants as tuned
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.optics import contrast_kept
+from nnlsfast._operators import geometry
 from nnlsfast._plan import Slice
 from nnlsfast._terms.noise import DIFFERENCE
 from nnlsfast._util.memo import once_per_array
@@ -66,8 +67,8 @@ class _Bound(NamedTuple):
 def _bound(psf: NDArray[np.float64], axis: int, length: int) -> _Bound:
     """From a sheet of light across the axis, even if the PSF is too wide. A PSF that spans the frame shows no ends."""
     is_hazy = psf.shape[axis] >= length and contrast_kept(psf) < 1
-    profile = np.pad(np.einsum(psf, range(psf.ndim), [axis]), 0 if is_hazy else _ORDER)
-    own = np.abs(np.diff(profile, _ORDER)).max() / profile.max()
+    sheet = np.pad(geometry.profile(psf, axis), 0 if is_hazy else _ORDER)
+    own = np.abs(np.diff(sheet, _ORDER)).max() / sheet.max()
     return _Bound(float(own / tuned.NARROWER**_ORDER + tuned.PSF_DOUBT), psf.shape[axis] + _ORDER, is_hazy)
 
 
