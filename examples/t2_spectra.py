@@ -8,6 +8,7 @@ import numpy as np
 import nnlsfast as nf
 
 ECHOES, SPACING, T1 = 32, 10.0, 1000.0  # the times are in ms
+SIGMA = 0.003  # of the noise
 T2 = np.geomspace(10, 2000, 40)
 ANGLES = np.arange(120.0, 181, 3)  # of the refocusing pulse, which varies over the head
 
@@ -36,20 +37,19 @@ def main(side=48):
     rng, (rows, columns) = np.random.default_rng(0), np.indices((side, side)) / side
     myelin, which = 0.05 + 0.2 * columns, (rows * len(ANGLES)).astype(int)
     pools = np.array([decays(np.array([20.0, 80.0]), angle) for angle in ANGLES])[which]
-    signals = np.einsum("yxep,pyx->yxe", pools, [myelin, 1 - myelin]) + rng.normal(0, 0.003, (side, side, ECHOES))
+    signals = np.einsum("yxep,pyx->yxe", pools, [myelin, 1 - myelin]) + rng.normal(0, SIGMA, (side, side, ECHOES))
 
     # Fit every basis to every voxel, and keep the one that fits best.
     bank = np.array([decays(T2, angle) for angle in ANGLES])
     index = nf.nnls_batch(bank, signals[..., None, :])[1].argmin(axis=-1)
+    smooth = {"ridge": nf.ChiSquare(1.02), "ridge_matrix": np.diff(np.eye(len(T2)), 2, axis=0)}
+    solvers = {"one basis": nf.NNLS(bank[-1]), "a basis for each voxel": nf.NNLS(bank, index=index)}
     errors = {}
-    for name, keywords in {
-        "one basis": {"index": len(ANGLES) - 1},
-        "a basis for each voxel": {"index": index},
-        "and a ridge for each voxel": {"index": index, "ridge": nf.ChiSquare(1.02)},
-    }.items():
-        spectra, _ = nf.nnls_batch(bank, signals, **keywords)
-        errors[name] = np.sqrt(np.mean((spectra[..., T2 < 40].sum(-1) / spectra.sum(-1) - myelin) ** 2))
-        print(f"{name}: the myelin water fraction is off by {errors[name]:.3f} rms")
+    for name, solver in (solvers | {"and smoothing": nf.NNLS(bank, index=index, **smooth)}).items():
+        errors[name] = np.sqrt(np.mean((solver.solve(signals)[0] @ (T2 < 40) - myelin) ** 2))
+        print(f"{name}: the myelin water signal is off by {errors[name]:.3f} rms")
+    low, high = solvers["a basis for each voxel"].interval(signals, T2 < 40, SIGMA)
+    print(f"95% intervals hold it in {np.mean((low <= myelin) & (myelin <= high)):.0%} of the voxels")
     return errors
 
 

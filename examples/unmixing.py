@@ -34,15 +34,10 @@ def signatures(data):
     names, profiles = table(data / "spectra/COSMIC_v3.4_SBS_GRCh37.txt")
     tumours, counts = table(data / "spectra/breast21_counts.txt")
     counts = counts.T
-    exposures, norms = nf.nnls_batch(profiles, counts)
-    # Every profile sums to 1, so an equal `l1` could not tell them apart. Costs that fall as a signature's exposure
-    # grows (Candès, Wakin and Boyd 2008) drive the minor ones out, and a last fit without costs removes their bias.
-    weights, sparse = 1 / np.maximum(counts, 1), exposures
-    for _ in range(5):
-        sparse, _ = nf.nnls_batch(profiles, counts, weights=weights, l1=5 / (sparse + 1), x0=sparse)
-    sparse, _ = nf.nnls_batch(profiles, counts, weights=weights, bounds=(0, np.where(sparse > 0, np.inf, 0)))
-    misfits = np.array([norms, np.linalg.norm(sparse @ profiles.T - counts, axis=1)]) / np.linalg.norm(counts, axis=1)
-    for tumour, full, few, (misfit, more) in zip(tumours, exposures, sparse, misfits.T, strict=True):
+    exposures, _ = nf.nnls_batch(profiles, counts, noise="poisson")
+    sparse, _ = nf.nnls_batch(profiles, counts, noise="poisson", max_nonzero=6)
+    for tumour, b, full, few in zip(tumours, counts, exposures, sparse, strict=True):
+        misfit, more = (np.linalg.norm(profiles @ x - b) / np.linalg.norm(b) for x in (full, few))
         print(
             f"{tumour}: mostly {names[few.argmax()]}, {np.count_nonzero(full)} in use, misfit {misfit:.3f}; "
             f"sparse, {np.count_nonzero(few)} in use, misfit {more:.3f}"

@@ -103,6 +103,9 @@ def cases():
     yield "gcv periodic", restoration(stop=nf.GCV(), noise="gaussian", boundary="periodic")
     yield "fields", restoration(mask=IMAGE > 170, weights=1 + RNG.random(IMAGE.shape), background=RNG.random(7))
     yield "float32", restoration(IMAGE.astype("f4"), noise="poisson")
+    yield "batch, poisson", batch(B=np.abs(SIDES[:2]), noise="poisson")
+    yield "batch, ridge matrix and total", batch(ridge=0.1, ridge_matrix=np.diff(np.eye(5), axis=0), total=(0.5, 0.6))
+    yield "batch, few unknowns", batch(B=SIDES[:1], max_nonzero=1)
     yield "denoise", lambda device: nf.denoise(IMAGE, stop=None, max_iter=3, device=device).x
     yield "dense", solution(MATRIX - 0.2, SIDES[0], bounds=(-0.1, RNG.random(5)), x0=0.05)
     yield "sparse", solution(scipy.sparse.csr_array(MATRIX * (MATRIX > 0.4)), SIDES[0])

@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 import nnlsfast as nf
 from nnlsfast import nnls, nnls_batch
-from nnlsfast._nnls import single
+from nnlsfast._nnls import sparse
 
 CASES = [
     "default_iteration_cap", "wide_float32", "false_zero_rnorm", "weighted_steps", "tiny_scale", "tiny_solution",
@@ -108,6 +108,15 @@ def test_large_problems_meet_the_kkt_conditions(kind, shape, rng):
         assert_optimal(A, b, *nnls(A, b))
 
 
+@pytest.mark.parametrize(("width", "in_use"), [(0.01, 5), (0.02, 500)])
+def test_wide_problems_of_overlapping_peaks_reach_scipys_residual(width, in_use, rng):
+    A = np.exp(-0.5 * ((np.linspace(0, 1, 50)[:, None] - np.linspace(0, 1, 500)) / width) ** 2)
+    for _ in range(30):
+        b = A[:, rng.choice(500, in_use, replace=False)] @ rng.random(in_use)
+        b += 0.01 * b.max() * rng.normal(size=50)
+        assert assert_optimal(A, b, *nnls(A, b))[0] <= scipy.optimize.nnls(A, b)[1] / np.linalg.norm(b) + 1e-12
+
+
 def test_it_is_a_drop_in_for_scipy(rng):
     A, b = rng.random((12, 6)), rng.random(12)
     for arguments in [(A, b), (A.tolist(), b[:, None]), (A > 0.5, (9 * b).astype(">i2")), (A.astype(object), b)]:
@@ -139,7 +148,7 @@ def test_it_can_be_called_from_compiled_code(rng):
 @pytest.mark.parametrize("dense_entries", [2**25, 2**19, 0], ids=["dense", "Gram", "iterative"])
 @pytest.mark.parametrize("name", ["well1033", "well1850", "illc1033", "illc1850"])
 def test_harwell_boeing_problems(shared, name, dense_entries, monkeypatch):
-    monkeypatch.setattr(single, "MOST_DENSE_ENTRIES", dense_entries)
+    monkeypatch.setattr(sparse, "MOST_DENSE_ENTRIES", dense_entries)
     A, b = (scipy.io.mmread(shared / "data" / "sparse" / f"{name}{end}.mtx.gz") for end in ("", "_rhs1"))
     x, rnorm = nnls(A, b)
     assert np.linalg.norm(A @ x - b[:, 0]) == pytest.approx(rnorm, rel=1e-12)

@@ -196,3 +196,48 @@ class Sparse:
         return ratio(lambda: nf.nnls(A, b), theirs, rounds=3)
 
     track_time_over.unit = "ratio"
+
+
+class Prepared:
+    """`NNLS.solve` at 20x5, over SciPy's plain call or its loop."""
+
+    params, param_names = (swept(["plain", "ridge", "bounds", "total"]), [1, 10]), ["option", "problems"]
+
+    def track_time_over_scipy(self, option, problems):
+        rng, values = np.random.default_rng(0), {"ridge": 1e-3, "bounds": (0, 2.0), "total": 2.0}
+        A, B = rng.random((20, 5)), rng.random((problems, 20))
+        solver, sides = nf.NNLS(A, **{k: v for k, v in values.items() if k == option}), B if problems > 1 else B[0]
+        return ratio(lambda: solver.solve(sides), lambda: [scipy.optimize.nnls(A, b) for b in B], 1000)
+
+    track_time_over_scipy.unit = "ratio"
+
+
+class RidgeOverStacking:
+    params, param_names = swept(["200x10", "1000x500"]), ["size"]
+
+    def track_time_over(self, size):
+        A, b = dense_problem(size, "positive")
+        stacked = np.vstack([A, 0.1 * np.eye(A.shape[1])]), np.pad(b, (0, A.shape[1]))
+        return ratio(lambda: nf.nnls(A, b, ridge=0.01), lambda: nf.nnls(*stacked), max(1, 10**6 // A.size))
+
+    track_time_over.unit = "ratio"
+
+
+class Models:
+    """Each over the plain fit of the same batch."""
+
+    params, param_names = swept(["poisson", "smooth", "interval", "few unknowns"]), ["model"]
+
+    def track_time_over_the_plain_fit(self, model):
+        A, B = decays(100 if QUICK else 5000)
+        smooth = {"ridge": nf.ChiSquare(1.02), "ridge_matrix": np.diff(np.eye(60), 2, axis=0)}
+        counts = np.random.default_rng(0).poisson(1e4 * B.clip(0))
+        calls = {
+            "poisson": lambda: nf.nnls_batch(A, counts, noise="poisson"),
+            "smooth": lambda: nf.nnls_batch(A, B, **smooth),
+            "interval": lambda: nf.NNLS(A).interval(B, np.arange(60) < 15, 0.005),
+            "few unknowns": lambda: nf.nnls_batch(A, B, max_nonzero=2),
+        }
+        return ratio(calls[model], lambda: nf.nnls_batch(A, B), rounds=3)
+
+    track_time_over_the_plain_fit.unit = "ratio"

@@ -8,7 +8,7 @@ from nnlsfast._deconvolve import deconvolve, estimate
 from nnlsfast._deconvolve.denoise import denoise
 from nnlsfast._deconvolve.richardson_lucy import richardson_lucy
 from nnlsfast._deconvolve.views import deconvolve_views
-from nnlsfast._nnls import ChiSquare, LCurve, nnls, nnls_batch
+from nnlsfast._nnls import NNLS, ChiSquare, LCurve, nnls, nnls_batch
 from nnlsfast._plan import Plan
 from nnlsfast._solve.methods.catalogue import methods
 from nnlsfast._solve.result import Result
@@ -26,6 +26,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "GCV",
     "L1",
+    "NNLS",
     "ChiSquare",
     "Convolution",
     "Discrepancy",

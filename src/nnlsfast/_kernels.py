@@ -16,7 +16,8 @@ from nnlsfast._backend.kernel import Kernel
 from nnlsfast._deconvolve import evidence, picture, restore, richardson_lucy, smoothness
 from nnlsfast._deconvolve.estimate.bad_pixels import _excess
 from nnlsfast._deconvolve.sources import detection, photometry, smoothing, stamps
-from nnlsfast._nnls import coordinate, kernels
+from nnlsfast._nnls import kernels, sparse, validity
+from nnlsfast._nnls.poisson import multiply
 from nnlsfast._operators import matrix
 from nnlsfast._runtime import calls, threads
 from nnlsfast._runtime.code import Variant
@@ -42,7 +43,7 @@ AXIS, PLAN, BOX = (INDICES, N, N), (N, N), (N, N, N)
 SLABS = (V, (AXIS,) * 3, "complex[2]", ("real[2]", "complex[3]", "complex[3]"), PLAN, PLAN, N)
 TRANSFER = [("complex[2]",), ("real[2]",)]
 LAYOUT, SPLINE = (*(N,) * 5, (V, V, V)), (S4, BOX, F2, F2)
-BATCH = (F3, INDICES, *(F2,) * 6, B, B, F2, F1)
+BATCH = (F3, INDICES, *(F2,) * 7, N, B, F2, F1)
 
 _SHARED: dict[Any, tuple[Any, ...]] = {
     vectors.assign: (V, OPERAND, R),
@@ -146,7 +147,9 @@ _LEAST_SQUARES: dict[Any, tuple[Any, ...]] = {
     kernels.solve_alone: kernels.ALONE,
     kernels.in_turn: (INDICES, N, BATCH, INDICES, F2, (*(F3,) * 8, "int64[2]")),
     kernels.in_lanes: (INDICES, N, BATCH, B, "int64[2]", (*(F4,) * 6, F3, F3)),
-    coordinate.sweep_columns: (INDICES, "uint32[1]", F1, F1, F1, N),
+    sparse.sweep_columns: (INDICES, "uint32[1]", F1, (F1,) * 4, F1, F1, N),
+    validity.first_fault: (N, *(F2,) * 6),
+    multiply: (F3, INDICES, F2, F2),
 }
 PARTS = {"nnls": _LEAST_SQUARES, "deconvolve": _SHARED | _DEFAULT_METHOD, "methods": _SHARED | _OTHER_METHODS}
 

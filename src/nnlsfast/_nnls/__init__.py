@@ -1,7 +1,7 @@
 """Exact non-negative least squares: one problem, or a great many."""
 
-from nnlsfast._nnls.batch import nnls_batch
+from nnlsfast._nnls.functions import nnls, nnls_batch
 from nnlsfast._nnls.ridge import ChiSquare, LCurve
-from nnlsfast._nnls.single import nnls
+from nnlsfast._nnls.solver import NNLS
 
-__all__ = ["ChiSquare", "LCurve", "nnls", "nnls_batch"]
+__all__ = ["NNLS", "ChiSquare", "LCurve", "nnls", "nnls_batch"]

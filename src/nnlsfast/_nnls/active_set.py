@@ -14,20 +14,17 @@ from typing import Any
 
 from nnlsfast._nnls import problem
 from nnlsfast._nnls.algebra import EPS, Array, clear, copy, dot, products, subtract
-from nnlsfast._nnls.problem import COST, GUESS, LOWER, MISFIT, NUMBERS, PULL, ROOT_RIDGE, SHARE, TOTAL, UPPER, Z
+from nnlsfast._nnls.work import rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, spread, where
 from nnlsfast._runtime.language import inlined, internal
 
-# More rows of `v`. With `_U`, the passive unknowns are at their minimum when `c + U = 0`; `_W` solves `RᵀW = share`.
-_STATE, _C, _U, _W, _STEP, _PART, VECTORS = range(problem.OTHERS, problem.OTHERS + 7)
-_RESIDUAL, _SHIFTED, ROWS = range(problem.OTHER_ROWS, problem.OTHER_ROWS + 3)
-_MULTIPLIER, _GAIN, _MOVED = range(problem.OTHER_NUMBERS, problem.OTHER_NUMBERS + 3)
 _FREE, _TRIED, _PASSIVE = 0.0, 1.0, 2.0
 
 ROUNDS = 6
 NEGLIGIBLE = 1e-16  # of the squared residual
 LEAST_EIGENVALUE = 1e-13  # of a Gram matrix that can be trusted
 _LEAST_PIVOT = 1e-12
+_KKT_TOLERANCE, _KKT_ROUNDINGS = 1e-10, 2000  # of the gradient: over the residual, and in roundings of that
 _ROUGHLY = 1e-13  # the gradient's noise through a Gram matrix, before the residual is known
 
 
@@ -73,6 +70,7 @@ def _orthogonalise(vector: Array, coefficients: Array, count: int, by_gram: bool
 @internal
 def _append(j: int, count: int, r: Array, size: float, by_gram: bool, matrix: Any, v: Array, factors: Any) -> bool:
     """Make a column passive, unless it is dependent, or what it gains is lost in rounding. A start has no `size`."""
+    col, scalar = unknowns(v), scalars(v)
     Q, R, order = factors
     q, coefficients = Q[count, : len(r)], R[count]
     if by_gram:
@@ -88,17 +86,17 @@ def _append(j: int, count: int, r: Array, size: float, by_gram: bool, matrix: An
         for k in range(count):
             coefficients[k] = 0.0
         for _ in range(2):
-            _orthogonalise(q, coefficients, count, False, v[_PART], factors)
-        distance, along, y = math.sqrt(dot(q, q)), dot(q, r), v[_STEP]
+            _orthogonalise(q, coefficients, count, False, col.part, factors)
+        distance, along, y = math.sqrt(dot(q, q)), dot(q, r), col.step
         for k in range(count):
             y[k] = coefficients[k]
         _backward(R, count, y)
-        rounding, costs = EPS, v[COST, j]
+        rounding, costs = EPS, col.cost[j]
         for k in range(count):
-            rounding, costs = rounding + EPS * abs(y[k]), max(costs, v[COST, order[k]])
-        pull = along - _inner(coefficients, v[_U], count) - v[COST, j] - v[NUMBERS, _MULTIPLIER] * v[SHARE, j]
-        noise = rounding * (size + 4 * (costs + abs(v[NUMBERS, _MULTIPLIER])))
-        if not (distance > 1e4 * rounding if size < 0 else (pull if v[PULL, j] > 0 else -pull) > noise):
+            rounding, costs = rounding + EPS * abs(y[k]), max(costs, col.cost[order[k]])
+        dual = along - _inner(coefficients, col.u, count) - col.cost[j] - scalar.multiplier[0] * col.share[j]
+        noise = rounding * (size + 4 * (costs + abs(scalar.multiplier[0])))
+        if not (distance > 1e4 * rounding if size < 0 else (dual if col.dual[j] > 0 else -dual) > noise):
             return False
         if not distance > rounding:
             if not costs:
@@ -107,16 +105,17 @@ def _append(j: int, count: int, r: Array, size: float, by_gram: bool, matrix: An
             clear(q)
             distance, along = rounding, 0.0
     copy(q, q, 1 / distance)
-    order[count], coefficients[count], v[_C, count], v[_STATE, j] = j, distance, along / distance, _PASSIVE
-    subtract(Q[count:], 1, v[_C, count:], r)
+    order[count], coefficients[count], col.c[count], col.state[j] = j, distance, along / distance, _PASSIVE
+    subtract(Q[count:], 1, col.c[count:], r)
     return True
 
 
 @inlined
 def _remove(position: int, count: int, r: Array, v: Array, factors: Any) -> None:
     """Take out a passive column, and restore the triangle with Givens rotations."""
-    (Q, R, order), c, rest = factors, v[_C], lanes(r)
-    v[_STATE, order[position]] = _TRIED
+    col = unknowns(v)
+    (Q, R, order), c, rest = factors, col.c, lanes(r)
+    col.state[order[position]] = _TRIED
     for k in range(position, count - 1):
         order[k] = order[k + 1]
         for i in range(k + 2):
@@ -137,26 +136,28 @@ def _remove(position: int, count: int, r: Array, v: Array, factors: Any) -> None
 
 @inlined
 def _balance(count: int, v: Array, R: Array, order: Array) -> None:
-    """Set `U` for the costs, and for the multiplier that makes the step keep the sum."""
-    u, w, multiplier = v[_U], v[_W], 0.0
-    _forward(R, count, v[COST], order, u)
+    """Set `u` for the costs, and for the multiplier that makes the step keep the sum."""
+    col, scalar = unknowns(v), scalars(v)
+    u, w, multiplier = col.u, col.w, 0.0
+    _forward(R, count, col.cost, order, u)
     for k in range(count):
         u[k] = -u[k]
-    if v[NUMBERS, TOTAL]:
-        _forward(R, count, v[SHARE], order, w)
-        missing = v[NUMBERS, TOTAL] - dot(v[SHARE], v[Z])
+    if scalar.has_sum[0]:
+        _forward(R, count, col.share, order, w)
+        missing = problem.missing(v)
         for _ in range(2):  # a large cost cancels against the multiplier, and leaves its rounding
-            more = (_inner(w, v[_C], count) + _inner(w, u, count) - missing) / _inner(w, w, count)
+            more = (_inner(w, col.c, count) + _inner(w, u, count) - missing) / _inner(w, w, count)
             multiplier += more
             for k in range(count):
                 u[k] -= more * w[k]
-    v[NUMBERS, _MULTIPLIER] = multiplier
+    scalar.multiplier[0] = multiplier
 
 
 @internal
 def _descend(count: int, r: Array, is_linear: bool, v: Array, factors: Any) -> int:
     """Go towards the minimum on the passive set, shedding the columns that reach a bound."""
-    (_, R, order), z, c, u, d = factors, v[Z], v[_C], v[_U], v[_STEP]
+    col, scalar = unknowns(v), scalars(v)
+    (_, R, order), z, c, u, d = factors, col.z, col.c, col.u, col.step
     while True:
         if is_linear:
             _balance(count, v, R, order)
@@ -165,34 +166,35 @@ def _descend(count: int, r: Array, is_linear: bool, v: Array, factors: Any) -> i
         gain = _inner(d, d, count)
         _backward(R, count, d)
         step, blocking = 1.0, -1
-        for k in range(0 if count == 1 and v[NUMBERS, TOTAL] else count):  # a sum needs one passive unknown
-            room = v[UPPER if d[k] > 0 else LOWER, order[k]] - z[order[k]]
+        for k in range(0 if count == 1 and scalar.has_sum[0] else count):  # a sum needs one passive unknown
+            room = (col.upper if d[k] > 0 else col.lower)[order[k]] - z[order[k]]
             if abs(room) < step * abs(d[k]):
                 step, blocking = room / d[k], k
         for k in range(count):
             j = order[k]
-            z[j] = min(max(z[j] + step * d[k], v[LOWER, j]), v[UPPER, j])
+            z[j] = min(max(z[j] + step * d[k], col.lower[j]), col.upper[j])
             c[k] -= step * (c[k] + u[k])
-        v[NUMBERS, _GAIN] += step * step * gain
-        v[NUMBERS, _MOVED] += step * step * _inner(d, d, count)
+        scalar.gain[0] += step * step * gain
+        scalar.moved[0] += step * step * _inner(d, d, count)
         if blocking < 0:
             return count
-        z[order[blocking]] = v[UPPER if d[blocking] > 0 else LOWER, order[blocking]]
+        z[order[blocking]] = (col.upper if d[blocking] > 0 else col.lower)[order[blocking]]
         _remove(blocking, count, r, v, factors)
         count -= 1
 
 
 @inlined
-def _steepest(pull: Array, noise: float, may_retry: bool, v: Array) -> int:
-    """The unknown that most wants to move and can, or -1. `v[PULL]` gets the pulls, less the costs."""
-    w, given, multiplier, top, chosen = lanes(v), lanes(pull), v[NUMBERS, _MULTIPLIER], spread(0.0), spread(-1.0)
-    for i in range(w.shape[1]):
+def _steepest(dual: Array, noise: float, may_retry: bool, v: Array) -> int:
+    """The unknown that most wants to move and can, or -1. The work's `dual` gets this one, less the costs."""
+    scalar = scalars(v)
+    w, given, multiplier, top, chosen = unknowns(lanes(v)), lanes(dual), scalar.multiplier[0], spread(0.0), spread(-1.0)
+    for i in range(len(w.z)):
         if may_retry:
-            w[_STATE, i] = where(w[_STATE, i] == _TRIED, _FREE, w[_STATE, i])
-        net = w[PULL, i] = given[i] - w[COST, i] - multiplier * w[SHARE, i]
-        room = where(net > 0, w[UPPER, i] - w[Z, i], w[Z, i] - w[LOWER, i])
-        excess = abs(net) - noise - 4 * EPS * (w[COST, i] + abs(multiplier) * w[SHARE, i])
-        excess = where((room > 0) & (w[_STATE, i] == _FREE), excess, 0.0)
+            w.state[i] = where(w.state[i] == _TRIED, _FREE, w.state[i])
+        net = w.dual[i] = given[i] - w.cost[i] - multiplier * w.share[i]
+        room = where(net > 0, w.upper[i] - w.z[i], w.z[i] - w.lower[i])
+        excess = abs(net) - noise - 4 * EPS * (w.cost[i] + abs(multiplier) * w.share[i])
+        excess = where((room > 0) & (w.state[i] == _FREE), excess, 0.0)
         top, chosen = maximum(excess, top), where(excess > top, positions(i), chosen)
     return int(largest(where(top == largest(top), chosen, -1.0)))
 
@@ -200,23 +202,24 @@ def _steepest(pull: Array, noise: float, may_retry: bool, v: Array) -> int:
 @inlined
 def _begin(n: int, v: Array) -> int:
     """A feasible `z`, on the bounds that the guess has reached. Return the unknown that completes the sum, or -1."""
-    w, z = lanes(v), v[Z]
-    for i in range(w.shape[1]):
-        low, high, guess = w[LOWER, i], w[UPPER, i], w[GUESS, i]
+    col, scalar = unknowns(v), scalars(v)
+    w, z = unknowns(lanes(v)), col.z
+    for i in range(len(w.z)):
+        low, high, guess = w.lower[i], w.upper[i], w.guess[i]
         rest = where(low > 0, low, where(high < 0, high, 0.0))
-        w[Z, i] = where(guess <= low, low, where(guess >= high, high, rest))
-        w[GUESS, i] = where((guess <= low) | (guess >= high), w[Z, i], guess)
-        w[_STATE, i] = w[_U, i] = w[_W, i] = spread(0.0)
-    v[NUMBERS, _MULTIPLIER] = 0.0
-    if not v[NUMBERS, TOTAL]:
+        w.z[i] = where(guess <= low, low, where(guess >= high, high, rest))
+        w.guess[i] = where((guess <= low) | (guess >= high), w.z[i], guess)
+        w.state[i] = w.u[i] = w.w[i] = spread(0.0)
+    scalar.multiplier[0] = 0.0
+    if not scalar.has_sum[0]:
         return -1
-    missing, last = v[NUMBERS, TOTAL] - dot(v[SHARE], z), 0
-    bounds = v[UPPER if missing > 0 else LOWER]
+    missing, last = scalar.total[0] - dot(col.share, z), 0
+    bounds = col.upper if missing > 0 else col.lower
     for _ in range(n):
         top = 0.0  # the shortest column first, since it disturbs the fit least
         for j in range(n):
-            if z[j] != bounds[j] and v[SHARE, j] > top:
-                last, top = j, v[SHARE, j]
+            if z[j] != bounds[j] and col.share[j] > top:
+                last, top = j, col.share[j]
         room = (bounds[last] - z[last]) * top
         if abs(room) >= abs(missing) or not top:
             z[last] += missing / top if top else 0.0
@@ -225,54 +228,70 @@ def _begin(n: int, v: Array) -> int:
     return last
 
 
+@inlined
+def _is_optimal(columns: Array, v: Array, t: Array) -> bool:
+    """The KKT conditions, from the true residual. A column that seemed dependent may have been refused wrongly."""
+    col, multiplier, (_, square, rounding) = unknowns(v), scalars(v).multiplier[0], problem.misfit(columns, v, t)
+    problem.dual_of(rows(t).misfit[: int(scalars(v).rows[0])], columns, v, col.spare)
+    slack, worst = _KKT_ROUNDINGS * rounding + _KKT_TOLERANCE * (math.sqrt(square) + abs(multiplier)), 0.0
+    for j in range(len(columns)):
+        net = col.spare[j] - col.cost[j] - multiplier * col.share[j]
+        if col.z[j] != (col.upper if net > 0 else col.lower)[j]:
+            worst = max(worst, abs(net) - _KKT_TOLERANCE * col.cost[j])
+    return worst <= slack
+
+
 @internal
 def solve(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, factors: Any) -> int:
-    """From `v[GUESS]`. Return the number of passive columns, or -1 on giving up or after `limit[0]` steps."""
+    """From `guess`. Return the number of passive columns, or -1 on giving up or after `limit[0]` steps."""
+    col, scalar, row = unknowns(v), scalars(v), rows(t)
     columns, Q = matrix[1], factors[0]
-    n, wide = len(columns), int(v[NUMBERS, problem.WIDE])
-    r = t[_RESIDUAL, : v.shape[1] if by_gram else wide]
+    n, wide = len(columns), int(scalar.rows[0])
+    r = row.residual[: v.shape[1] if by_gram else wide]
     first, count, steps = _begin(n, v), 0, 0
-    is_linear = first >= 0 or dot(v[COST], v[COST]) > 0
+    is_linear = first >= 0 or dot(col.cost, col.cost) > 0
     for turn in range(ROUNDS):
         _, square, rounding = problem.misfit(columns, v, t)
         if by_gram:
-            problem.pull_of(t[MISFIT, :wide], columns, v, r)
+            problem.dual_of(row.misfit[:wide], columns, v, r)
         else:
-            copy(t[MISFIT, :wide], r, 1.0)
-        clear(v[_C])
-        _orthogonalise(r, v[_C], count, by_gram, v[_PART], factors)
-        outside = max(square - _inner(v[_C], v[_C], count), 0.0)
+            copy(row.misfit[:wide], r, 1.0)
+        clear(col.c)
+        _orthogonalise(r, col.c, count, by_gram, col.part, factors)
+        outside = max(square - _inner(col.c, col.c, count), 0.0)
         for i in range(-1, 0 if turn else n):
-            j = first if i < 0 else i if i != first and v[GUESS, i] != v[Z, i] else -1
+            j = first if i < 0 else i if i != first and col.guess[i] != col.z[i] else -1
             if j >= 0 and not turn and count < len(Q):
                 count += _append(j, count, r, -1.0, by_gram, matrix, v, factors)
-        v[NUMBERS, _GAIN] = v[NUMBERS, _MOVED] = 0.0
+        scalar.gain[0] = scalar.moved[0] = 0.0
         least, entered = math.inf, True
         while entered:
             count = _descend(count, r, is_linear, v, factors)
-            pull = r
+            dual = r
             if not by_gram:
-                _orthogonalise(r, v[_C], count, False, v[_PART], factors)  # or rounding would drown small gradients
+                _orthogonalise(r, col.c, count, False, col.part, factors)  # or rounding would drown small gradients
                 outside = dot(r, r)
-            size = outside + _inner(v[_U], v[_U], count)
+            size = outside + _inner(col.u, col.u, count)
             if is_linear:
-                pull = t[_SHIFTED, : len(r)]
-                copy(r, pull, 1.0)
-                subtract(Q, count, v[_U], pull)
+                dual = row.shifted[: len(r)]
+                copy(r, dual, 1.0)
+                subtract(Q, count, col.u, dual)
             if not by_gram:
-                problem.pull_of(pull, columns, v, v[problem.SPARE])
-                pull = v[problem.SPARE]
+                problem.dual_of(dual, columns, v, col.spare)
+                dual = col.spare
             # A column gets one try between new lows of the objective, which rules out cycling.
-            value = -steps if by_gram else size / 2 + dot(v[COST], v[Z])
+            value = -scalar.gain[0] if by_gram else size / 2 + dot(col.cost, col.z)
             may_retry, least, size = value < least, min(value, least), math.sqrt(size)
+            if by_gram and not may_retry:  # the last columns to enter brought nothing
+                return -1
             noise = size * (1 if size <= rounding else EPS if not by_gram else 4 * EPS if turn else _ROUGHLY)
             # Among many passive columns a descent costs more than an entry, so several enter at once.
-            before, most = count, min(count + 1 + (count // 8 if by_gram and not is_linear else 0), len(Q))
+            before, most = count, min(count + 1 + (count // 8 if by_gram else 0), len(Q))
             while count < most:
-                j = _steepest(pull, noise, may_retry, v)
+                j = _steepest(dual, noise, may_retry, v)
                 if j < 0:
                     break
-                v[_STATE, j], may_retry = _TRIED, False
+                col.state[j], may_retry = _TRIED, False
                 if _append(j, count, r, size, by_gram, matrix, v, factors):
                     count += 1
                 elif by_gram and count == before:
@@ -280,36 +299,46 @@ def solve(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, factors:
                 elif by_gram:
                     break
             entered, steps = count > before, steps + count - before
-            if steps > limit[0] or (by_gram and steps > 10 * n):
+            if steps > limit[0] or (by_gram and steps > 10 * len(Q)):
                 return -1
-        gain = v[NUMBERS, _GAIN]
+        gain = scalar.gain[0]
         if turn and gain <= rounding * rounding + NEGLIGIBLE * square:
-            return -1 if by_gram and LEAST_EIGENVALUE * v[NUMBERS, _MOVED] > gain else count
-    return -1 if by_gram else count
+            if by_gram:
+                return -1 if LEAST_EIGENVALUE * scalar.moved[0] > gain else count
+            break
+    return count if not by_gram and _is_optimal(columns, v, t) else -1
 
 
 @inlined
 def _respond(count: int, v: Array, R: Array, order: Array, out: Array) -> None:
-    """Write `R⁻ᵀ` times the pull in `v[PULL]`, without the part that would change the sum."""
-    w = v[_W]
-    _forward(R, count, v[PULL], order, out)
-    along = _inner(w, out, count) / _inner(w, w, count) if v[NUMBERS, TOTAL] else 0.0
+    """Write `R⁻ᵀ` times `dual`, without the part that would change the sum."""
+    col, scalar = unknowns(v), scalars(v)
+    w = col.w
+    _forward(R, count, col.dual, order, out)
+    along = _inner(w, out, count) / _inner(w, w, count) if scalar.has_sum[0] else 0.0
     for k in range(count):
         out[k] -= along * w[k]
 
 
 @internal
-def respond_to_ridge(count: int, square: float, v: Array, factors: Any, out: Array) -> None:
-    """At the minimum: `d log(square) / d log(ridge)` and, if there is room for it, the fit's degrees of freedom."""
-    (_, R, order), a = factors, v[_STEP]
-    for i in range(count + 1 if len(out) > 1 else 1):
-        for k in range(count):
-            root = v[ROOT_RIDGE, order[k]]
-            v[PULL, order[k]] = root * root * v[Z, order[k]] if i == 0 else root if i == k + 1 else 0.0
-        _respond(count, v, R, order, a)
-        if i:
+def respond_to_ridge(count: int, square: float, columns: Array, v: Array, t: Array, factors: Any, out: Array) -> None:
+    """At the minimum: `d log(square) / d log(ridge)` and, if there is room for it, the fit's degrees of freedom.
+
+    The ridge multiplies the unknowns' own rows, and the rows of `columns` after the data's.
+    """
+    (_, R, order), col, scalar = factors, unknowns(v), scalars(v)
+    first, a = int(scalar.data_rows[0]), col.step
+    for k in range(count):
+        j = order[k]
+        of_matrix = col.shrink[j] * dot(columns[j, first:], rows(t).misfit[first:])
+        col.dual[j] = col.root_ridge[j] * col.root_ridge[j] * col.z[j] - of_matrix
+    _respond(count, v, R, order, a)
+    out[0] = 2 * (_inner(a, a, count) - _inner(a, col.u, count)) / max(square, EPS * EPS)
+    if len(out) > 1:
+        out[1], extra = count - scalar.has_sum[0], columns.shape[1] - first
+        for i in range(extra or count):
+            for k in range(count):
+                j = order[k]
+                col.dual[j] = col.shrink[j] * columns[j, first + i] if extra else col.root_ridge[j] * (i == k)
+            _respond(count, v, R, order, a)
             out[1] -= _inner(a, a, count)
-        else:
-            out[0] = 2 * (_inner(a, a, count) - _inner(a, v[_U], count)) / max(square, EPS * EPS)
-            if len(out) > 1:
-                out[1] = count - (v[NUMBERS, TOTAL] > 0)

@@ -1,27 +1,33 @@
-"""`nnls_batch`: walk the batch in chunks, and gather the results."""
+"""Walk a batch in chunks, solve each with all its options, and gather the results."""
 
 import math
 import os
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
-from nnlsfast._nnls import labels, lazy
+from nnlsfast._nnls import interval as intervals
+from nnlsfast._nnls import kernels, labels, lazy, poisson, reductions, selection
 from nnlsfast._nnls import ridge as rules
 from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.batch_cpu import CpuSolver
-from nnlsfast._nnls.operands import Problems, positions, split_bounds
+from nnlsfast._nnls.operands import Problems, positions
+from nnlsfast._nnls.options import Options
+from nnlsfast._nnls.problem import DEFAULT, UNSOLVED, Batch
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._util import checks as check
 from nnlsfast._util import device_arrays
 from nnlsfast._util.warn import warn
 from nnlsfast._util.windows import MappedFile
 
-SOLVED, NOT_FINITE, NO_DATA, OVERFLOW, RULE_NOT_MET = range(5)
-_FAILURES = {NOT_FINITE: "have NaN or infinite values", NO_DATA: "have no data left", OVERFLOW: "overflow float64"}
-_DEFAULTS = {"lower": 0, "upper": math.inf, "l1": 0, "ridge": 0}
+SOLVED, NOT_FINITE, NO_DATA, OVERFLOW, RULE_NOT_MET, NOT_OPTIMAL = range(6)
+_FAILURES = {
+    NOT_FINITE: "have NaN or infinite values",
+    NO_DATA: "have no data left",
+    OVERFLOW: "overflow float64",
+    NOT_OPTIMAL: "have no solution that meets the optimality conditions",
+}
 _CHUNK_ELEMENTS = {"cpu": 2**19, "cuda": 2**25}
 _CHUNK_WORK = {"cpu": 2e9, "cuda": 1e11}  # m n², so that Ctrl-C is heard
 
@@ -29,174 +35,207 @@ _CHUNK_WORK = {"cpu": 2e9, "cuda": 1e11}  # m n², so that Ctrl-C is heard
 class Details(NamedTuple):
     """For each problem: its `status`, and its `ridge`, which is NaN if it differs between columns."""
 
-    status: Array
-    ridge: Array
+    status: Any
+    ridge: Any
 
 
-def nnls_batch(
-    A: ArrayLike,
-    B: ArrayLike,
-    *,
-    bounds: Any = (0, math.inf),
-    l1: ArrayLike = 0.0,
-    ridge: Any = 0.0,
-    weights: ArrayLike | None = None,
-    sum_to_one: bool = False,
-    index: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    axis: int = -1,
-    out: Array | None = None,
-    full_output: bool = False,
-    device: str = "cpu",
-    workers: int | None = None,
-) -> Any:
-    """For each `b` in `B`, minimise `(sum(weights * (A x - b)**2) + sum(ridge * x**2)) / 2 + sum(l1 * x)`, exactly.
-
-    Leading axes broadcast as in NumPy, and pandas and xarray inputs are aligned by their labels. A problem with a NaN
-    or infinite value gets NaN, and one warning counts such problems.
-
-    Parameters
-    ----------
-    A
-        One matrix `(m, n)`, or a stack `(..., m, n)`. A sparse matrix is made dense.
-    B
-        Right-hand sides `(..., m)`, such as an image cube. Masked samples are left out. A memory map is read a chunk
-        at a time, and a Dask array gives lazy results.
-    bounds
-        `(lower, upper)`, which broadcast against `X`, or a SciPy `Bounds`. `-inf` frees an unknown, and an upper bound
-        of 0 leaves its column out.
-    l1
-        The cost of each unit of `x`, which broadcasts against `X`. Its unknowns need lower bounds of 0 or more.
-    ridge
-        A number, an array that broadcasts against `X`, or a rule that chooses one for each problem:
-        `ChiSquare(factor)`, `Discrepancy(sigma)`, `GCV()` or `LCurve()`.
-    weights
-        Inverse variances, which broadcast against `B`. A row with weight 0 is ignored, even if NaN.
-    sum_to_one
-        Also require `sum(x) == 1`, as in fully constrained unmixing.
-    index
-        For a bank of matrices `(count, m, n)`, the one that each problem uses.
-    x0
-        A start, such as the solution of a similar batch. If the minimiser is unique, it changes only the time taken.
-    axis
-        The axis of `B` that runs along the rows of `A`. `X` has its unknowns there, and a 1-D argument runs along it.
-    out
-        A float array of the shape of `X` to write into, such as a memory map.
-    full_output
-        Also return `details`.
-    device
-        `"cpu"` or `"cuda"`. On CUDA, a `B` that is a device array gives `X` and `rnorm` there.
-    workers
-        The most threads; by default one for each processor.
-
-    Returns
-    -------
-    X, rnorm
-        The solutions `(..., n)` in float64, and `sqrt(sum(weights * (A x - b)**2))` for each.
-    details
-        With `full_output`: `details.ridge` and `details.status` for each problem. The status is 0 if it is solved, 1
-        if a value is not finite, 2 if no data are left, 3 on overflow, and 4 if no ridge meets the rule, and the
-        nearest was taken.
-    """
-    device, sum_to_one = check.device(device), check.flag(sum_to_one, "sum_to_one")
-    full_output, rule = check.flag(full_output, "full_output"), rules.rule_of(ridge)
-    lower, upper = split_bounds(bounds)
-    given = gather(
-        A, B, lower=lower, upper=upper, l1=l1, ridge=0 if rule else ridge, weights=weights, index=index, x0=x0
-    )
-    returns_there = device == "cuda" and device_arrays.holds(B) and out is None
-    stays_there = returns_there and not rule and axis in (-1, len(given["B"].shape) - 1)
+def solve(A: Any, B: Any, options: Options, x0: Any, axis: int, out: Array | None, full_output: bool) -> Any:
+    """As `nnls_batch`."""
+    full_output, given = check.flag(full_output, "full_output"), _gathered(A, B, options, x0=x0)
+    returns_there = options.device == "cuda" and device_arrays.holds(B) and out is None
+    stays_there = returns_there and not options.needs_host and axis in (-1, len(B.shape) - 1)
     if device_arrays.holds(B):
         given["B"] = device_arrays.borrow(B, "B") if stays_there else check.real_array(B, "B")
     given, axis = labels.arrange(given, axis)
     if any(map(lazy.is_dask, given.values())):
         if out is not None:
             raise ValueError("out cannot hold lazy results: leave it out, and store X with dask.array.store")
-        X, norms, *details = lazy.over_blocks(lambda block: solve(block, rule, sum_to_one, device, workers or 1), given)
+        X, norms, *details = lazy.over_blocks(lambda block: _walk(block, options, options.workers or 1), given)
     else:
-        X, norms, *details = solve(given, rule, sum_to_one, device, workers, out, axis, full_output)
+        X, norms, *details = _walk(given, options, options.workers, out, axis, full_output)
     X = out if out is not None else X if axis == -1 else np.moveaxis(X, -1, axis)
     if returns_there and not stays_there:
         X, norms = device_arrays.to_device(X), device_arrays.to_device(norms)
     return (X, norms, Details(*details)) if full_output else (X, norms)
 
 
-def gather(A: Any, B: Any, **others: Any) -> dict[str, Any]:
-    """The arguments that do not have their default."""
-    given = {"A": A.toarray() if scipy.sparse.issparse(A) else A, "B": B}
-    for name, value in others.items():
-        if value is not None and not (isinstance(value, int | float) and value == _DEFAULTS.get(name)):
-            given[name] = value
-    return given
+def solve_one(A: Any, b: Any, options: Options, x0: Any) -> tuple[Array, float, Details]:
+    """A problem that fails raises an error."""
+    given = labels.arrange(_gathered(A, b, options, x0=x0), 0)[0]
+    leading = (one.shape[: max(one.ndim - len(labels.CORES[name]), 0)] for name, one in given.items() if name != "A")
+    if given["A"].ndim != 2 + ("index" in given) or any(math.prod(shape) != 1 for shape in leading):
+        raise ValueError("A, b or an option has the wrong number of axes: pass one problem, or use nnls_batch")
+    right_side(np.zeros(given["B"].shape[-1:]), given["A"].shape[-2:])
+    x, rnorm, status, ridge = _walk(given, options, 1, fails_quietly=True)
+    if status == NO_DATA:
+        raise ValueError("b has no data left: unmask some samples, or make some weights positive")
+    if status in (NOT_FINITE, OVERFLOW):
+        _refuse(given["A"], np.ma.filled(given["B"], 0) if status == NOT_FINITE else np.zeros(0))
+    if status == NOT_OPTIMAL:
+        remedy = "leave out the counts that no column can reach" if options.is_poisson else "pass a small ridge"
+        raise RuntimeError(f"no x was found that meets the optimality conditions: {remedy}")
+    return x.reshape(-1), rnorm.item(), Details(status.item(), ridge.item())
 
 
-def solve(
+def interval(A: Any, B: Any, options: Options, w: Any, sigma: Any, level: float) -> tuple[Any, Any]:
+    if options.max_nonzero:
+        raise ValueError("max_nonzero has no profile likelihood: leave it out, and fix the chosen unknowns by bounds")
+    given = labels.arrange(_gathered(A, B, options, w=w, deviation=sigma), -1)[0]
+    if (w := check.finite_array(given.pop("w"), "w")).shape[-1:] != given["A"].shape[-1:] or w.size != w.shape[-1]:
+        raise ValueError(f"w has shape {w.shape}, but A has shape {given['A'].shape}: pass one value for each column")
+    profile = w.ravel().astype(float), 2 * scipy.special.erfinv(level) ** 2
+    low, high = np.moveaxis(_walk(given, options, options.workers, has_details=False, profile=profile)[0], -1, 0)
+    return (low, high) if low.ndim else (float(low), float(high))
+
+
+def check_early(A: Any, options: Options) -> None:
+    """All that can be checked without a right-hand side."""
+    if np.ndim(A) < 2 or labels.are_labelled(A, *options.given.values()):  # labels need those of `B`
+        return None if np.ndim(A) > 1 else _refuse_shape(np.shape(A))
+    given = labels.arrange(_gathered(A, np.zeros(np.shape(A)[-2]), options), -1)[0]
+    if not any(map(lazy.is_dask, given.values())):
+        options.matrix((problems := Problems(given, options.is_poisson, False)).n)
+        if problems.count:
+            problems.chunk(slice(0, 1), np.empty((1, problems.n)), np.empty(1))
+    return None
+
+
+def check_steps(A: Any, b: Any, steps: int) -> None:
+    """Raise SciPy's error if the active-set method needs more `steps`."""
+    A = np.array(check.finite_array(A, "A"), float, order="C")
+    m, n = A.shape
+    b, memory = check.finite_array(right_side(b, A.shape), "b"), np.empty(kernels.memory_for(m, n, False, False))
+    shared, x, norms = (A, *[DEFAULT] * 6), np.empty(A.shape[1]), np.empty(1)
+    kernels.interruptible(
+        lambda limit: kernels.solve_alone.run(shared, len(b), b, x, norms, kernels.COLD, limit, memory), m, n, steps
+    )
+    if norms[0] == UNSOLVED:
+        raise RuntimeError(f"Maximum number of iterations reached: leave maxiter={steps} out, as none is needed")
+
+
+def right_side(b: Any, shape: tuple[int, ...]) -> Array:
+    if (b := np.array(check.real_array(b, "b"), float)).shape not in (shape[:1], (shape[0], 1)):
+        raise ValueError(
+            f"b has shape {b.shape} but A has shape {shape}: pass one value for each row of A, "
+            "or use nnls_batch for several right-hand sides"
+        )
+    return b.reshape(-1)
+
+
+def _refuse(A: Any, b: Array) -> NoReturn:
+    check.finite_array(A, "A")
+    check.finite_array(b, "b")
+    raise OverflowError("A and b put the solution beyond the range of float64: rescale them")
+
+
+def _refuse_shape(shape: tuple[int, ...]) -> NoReturn:
+    raise ValueError(f"A has shape {shape}: pass a matrix (m, n), or a stack (..., m, n)")
+
+
+def _gathered(A: Any, B: Any, options: Options, **more: Any) -> dict[str, Any]:
+    return {"A": A, "B": B, **options.given, **{name: value for name, value in more.items() if value is not None}}
+
+
+def _walk(
     given: dict[str, Any],
-    rule: Any,
-    sum_to_one: bool,
-    device: str,
+    options: Options,
     workers: int | None,
     out: Array | None = None,
     axis: int = -1,
     has_details: bool = True,
-    warns: bool = True,
+    fails_quietly: bool = False,
+    profile: tuple[Array, float] | None = None,
 ) -> tuple[Any, ...]:
-    """`X`, the norms and the details, for arguments whose core axes are last."""
-    on_device, threads = device == "cuda" and device_arrays.holds(given["B"]), available_threads(check.workers(workers))
-    problems = Problems(given, sum_to_one, on_device)
-    m, n, shape, count = problems.m, problems.n, problems.shape, problems.count
-    solver: Any = CpuSolver(problems, bool(rule) or "ridge" in given, threads)
-    if device == "cuda":
-        from nnlsfast._nnls.batch_cuda import CudaSolver
+    """`X`, the norms and the details, for arguments whose core axes are last.
 
-        solver = CudaSolver(problems, bool(rule) or "ridge" in given)
+    With the weights and the quantile of a `profile`, the ends of its intervals take the place of `X`.
+    """
+    device, threads = options.device, available_threads(workers)
+    if len(given["A"].shape) < 2:
+        _refuse_shape(given["A"].shape)
+    problems = Problems(given, options.is_poisson, on_device := device == "cuda" and device_arrays.holds(given["B"]))
+    m, n, shape, count = problems.m, problems.n, problems.shape, problems.count
+    solver, width = _Solver(options, n, count, threads), 2 if profile else n
     allocate = device_arrays.empty if on_device else np.empty
-    X = allocate(count * n).reshape((*shape, n)) if out is None else _target(out, (*shape, n), axis, given)
-    is_direct = on_device or (X.flags.carray and X.dtype == np.float64)
-    norms, tally = allocate(count), np.zeros(RULE_NOT_MET + 1, int)
+    X = allocate(count * width).reshape((*shape, width)) if out is None else _target(out, (*shape, n), axis, given)
+    is_direct = on_device or (X.flags.carray and X.dtype == np.float64 and not profile)
+    norms, tally = allocate(count), np.zeros(NOT_OPTIMAL + 1, int)
     details = Details(np.zeros(count * has_details, np.int8), np.zeros(count * has_details))
-    size = 8 + (problems.copied_elements() + (0 if is_direct else n) + (2 * m + 2 * n + 256 if rule else 0))
+    size = 8 + problems.copied_elements() + (0 if is_direct else n)
+    size += (2 * m + 2 * n + 256) * (options.needs_host or bool(profile)) + (m + n) * n * bool(options.max_nonzero) // 8
     size += (m + n) * (device == "cuda") + m * n * (device == "cuda" and given["A"].ndim > 2)
     step = max(threads, int(min(_CHUNK_ELEMENTS[device] / size, _CHUNK_WORK[device] / (m * n * n + 1))))
     for first in range(0, count, step):
         part = slice(first, min(first + step, count))
         rows = X.reshape((count, n))[part] if is_direct else np.empty((part.stop - first, n))
-        batch, is_empty = problems.chunk(part, rows, norms[part])
-        status, ridge = _solve_chunk(batch, is_empty, rule, solver)
+        batch, is_empty, noise = problems.chunk(part, rows, norms[part])
+        status, ridge = solver.solve(batch, is_empty, noise.get("sigma"))
+        if profile:
+            batch = batch._replace(ridge=np.nan_to_num(ridge)[:, None] + np.zeros(n)) if options.rule else batch
+            rise = profile[1] * noise["deviation"] ** 2
+            rows = intervals.ends(batch, solver.core, profile[0], rise, solver.matrix, options.is_poisson)
+            status[np.isnan(rows).any(axis=1) & (batch.norms < math.inf)] = NOT_OPTIMAL
         tally += np.bincount(status[status != SOLVED], minlength=len(tally))
         if has_details:
             details.status[part], details.ridge[part] = status, ridge
         if not is_direct:
             X[positions(shape, part)] = rows
-    if warns and (
-        causes := [f"{tally[code]} of {count} problems {text}" for code, text in _FAILURES.items() if tally[code]]
-    ):
-        warn(f"{', and '.join(causes)}, so their results are NaN", RuntimeWarning)
+    _warn(tally, count, fails_quietly)
     norms = norms.reshape(shape) if shape or not on_device else norms
     return (X, norms, *(one.reshape(shape) for one in details)) if has_details else (X, norms)
 
 
-def _solve_chunk(batch: Any, is_empty: Array, rule: Any, solver: Any) -> tuple[Array, Any]:
-    """Each problem's status and ridge."""
-    status = np.zeros(len(batch.X), np.int8)
-    ridge: Any = 0.0
-    if rule:
-        ridge, is_unmet = rules.choose(rule, batch, solver)
-        status[is_unmet] = RULE_NOT_MET
-    else:
-        solver(batch, np.arange(len(batch.X)), np.zeros((len(batch.X), 0)))
-        if batch.ridge.size:
-            ridge = np.where(np.ptp(batch.ridge, axis=1) == 0, batch.ridge[:, 0], np.nan)
-    on_device = device_arrays.holds(batch.norms)
-    norms = batch.norms.copy_to_host() if on_device else batch.norms
-    if not (is_solved := norms < math.inf).all():
-        status = np.select([is_solved, is_empty, norms > 0], [status, NO_DATA, OVERFLOW], NOT_FINITE)
-        X = batch.X.copy_to_host() if on_device else batch.X
-        X[~is_solved], norms[~is_solved], ridge = np.nan, np.nan, np.where(is_solved, ridge, np.nan)
-        if on_device:
-            batch.X.copy_to_device(X)
-            batch.norms.copy_to_device(norms)
-    return status, ridge
+def _warn(tally: Array, count: int, fails_quietly: bool) -> None:
+    causes = [f"{tally[code]} of {count} problems {text}" for code, text in _FAILURES.items() if tally[code]]
+    sentences = [f"{', and '.join(causes)}, so their results are NaN"] if causes and not fails_quietly else []
+    if unmet := tally[RULE_NOT_MET]:
+        sentences.append(
+            f"{unmet} of {count} problems meet the rule at no ridge, so the nearest was taken, which may be 0: "
+            "full_output=True says which"
+        )
+    if sentences:
+        warn("; ".join(sentences), RuntimeWarning)
+
+
+class _Solver:
+    """The core problem's solver on a device, wrapped in those of the options."""
+
+    def __init__(self, options: Options, n: int, count: int, threads: int) -> None:
+        self._options, self.matrix = options, options.matrix(n)
+        if options.device == "cuda":
+            from nnlsfast._nnls.batch_cuda import CudaSolver
+
+            core: reductions.Solve = CudaSolver(count)
+        else:
+            core = CpuSolver(count, threads)
+        core = core if self.matrix is None else reductions.with_ridge_matrix(core, self.matrix)
+        core = reductions.with_range_of_totals(core)
+        self.core = poisson.with_poisson_noise(core) if options.is_poisson else core
+
+    def solve(self, batch: Batch, is_empty: Array, sigma: Array | None) -> tuple[Array, Any]:
+        """Each problem's status and ridge."""
+        options, status = self._options, np.zeros(len(batch.X), np.int8)
+        ridge: Any = 0.0
+        if options.max_nonzero:
+            batch = selection.restricted(batch, self.core, options.max_nonzero, self.matrix, options.is_poisson)
+        if options.rule:
+            ridge, is_unmet = rules.choose(options.rule, batch, self.core, sigma, self.matrix, options.is_poisson)
+            status[is_unmet] = RULE_NOT_MET
+        else:
+            reductions.solve_all(self.core, batch)
+            if batch.ridge.size:
+                ridge = np.where(np.ptp(batch.ridge, axis=1) == 0, batch.ridge[:, 0], np.nan)
+        on_device = device_arrays.holds(batch.norms)
+        norms = batch.norms.copy_to_host() if on_device else batch.norms  # type: ignore[attr-defined]
+        if not (is_solved := (norms >= 0) & (norms < math.inf)).all():
+            cases = [is_solved, is_empty, norms > 0, norms == UNSOLVED]
+            status = np.select(cases, [status, NO_DATA, OVERFLOW, NOT_OPTIMAL], NOT_FINITE)
+            X = batch.X.copy_to_host() if on_device else batch.X  # type: ignore[attr-defined]
+            X[~is_solved], norms[~is_solved], ridge = np.nan, np.nan, np.where(is_solved, ridge, np.nan)
+            if on_device:
+                batch.X.copy_to_device(X)  # type: ignore[attr-defined]
+                batch.norms.copy_to_device(norms)  # type: ignore[attr-defined]
+        return status, ridge
 
 
 def _target(out: Any, shape: tuple[int, ...], axis: int, given: dict[str, Any]) -> Array:

@@ -5,20 +5,61 @@ run the same instructions. A lane that is ill-conditioned, or that cycles, is le
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from nnlsfast._nnls import problem
 from nnlsfast._nnls.active_set import LEAST_EIGENVALUE, NEGLIGIBLE
 from nnlsfast._nnls.algebra import EPS, Array, four_products, padded, products
-from nnlsfast._nnls.problem import COST, GUESS, LOWER, MISFIT, NUMBERS, PULL, ROOT_RIDGE, SHARE, SHRINK, UPPER, Batch, Z
+from nnlsfast._nnls.problem import Batch
+from nnlsfast._nnls.work import Unknowns, rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, prefetch, spread, transpose, where
 from nnlsfast._runtime.language import inlined, internal
 
-# `block` has the rows of `v` up to `PULL`, then these, the Gram matrix and the factor. An element is all the lanes.
-_SIDE, _STEP, _INVERSE, _SCALED, _LEFT, _GRAM = range(PULL + 1, PULL + 7)
-_BELOW = 5  # rows under each matrix: the right-hand side, the sum's row, and what a group of four overshoots
-_LIVE, _NOISE, _MISSING, _GAIN, _MOVED, _SLOT, _SQUARE, FLAGS = range(8)
 
+class Block(NamedTuple):
+    """The vectors of all lanes. They begin as those of one problem do, and an element is all the lanes."""
+
+    shrink: Array
+    share: Array
+    root_ridge: Array
+    cost: Array
+    lower: Array
+    upper: Array
+    z: Array
+    guess: Array
+    dual: Array
+    side: Array  # -1 on the lower bound, 1 on the upper, or else 0
+    step: Array
+    inverse: Array  # of `D`
+    scaled: Array
+    left: Array  # the dual after the step
+    gram: Array  # a matrix, and under it the factor
+
+
+class Flags(NamedTuple):
+    """One number for each lane."""
+
+    live: Array
+    noise: Array  # of the dual
+    missing: Array  # from the sum
+    gain: Array
+    moved: Array
+    slot: Array  # of its matrix
+    square: Array  # of its residual
+
+
+@inlined
+def named(b: Array) -> Block:
+    return Block(b[0], b[1], b[2], b[3], b[4], b[5], b[6], b[7], b[8], b[9], b[10], b[11], b[12], b[13], b[14:])
+
+
+@inlined
+def flags_of(f: Array) -> Flags:
+    return Flags(f[0], f[1], f[2], f[3], f[4], f[5], f[6])
+
+
+_Z, _DUAL = Unknowns._fields.index("z"), Unknowns._fields.index("dual")  # rows that move between the two layouts
+_BELOW = 5  # rows under each matrix: the right-hand side, the sum's row, and what a group of four overshoots
 _LEAST_PIVOT = 1e-8
 _PATIENCE = 3.0  # exchanges of everything that may fail to lessen the violations
 _ROUNDS = 3
@@ -28,20 +69,20 @@ _ROUGHLY = 64 * EPS  # the gradient's noise before the residual is known
 
 
 def block_shape(n: int) -> tuple[int, int]:
-    return _GRAM + 2 * (n + _BELOW), padded(n + 3) * WIDTH
+    return len(Block._fields) + 2 * (n + _BELOW), padded(n + 3) * WIDTH
 
 
 @internal
-def _pull_after(n: int, gram: Any, pull: Any, step: Any, out: Any) -> None:
+def _dual_after(n: int, gram: Any, dual: Any, step: Any, out: Any) -> None:
     for j in range(0, n, 4):
         p, q, r, s = four_products(gram, j, n - 1, step[:n])
-        out[j], out[j + 1], out[j + 2], out[j + 3] = pull[j] - p, pull[j + 1] - q, pull[j + 2] - r, pull[j + 3] - s
+        out[j], out[j + 1], out[j + 2], out[j + 3] = dual[j] - p, dual[j + 1] - q, dual[j + 2] - r, dual[j + 3] - s
 
 
 @inlined
 def _solve(n: int, has_sum: bool, w: Any, missing: Any, live: Any) -> tuple[Any, Any]:
     """Add the passive unknowns' step. The rows under the matrix undergo forward substitution with it."""
-    gram, factor, inverse, scaled = w[_GRAM:], w[_GRAM + n + _BELOW :], w[_INVERSE], w[_SCALED]
+    gram, factor, inverse, scaled = w.gram, w.gram[n + _BELOW :], w.inverse, w.scaled
     for j in range(n):
         for k in range(j):
             scaled[k] = factor[j, k] * inverse[k]
@@ -49,8 +90,8 @@ def _solve(n: int, has_sum: bool, w: Any, missing: Any, live: Any) -> tuple[Any,
             p, q, r, s = four_products(factor, i, i + 3, scaled[:j])
             factor[i, j], factor[i + 1, j] = gram[i, j] - p, gram[i + 1, j] - q
             factor[i + 2, j], factor[i + 3, j] = gram[i + 2, j] - r, gram[i + 3, j] - s
-        inverse[j] = where(w[_SIDE, j] == 0, 1.0 / factor[j, j], 0.0)
-        live = where((w[_SIDE, j] != 0) | (factor[j, j] > _LEAST_PIVOT), live, 0.0)
+        inverse[j] = where(w.side[j] == 0, 1.0 / factor[j, j], 0.0)
+        live = where((w.side[j] != 0) | (factor[j, j] > _LEAST_PIVOT), live, 0.0)
     y, e, multiplier = factor[n], factor[n + 1], spread(0.0)
     for _ in range(2 * has_sum):  # a large cost cancels against the multiplier, and leaves its rounding
         more = weight = spread(0.0)
@@ -62,7 +103,7 @@ def _solve(n: int, has_sum: bool, w: Any, missing: Any, live: Any) -> tuple[Any,
             y[j] -= more * e[j]
     for j in range(n - 1, -1, -1):
         move = inverse[j] * y[j]
-        w[_STEP, j] += move
+        w.step[j] += move
         for k in range(j):
             y[k] -= factor[j, k] * move
     return multiplier, live
@@ -70,26 +111,26 @@ def _solve(n: int, has_sum: bool, w: Any, missing: Any, live: Any) -> tuple[Any,
 
 @internal
 def _pivot(n: int, has_sum: bool, block: Array, flags: Array) -> None:
-    """Move `z` to the minimum, from the pull there. `side` is -1 on the lower bound, 1 on the upper, or else 0."""
-    w, f = lanes(block), lanes(flags)
-    gram, side, step, left, live, noise = w[_GRAM:], w[_SIDE], w[_STEP], w[_LEFT], f[_LIVE, 0], f[_NOISE, 0]
+    """Move `z` to the minimum, from the dual there."""
+    w, f = named(lanes(block)), flags_of(lanes(flags))
+    gram, side, step, left, live, noise = w.gram, w.side, w.step, w.left, f.live[0], f.noise[0]
     fewest, patience, wrong = spread(n + 1), spread(0.0), spread(0.0)
     for _ in range(3 * n + 10):
-        missing, moves = f[_MISSING, 0], spread(0.0)
+        missing, moves = f.missing[0], spread(0.0)
         for j in range(n):
-            step[j] = where(side[j] == 0, 0.0, where(side[j] < 0, w[LOWER, j], w[UPPER, j]) - w[Z, j])
-            missing, moves = missing - w[SHARE, j] * step[j], where(step[j] != 0, live, moves)
-            gram[n, j], gram[n + 1, j] = w[PULL, j], w[SHARE, j]
+            step[j] = where(side[j] == 0, 0.0, where(side[j] < 0, w.lower[j], w.upper[j]) - w.z[j])
+            missing, moves = missing - w.share[j] * step[j], where(step[j] != 0, live, moves)
+            gram[n, j], gram[n + 1, j] = w.dual[j], w.share[j]
         if largest(moves):
-            _pull_after(n, gram, w[PULL], step, gram[n])
+            _dual_after(n, gram, w.dual, step, gram[n])
         multiplier, live = _solve(n, has_sum, w, missing, live)
-        _pull_after(n, gram, w[PULL], step, left)
-        wanted, wrong, last = w[_SCALED], spread(0.0), spread(-1.0)
+        _dual_after(n, gram, w.dual, step, left)
+        wanted, wrong, last = w.scaled, spread(0.0), spread(-1.0)
         for j in range(n):
-            z, net = w[Z, j] + step[j], left[j] - multiplier * w[SHARE, j]
-            slack = noise + 4 * EPS * (w[COST, j] + abs(multiplier))
-            leaves = (side[j] * net + slack < 0) & (w[LOWER, j] < w[UPPER, j])
-            reached = where(z < w[LOWER, j], -1.0, where(z > w[UPPER, j], 1.0, 0.0))
+            z, net = w.z[j] + step[j], left[j] - multiplier * w.share[j]
+            slack = noise + 4 * EPS * (w.cost[j] + abs(multiplier))
+            leaves = (side[j] * net + slack < 0) & (w.lower[j] < w.upper[j])
+            reached = where(z < w.lower[j], -1.0, where(z > w.upper[j], 1.0, 0.0))
             wanted[j] = where(side[j] == 0, reached, where(leaves, 0.0, side[j]))
             wrong, last = wrong + where(wanted[j] != side[j], live, 0.0), where(wanted[j] != side[j], j, last)
         if not largest(wrong):
@@ -99,35 +140,35 @@ def _pivot(n: int, has_sum: bool, block: Array, flags: Array) -> None:
             side[j] = where((patience >= 0) | (last == j), wanted[j], side[j])
     gain = moved = fall = sizes = spread(0.0)
     for j in range(n):
-        gain, moved = gain + step[j] * (w[PULL, j] - left[j]), moved + step[j] * step[j]
-        w[Z, j] = where(side[j] == 0, w[Z, j] + step[j], where(side[j] < 0, w[LOWER, j], w[UPPER, j]))
-        ridged = w[ROOT_RIDGE, j] * w[Z, j]
-        fall, sizes = fall + step[j] * (w[PULL, j] + left[j] + 2 * w[COST, j]) + ridged * ridged, sizes + abs(step[j])
-        sizes += where(step[j] != 0, w[COST, j], 0.0)
-    data = f[_SQUARE, 0] - fall
-    f[_SQUARE, 0] = where(data > _SUBTRACTED_FROM * (f[_SQUARE, 0] + sizes * sizes) / 2, data, 0.0)
-    f[_LIVE, 0], f[_GAIN, 0], f[_MOVED, 0] = where((wrong == 0) & (gain == gain), live, 0.0), gain, moved
+        gain, moved = gain + step[j] * (w.dual[j] - left[j]), moved + step[j] * step[j]
+        w.z[j] = where(side[j] == 0, w.z[j] + step[j], where(side[j] < 0, w.lower[j], w.upper[j]))
+        ridged = w.root_ridge[j] * w.z[j]
+        fall, sizes = fall + step[j] * (w.dual[j] + left[j] + 2 * w.cost[j]) + ridged * ridged, sizes + abs(step[j])
+        sizes += where(step[j] != 0, w.cost[j], 0.0)
+    data = f.square[0] - fall
+    f.square[0] = where(data > _SUBTRACTED_FROM * (f.square[0] + sizes * sizes) / 2, data, 0.0)
+    f.live[0], f.gain[0], f.moved[0] = where((wrong == 0) & (gain == gain), live, 0.0), gain, moved
 
 
 @inlined
 def _fill_gram(n: int, shared: Array, block: Array) -> None:
     """From the lower triangle of the stored matrix's, which is `shared` by all lanes or else is in place."""
-    w = lanes(block)
+    w = named(lanes(block))
     for j in range(n):
         for k in range(j):
-            stored = spread(shared[j, k]) if len(shared) else w[_GRAM + j, k]
-            w[_GRAM + j, k] = w[_GRAM + k, j] = w[SHRINK, j] * w[SHRINK, k] * stored + w[SHARE, j] * w[SHARE, k]
-        w[_GRAM + j, j] = spread(1.0)
+            entry = spread(shared[j, k]) if len(shared) else w.gram[j, k]
+            w.gram[j, k] = w.gram[k, j] = w.shrink[j] * w.shrink[k] * entry + w.share[j] * w.share[k]
+        w.gram[j, j] = spread(1.0)
 
 
 @inlined
 def _begin(n: int, is_warm: bool, block: Array) -> None:
     """A cold start has every unknown passive that can move."""
-    w = lanes(block)
+    w = named(lanes(block))
     for j in range(n):
-        low, high = w[LOWER, j], w[UPPER, j]
-        guess = w[GUESS, j] if is_warm else where(low < high, math.nan, low)
-        w[_SIDE, j] = where(guess <= low, -1.0, where(guess >= high, 1.0, 0.0))
+        low, high = w.lower[j], w.upper[j]
+        guess = w.guess[j] if is_warm else where(low < high, math.nan, low)
+        w.side[j] = where(guess <= low, -1.0, where(guess >= high, 1.0, 0.0))
 
 
 @internal
@@ -139,14 +180,16 @@ def _to_lanes(arrays: Array, row: int, n: int, out: Array) -> None:
 
 
 @internal
-def _pull(lane: int, misfit: Array, square: float, noise: float, columns: Array, v: Array, flags: Array) -> None:
-    """The pull at `z`, less the costs, and what the sum misses."""
-    problem.pull_of(misfit, columns, v, v[PULL])
-    w, m = lanes(v), columns.shape[1]
-    for i in range(w.shape[1]):
-        w[PULL, i] -= w[COST, i]
-    flags[_SQUARE, lane], flags[_NOISE, lane] = square, noise * math.sqrt(square)
-    flags[_MISSING, lane] = misfit[m] if len(misfit) > m else 0.0
+def _set_dual(lane: int, misfit: Array, square: float, noise: float, columns: Array, v: Array, flags: Array) -> None:
+    """The dual at `z`, less the costs, and what the sum misses."""
+    col = unknowns(v)
+    problem.dual_of(misfit, columns, v, col.dual)
+    w, m = unknowns(lanes(v)), columns.shape[1]
+    for i in range(len(w.z)):
+        w.dual[i] -= w.cost[i]
+    flag = flags_of(flags)
+    flag.square[lane], flag.noise[lane] = square, noise * math.sqrt(square)
+    flag.missing[lane] = misfit[m] if len(misfit) > m else 0.0
 
 
 @internal
@@ -156,8 +199,8 @@ def solve(group: Array, batch: Batch, is_safe: bool, slot: int, space: Any) -> i
     If the matrix `is_safe`, it is so well conditioned that the true residual could correct nothing.
     """
     raw, columns, grams, facts, vs, ts, block, flags = space
-    n, m, changes = columns.shape[1], columns.shape[2], 0
-    lanes(flags)[_LIVE, 0] = spread(0.0)
+    n, m, changes, flag = columns.shape[1], columns.shape[2], 0, flags_of(flags)
+    flags_of(lanes(flags)).live[0] = spread(0.0)
     for lane in range(len(group)):
         k, v, t = group[lane], vs[lane], ts[lane]
         if not problem.holds(facts[slot], k, batch.which, batch.roots):
@@ -167,8 +210,8 @@ def solve(group: Array, batch: Batch, is_safe: bool, slot: int, space: Any) -> i
             )
             for j in range(n):
                 products(columns[slot], j, columns[slot, j], grams[slot, j])
-        is_finite = problem.load(k, batch, (raw[slot], columns[slot], grams[slot], facts[slot]), v, t)
-        flags[_LIVE, lane], flags[_SLOT, lane], batch.norms[k] = (
+        is_finite = problem.load(k, batch, 1.0, (raw[slot], columns[slot], grams[slot], facts[slot]), v, t)
+        flag.live[lane], flag.slot[lane], batch.norms[k] = (
             is_finite,
             slot,
             problem.UNSOLVED if is_finite else math.nan,
@@ -176,52 +219,52 @@ def solve(group: Array, batch: Batch, is_safe: bool, slot: int, space: Any) -> i
         for i in range(0, batch.B.shape[1], 8):
             prefetch(batch.B[min(k + WIDTH, len(batch.B) - 1)], i)
         if is_finite and problem.is_at_zero(v):
-            _pull(lane, t[problem.B, :m], v[NUMBERS, problem.DATA], _ROUGHLY, columns[slot], v, flags)
+            _set_dual(lane, rows(t).b[:m], scalars(v).data[0], _ROUGHLY, columns[slot], v, flags)
         elif is_finite:
-            _pull(
+            _set_dual(
                 lane,
-                t[MISFIT, : int(v[NUMBERS, problem.WIDE])],
+                rows(t).misfit[: int(scalars(v).rows[0])],
                 problem.misfit(columns[slot], v, t)[1],
                 _ROUGHLY,
                 columns[slot],
                 v,
                 flags,
             )
-    for row in range(PULL):
+    for row in range(_DUAL):
         _to_lanes(vs, row, n, block[row])
     for lane in range(len(group) if changes else 0):
-        gram = grams[int(flags[_SLOT, lane])]
+        gram = grams[int(flag.slot[lane])]
         for j in range(n):
             for i in range(j):
-                block[_GRAM + j, i * WIDTH + lane] = gram[j, i]
+                named(block).gram[j, i * WIDTH + lane] = gram[j, i]
     _fill_gram(n, grams[slot, : 0 if changes else n], block)
     _begin(n, batch.is_warm, block)
 
     for turn in range(_ROUNDS):
-        _to_lanes(vs, PULL, n, block[PULL])
-        _pivot(n, batch.sum_to_one, block, flags)
+        _to_lanes(vs, _DUAL, n, named(block).dual)
+        _pivot(n, batch.total.shape[1] > 0, block, flags)
         for i in range((n + WIDTH - 1) // WIDTH):
-            transpose(lanes(block[Z])[i * WIDTH :], 1, lanes(vs)[0, Z, i:], vs.shape[1] * vs.shape[2] // WIDTH)
+            transpose(lanes(named(block).z)[i * WIDTH :], 1, lanes(vs)[0, _Z, i:], vs.shape[1] * vs.shape[2] // WIDTH)
         for lane in range(len(group)):
-            if not flags[_LIVE, lane]:
+            if not flag.live[lane]:
                 continue
             v, t, own, gain, data = (
                 vs[lane],
                 ts[lane],
-                columns[int(flags[_SLOT, lane])],
-                flags[_GAIN, lane],
-                flags[_SQUARE, lane],
+                columns[int(flag.slot[lane])],
+                flag.gain[lane],
+                flag.square[lane],
             )
-            if not (is_safe and data):
+            if not (is_safe and data and padded(batch.data_rows) == m):
                 data, square, rounding = problem.misfit(own, v, t)
                 is_settled = gain <= rounding * rounding + NEGLIGIBLE * square
-                is_stable = flags[_MOVED, lane] <= max(gain / LEAST_EIGENVALUE, _STILL * rounding * rounding)
+                is_stable = flag.moved[lane] <= max(gain / LEAST_EIGENVALUE, _STILL * rounding * rounding)
                 if not (is_safe or (turn and is_settled and is_stable)):
                     noise = 1.0 if square <= rounding * rounding else 4 * EPS
-                    _pull(lane, t[MISFIT, : int(v[NUMBERS, problem.WIDE])], square, noise, own, v, flags)
+                    _set_dual(lane, rows(t).misfit[: int(scalars(v).rows[0])], square, noise, own, v, flags)
                     continue
             problem.store(group[lane], batch, v, data)
-            flags[_LIVE, lane] = 0.0
-        if not largest(lanes(flags)[_LIVE, 0]):
+            flag.live[lane] = 0.0
+        if not largest(flags_of(lanes(flags)).live[0]):
             break
     return slot

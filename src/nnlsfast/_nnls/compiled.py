@@ -9,10 +9,10 @@ import numpy as np
 from nnlsfast._backend.kernel import at
 from nnlsfast._nnls import kernels
 from nnlsfast._nnls.algebra import EPS
-from nnlsfast._nnls.single import nnls
+from nnlsfast._nnls.functions import nnls
 from nnlsfast._runtime.language import overload
 
-_PAYLOAD = 16  # words, and one more for the limit on the steps
+_PAYLOAD = 33  # words, followed by the limit on the steps, the total and the norm
 
 
 def register() -> None:
@@ -64,8 +64,8 @@ def _nnls(
         if not (_fits(lower, n) and _fits(upper, n) and _fits(l1, n) and _fits(ridge, n)):
             raise ValueError("bounds, l1 or ridge does not fit A: pass one number, or one for each column of A")
         # One array holds all that is passed by address, so that reading the result keeps it alive.
-        given, x = np.empty(_PAYLOAD + 1 + (m + 4) * n + m + kernels.memory_for(m, n, sum_to_one, True)), np.empty(n)
-        words, rest = given.view(np.int64), given[_PAYLOAD + 1 :]
+        given, x = np.empty(_PAYLOAD + 3 + (m + 4) * n + m + kernels.memory_for(m, n, sum_to_one, True)), np.empty(n)
+        words, rest = given.view(np.int64), given[_PAYLOAD + 3 :]
         matrix, terms = rest[: m * n].reshape(m, n), rest[m * n : (m + 4) * n].reshape(4, n)
         side, memory = rest[(m + 4) * n :][:m], rest[(m + 4) * n + m :]
         has_data, has_ridge, least, most = False, False, 0.0, 0.0
@@ -89,14 +89,18 @@ def _nnls(
         if sum_to_one and not (has_data and least - 4 * EPS * n <= 1 <= most + 4 * EPS * n):
             raise ValueError("sum_to_one has no data, or bounds that rule it out: widen them, or pass sum_to_one=False")
         words[_PAYLOAD] = maxiter if 0 < maxiter < 3 * n else kernels.NO_LIMIT
-        words[0], words[1], words[2], words[3], words[4] = matrix.ctypes.data, m, n, side.ctypes.data, m
-        words[5], words[6], words[7], words[8], words[9] = terms.ctypes.data, 4, n, sum_to_one, has_ridge
-        words[10], words[11], words[12], words[13] = x.ctypes.data, n, words[_PAYLOAD:].ctypes.data, 1
-        words[14], words[15] = memory.ctypes.data, len(memory)
+        given[_PAYLOAD + 1], after = 1.0, words[_PAYLOAD:].ctypes.data
+        words[0], words[1], words[2], words[3], words[4], words[5] = matrix.ctypes.data, m, n, after, 1, 0
+        for k in range(4):
+            words[6 + 3 * k], words[7 + 3 * k], words[8 + 3 * k] = terms[k].ctypes.data, 1, n * (k < 3 or has_ridge)
+        words[18], words[19], words[20], words[21] = after + 8, 1, sum_to_one, m
+        words[22], words[23], words[24], words[25] = side.ctypes.data, m, x.ctypes.data, n
+        words[26], words[27], words[28], words[29], words[30] = after + 16, 1, kernels.COLD, after, 1
+        words[31], words[32] = memory.ctypes.data, len(memory)
         solve(words.ctypes.data, 0, 0)
-        rnorm = given[0]
+        rnorm = given[_PAYLOAD + 2]
         if rnorm < 0:
-            raise RuntimeError("Maximum number of iterations reached: leave maxiter out, as none is needed")
+            raise RuntimeError("Maximum number of iterations reached: leave maxiter out, or else pass a small ridge")
         if not rnorm < math.inf:
             raise ValueError("A or b has non-finite values (NaN or inf): replace them with numbers")
         return x, rnorm

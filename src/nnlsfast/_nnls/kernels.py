@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._backend.kernel import formula
-from nnlsfast._nnls import active_set, block_pivoting, problem
+from nnlsfast._nnls import active_set, block_pivoting, problem, work
 from nnlsfast._nnls.algebra import PADDING, Array, copy, padded
 from nnlsfast._nnls.problem import Batch
 from nnlsfast._runtime.calls import Compiled
@@ -20,15 +20,22 @@ from nnlsfast._runtime.views import address, reshaped
 
 NO_LIMIT = 2**62
 _MOST_GRAM_COLUMNS = 1024
+_LENGTHS_OF_SUM = 4
 _LONG_FROM = 3e7  # m n times the rank: may take a noticeable time
 UNLIMITED = np.array([NO_LIMIT])
 # The signature of `solve_alone`.
-ALONE = ("float64[2]", "float64[1]", "float64[2]", "bool", "bool", "float64[1]", "int64[1]", "float64[1]")
+_VECTOR = "float64[1]"
+ALONE = (("float64[2]",) * 7, "int64", _VECTOR, _VECTOR, _VECTOR, "int64", "int64[1]", _VECTOR)
+COLD, WARM, KEPT = 0, 1, 2  # flags of `solve_alone`: `x` holds a start; `memory` holds the matrix
+
+
+def is_long(m: int, n: int) -> bool:
+    return m * n * (m if m < n else n) >= _LONG_FROM
 
 
 def interruptible(solve: Callable[[Array], Any], m: int, n: int, steps: int = NO_LIMIT) -> Any:
     """`solve(limit)`. Compiled code is deaf to Ctrl-C, so a long solve runs on another thread while we listen."""
-    if m * n * min(m, n) < _LONG_FROM:
+    if not is_long(m, n):
         return solve(UNLIMITED if steps == NO_LIMIT else np.array([steps]))
     limit = np.array([steps])
     with ThreadPoolExecutor(1) as pool:
@@ -44,17 +51,17 @@ def shapes(m: int, n: int, has_sum: bool, has_ridge: bool) -> Any:
     across, rank = padded(n + (n == 0)), min(n, m + has_sum + n * has_ridge + 1)
     grams = n if n <= _MOST_GRAM_COLUMNS else 0
     wide = max(problem.rows_of(m, n, has_sum, has_ridge), across if grams else 0)
-    v, t = (active_set.VECTORS, across), (active_set.ROWS, wide)
-    return (n, padded(m)), (grams, across), (3, across), v, t, (rank, wide), (rank, rank + 1)
+    v, t = (work.COLUMN_WORK, across), (work.ROW_WORK, wide)
+    return (n, padded(m)), (grams, across), (work.STORED, across), v, t, (rank, wide), (rank, rank + 1)
 
 
 @inlined
-def prepare(k: int, batch: Batch, matrix: Any, v: Array, t: Array) -> bool:
+def prepare(k: int, batch: Batch, shrinks: float, matrix: Any, v: Array, t: Array) -> bool:
     """False if the problem is not finite, and its norm is then NaN."""
     if not problem.holds(matrix[3], k, batch.which, batch.roots):
         problem.load_matrix(k, batch.A, batch.which, batch.roots, matrix)
     batch.norms[k] = math.nan
-    return problem.load(k, batch, matrix, v, t)
+    return problem.load(k, batch, shrinks, matrix, v, t)
 
 
 @inlined
@@ -62,7 +69,7 @@ def attempt(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, qr: An
     """The number of passive columns or, having left its progress as the next guess, -1."""
     count = active_set.solve(by_gram, limit, matrix, v, t, qr)
     if count < 0:
-        copy(v[problem.Z], v[problem.GUESS], 1.0)
+        copy(work.unknowns(v).z, work.unknowns(v).guess, 1.0)
     return count
 
 
@@ -73,18 +80,26 @@ def conclude(k: int, count: int, batch: Batch, responses: Array, matrix: Any, v:
     if count < 0:
         batch.norms[k] = problem.UNSOLVED
     elif responses.shape[1]:
-        active_set.respond_to_ridge(count, square, v, qr, responses[k])
+        active_set.respond_to_ridge(count, square, matrix[1], v, t, qr, responses[k])
 
 
 @internal
 def solve_one(k: int, batch: Batch, limit: Array, responses: Array, matrix: Any, v: Array, t: Array, qr: Any) -> None:
-    """By the active-set method. Its norm is `UNSOLVED` if `limit[0]` steps were too few."""
-    if prepare(k, batch, matrix, v, t):
-        count = -1
+    """By the active-set method. Its norm is `UNSOLVED` if it is not optimal, or `limit[0]` steps were too few.
+
+    A long row for the sum hides the differences between far shorter columns, so a failure tries a shorter one.
+    """
+    count, shrinks = -1, 1.0
+    for _ in range(_LENGTHS_OF_SUM if batch.total.shape[1] else 1):
+        if not prepare(k, batch, shrinks, matrix, v, t):
+            return
         for turn in range(0 if len(matrix[2]) and limit[0] == NO_LIMIT else 1, 2):
             if count < 0:
                 count = attempt(turn == 0, limit, matrix, v, t, qr)
-        conclude(k, count, batch, responses, matrix, v, t, qr)
+        if count >= 0:
+            break
+        shrinks *= 1e-4
+    conclude(k, count, batch, responses, matrix, v, t, qr)
 
 
 @inlined
@@ -137,15 +152,18 @@ def _cut(memory: Any, shape: Any) -> tuple[Any, Any]:
 
 @functools.partial(Compiled, as_written=True)
 def solve_alone(
-    A: Array, b: Array, terms: Array, sum_to_one: bool, has_ridge: bool, x: Array, limit: Array, memory: Array
+    shared: Any, given: int, b: Array, x: Array, norms: Array, flags: int, limit: Array, memory: Array
 ) -> float:
-    """From the start `x`. The rows of `terms` are the bounds, `l1` and the ridge, or are empty.
+    """A few problems that differ only in `b`, on this thread. Return the sum of their norms, or NaN if one is unsolved.
 
-    Another thread may lower `limit[0]`, the most steps, to end the work early.
+    `b` has `given` rows of each problem, end to end, and `x` their unknowns. `norms` may be empty for one problem.
+    `shared` is the matrix, and the arrays of a `Batch` that hold the options. Another thread may lower `limit[0]`,
+    the most steps, to end the work early.
     """
-    m, n = A.shape
+    A, roots, lower, upper, l1, ridge, total = shared
+    (m, n), count = A.shape, len(norms) or 1
     rest = memory[-address(memory) // 8 % PADDING :]  # a load that straddles two cache lines costs double
-    sizes = shapes(m, n, sum_to_one, has_ridge)
+    sizes = shapes(m, n, total.shape[1] > 0, ridge.shape[1] > 0)
     columns, rest = _cut(rest, sizes[0])
     gram, rest = _cut(rest, sizes[1])
     facts, rest = _cut(rest, sizes[2])
@@ -153,11 +171,26 @@ def solve_alone(
     t, rest = _cut(rest, sizes[4])
     Q, rest = _cut(rest, sizes[5])
     R, rest = _cut(rest, sizes[6])
-    nothing, norms, index = reshaped(rest, np.float64, (1, 0)), rest[:1], reshaped(rest[1:], np.int64, (1,))
-    index[0] = facts[problem.KEY, 0] = 0
-    bank, B = reshaped(A, np.float64, (1, m, n)), reshaped(b, np.float64, (1, m))
-    X = reshaped(x, np.float64, (1, n))
-    batch = Batch(bank, index, nothing, B, terms[:1], terms[1:2], terms[2:3], terms[3:], sum_to_one, True, X, norms)
-    factors = Q, R, reshaped(rest[2:], np.int64, (n,))
-    solve_one(0, batch, limit, nothing, (columns, columns, gram, facts), v, t, factors)
-    return norms[0]
+    nothing, index = reshaped(rest, np.float64, (1, 0)), reshaped(rest[1:], np.int64, (1,))
+    if not flags & KEPT:
+        index[0] = work.stored(facts).key[0] = 0
+    batch = Batch(
+        reshaped(A, np.float64, (1, m, n)),
+        index,
+        roots,
+        reshaped(b, np.float64, (count, given)),
+        lower,
+        upper,
+        l1,
+        ridge,
+        total,
+        given,
+        flags & WARM > 0,
+        reshaped(x, np.float64, (count, n)),
+        norms if len(norms) else rest[:1],
+    )
+    factors, result = (Q, R, reshaped(rest[2:], np.int64, (n,))), 0.0
+    for k in range(count):
+        solve_one(k, batch, limit, nothing, (columns, columns, gram, facts), v, t, factors)
+        result += batch.norms[k] if batch.norms[k] >= 0 else math.nan
+    return result

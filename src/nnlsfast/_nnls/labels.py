@@ -14,14 +14,14 @@ CORES = {
     "A": "mn",
     "B": "m",
     "weights": "m",
-    "index": "",
-    **dict.fromkeys(("lower", "upper", "l1", "ridge", "x0"), "n"),
+    **dict.fromkeys(("index", "total", "most", "sigma", "deviation"), ""),
+    **dict.fromkeys(("lower", "upper", "l1", "ridge", "x0", "w"), "n"),
 }
 
 
 def arrange(given: dict[str, Any], axis: int) -> tuple[dict[str, Any], int]:
     """Arrays whose core axes are last, and where that axis was in `B`, counted from the end."""
-    given = {name: value if hasattr(value, "shape") else _array(value, name) for name, value in given.items()}
+    given = {name: value if hasattr(value, "shape") else as_array(value, name) for name, value in given.items()}
     ndim = max(given["B"].ndim, 1)
     if check.integer(axis, "axis", -ndim) >= ndim:
         raise ValueError(f"axis={axis} is beyond B of shape {given['B'].shape}: pass the axis that runs along A's rows")
@@ -54,7 +54,7 @@ def are_labelled(*values: Any) -> bool:
     return any(hasattr(value, "dims") or hasattr(value, "iloc") for value in values)
 
 
-def _array(value: Any, name: str) -> Any:
+def as_array(value: Any, name: str) -> Any:
     is_masked = isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))
     return np.ma.array(value) if is_masked else check.real_array(value, name)
 

@@ -1,21 +1,39 @@
-"""Large problems: block principal pivoting (Kim and Park 2011) on the Gram matrix, through LAPACK.
+"""One large problem, by block principal pivoting (Kim and Park 2011) on the Gram matrix, through LAPACK.
 
-Its answer counts only if the true residual shows that nothing is left to gain. It gives up if ill-conditioned.
+Its answer counts only if the true residual shows that nothing is left to gain. It gives up as soon as the columns turn
+out ill-conditioned, or the exchanges stop making progress.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from nnlsfast._nnls.algebra import EPS, Array
+from nnlsfast._nnls.problem import Batch
 
+_FROM = 3e7  # m n², below which the active-set method is as quick
+_SAMPLE, _LEAST_EIGENVALUE = 32, 1e-4  # of that many neighbouring columns, for pivoting to be worth a Gram matrix
+_FEW, _PROBES = 16, 3
 _LEAST_PIVOT = 1e-8
 _GRADIENT_NOISE = 16 * EPS
 _REFINEMENTS = 3
 _NEGLIGIBLE_GAIN = (1e-26, 1e-22)  # absolute, and of the squared residual
-_MOST_EXCHANGES = 60
-_PATIENCE = 3  # exchanges of everything that may fail to lessen the violations
+_PATIENCE = 3  # exchanges that may fail to lessen the violations
+
+
+class Terms(NamedTuple):
+    """The options of one problem, with an element for each unknown."""
+
+    lower: Array
+    upper: Array
+    l1: Array
+    ridge: Array
+
+    @classmethod
+    def of(cls, n: int, *rows: Array) -> "Terms":
+        return cls(*(row[0] if row.size else np.full(n, v) for row, v in zip(rows, (0, np.inf, 0, 0.0), strict=True)))
 
 
 def times(A: Any, vector: Array, transposed: bool = False) -> Array:
@@ -25,9 +43,60 @@ def times(A: Any, vector: Array, transposed: bool = False) -> Array:
     return scipy.linalg.blas.dgemv(1.0, A.T, vector, trans=not transposed)
 
 
-def solve(A: Any, lengths: Array, b: Array, x: Array) -> float | None:
-    """From the start `x`, for columns of moderate `lengths` and a unit `b`. None if not proved optimal."""
-    scale = np.divide(1, lengths, where=lengths > 0, out=np.zeros_like(lengths))
+def is_large(m: int, n: int, has_ridge: bool) -> bool:
+    rows = m + n * has_ridge
+    return rows >= n > _SAMPLE and rows * n * n >= _FROM
+
+
+def attempt(batch: Batch, by_active_set: Callable[[Batch], None]) -> bool:
+    """For a batch of one. Return whether it is solved."""
+    A, x, roots = batch.A[batch.which[0]], batch.X[0], batch.roots[0]
+    b, terms = np.zeros(len(A)), Terms.of(len(x), batch.lower, batch.upper, batch.l1, batch.ridge)
+    b[: batch.B.shape[1]], middle = batch.B[0], slice((len(x) - _SAMPLE) // 2, (len(x) + _SAMPLE) // 2)
+    with np.errstate(all="ignore"):
+        sample = A[:, middle] * (roots[:, None] if roots.size else 1)
+        gram = scipy.linalg.blas.dsyrk(1.0, sample.T) + np.diag(terms.ridge[middle])
+        gram /= np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+        if not np.isfinite(gram).all() or scipy.linalg.eigvalsh(gram, lower=False)[0] < _LEAST_EIGENVALUE:
+            return False
+        A, b = (A * roots[:, None], b * roots) if roots.size else (A, b)
+        lengths = np.sqrt(np.einsum("ij,ij->j", A, A) + terms.ridge)
+    if not (0 < scipy.linalg.norm(b, check_finite=False) < np.inf and 1e-100 < lengths.min() <= lengths.max() < 1e100):
+        return False
+    x[:] = np.nan_to_num(x, posinf=0, neginf=0) if batch.is_warm else 0
+    may_be_few = not (terms.lower.any() or batch.total.size or batch.is_warm)
+    is_solved = may_be_few and _few_columns(batch, A, b, lengths, terms, by_active_set)
+    if is_solved or solve(A, b, lengths, terms, batch.total[0], x):
+        batch.norms[0] = scipy.linalg.norm((b - times(A, x))[: batch.data_rows])
+        return True
+    return False
+
+
+def _few_columns(batch: Batch, A: Array, b: Array, lengths: Array, terms: Terms, by_active_set: Any) -> bool:
+    """Solving for the columns of steepest descent finishes a sparse solution before a Gram matrix could be formed."""
+    x, chosen, r, size = batch.X[0], np.arange(0), b, scipy.linalg.norm(b)
+    for probe in range(_PROBES + 1):
+        dual = np.where(terms.upper > 0, (times(A, r, transposed=True) - terms.l1) / lengths, -np.inf)
+        dual[chosen] = -np.inf
+        if not r.any() or dual.max() < -64 * EPS * (size + x @ lengths):
+            return True
+        if probe == _PROBES or np.count_nonzero(x) > 0.75 * len(chosen) > _FEW:
+            break
+        chosen = np.union1d(np.flatnonzero(x), np.argsort(dual)[-_FEW * (probe + 1) :])
+        own: dict[str, Any] = {k: v[None, chosen] for k, v in terms._asdict().items() if getattr(batch, k).size}
+        columns, start = A.take(chosen, axis=1), x[None, chosen]
+        whole: dict[str, Any] = {"A": columns[None], "B": b[None], "which": np.zeros(1, int), "roots": np.zeros((1, 0))}
+        by_active_set(batch._replace(**whole, **own, X=start, is_warm=True))
+        if batch.norms[0] < 0:
+            break
+        x[chosen], r = start[0], b - times(columns, start[0])
+        r = r if batch.norms[0] or len(b) > batch.data_rows or terms.ridge.any() else 0 * r  # an exact fit
+    return False
+
+
+def solve(A: Any, b: Array, lengths: Array, terms: Terms, total: Array, x: Array) -> bool:
+    """From the start `x`, for columns of moderate `lengths`. Return whether `x` is proved optimal."""
+    size, scale = scipy.linalg.norm(b), 1 / lengths
     if scipy.sparse.issparse(A):
         gram = (A.T @ A).toarray()
     else:
@@ -36,52 +105,74 @@ def solve(A: Any, lengths: Array, b: Array, x: Array) -> float | None:
     gram *= scale
     gram *= scale[:, None]
     np.fill_diagonal(gram, 1.0)
-    pivoted = _pivot(gram, scale * times(A, b, True), x * lengths)
-    if pivoted is None:
-        return None
-    z, passive, factor = pivoted
-    for _ in range(_REFINEMENTS):
-        x[:] = z * scale
+    unit, cost = size * scale, terms.l1 - (terms.l1.min() if total.size else 0)
+    lower, upper, z = terms.lower / unit, terms.upper / unit, np.clip(x, terms.lower, terms.upper) / unit
+    problem = _Pivoting(gram, lower, upper, unit * total.size)
+    for turn in range(_REFINEMENTS + 1):
+        x[:] = np.select([z <= lower, z >= upper], [terms.lower, terms.upper], np.clip(z * unit, *terms[:2]))
         r = b - times(A, x)
-        pull, step, square = scale * times(A, r, True), np.zeros_like(z), float(np.square(r).sum())
-        step[passive] = _solve(factor, pull[passive])
-        rest = pull - times(gram, step)
-        doubtful = np.setdiff1d(np.flatnonzero(rest > -_GRADIENT_NOISE), passive)
-        distance = np.ones(len(doubtful))
-        if len(passive) and len(doubtful):
-            overlap = scipy.linalg.solve_triangular(factor, gram[np.ix_(passive, doubtful)], lower=True)
-            distance -= np.square(overlap).sum(axis=0)
-        if distance.min(initial=1) < _LEAST_PIVOT:
-            return None
-        gain = np.sum(step * pull) + np.sum(np.maximum(rest[doubtful], 0) ** 2 / distance)
-        if gain <= _NEGLIGIBLE_GAIN[0] + _NEGLIGIBLE_GAIN[1] * square:
-            return square**0.5
-        z = np.maximum(z + step, 0)
-    return None
+        dual, missing = scale * (times(A, r, True) - terms.ridge * x - cost) / size, total.sum() - x.sum()
+        if not turn and not problem.pivot(z, dual, missing):
+            return False
+        step, rest = problem.step(z, dual, missing)
+        square = float(np.square(r / size).sum())
+        if turn and problem.gain(step, rest) <= _NEGLIGIBLE_GAIN[0] + _NEGLIGIBLE_GAIN[1] * square:
+            return True
+        z = np.where(problem.side == 0, np.clip(z + step, lower, upper), problem.bound)
+    return False
 
 
-def _solve(factor: Array, right: Array) -> Array:
-    return scipy.linalg.lapack.dpotrs(factor, right, lower=True)[0] if len(right) else right
+class _Pivoting:
+    """For unit columns. `side` is -1 on the lower bound, 1 on the upper, or else 0. Without a sum, `shares` is 0."""
 
+    def __init__(self, gram: Array, lower: Array, upper: Array, shares: Array) -> None:
+        self._gram, self._lower, self._upper, self._shares = gram, lower, upper, shares
 
-def _pivot(gram: Array, pull: Array, start: Array) -> tuple[Array, Array, Array] | None:
-    is_passive = (start > 0) | (pull - times(gram, start) > EPS)
-    fewest, patience = len(pull) + 1, _PATIENCE
-    rows, entries = np.empty_like(gram), np.empty(gram.size)  # fresh pages for each exchange would cost as much as it
-    for _ in range(_MOST_EXCHANGES):
-        passive, z = np.flatnonzero(is_passive), np.zeros_like(pull)
-        block = entries[: len(passive) ** 2].reshape(len(passive), len(passive))
-        gram.take(passive, 0, rows[: len(passive)], "clip").take(passive, 1, block, "clip")
-        factor, failed = scipy.linalg.lapack.dpotrf(block.T, lower=True, overwrite_a=True)
-        if failed or factor.diagonal().min(initial=1) ** 2 < _LEAST_PIVOT:
-            return None
-        z[passive] = _solve(factor, pull[passive])
-        # Entries that are zero but for rounding would be exchanged for ever; the certificate judges them.
-        noise = _GRADIENT_NOISE * (1 + np.abs(z).sum())
-        violation = np.where(is_passive, -z / 64, pull - times(gram, z))
-        wrong = np.flatnonzero(violation > noise)
-        if not len(wrong):
-            return np.maximum(z, 0), passive, factor
-        fewest, patience = (len(wrong), _PATIENCE) if len(wrong) < fewest else (fewest, patience - 1)
-        is_passive[wrong if patience >= 0 else wrong[-1]] ^= True
-    return None
+    def pivot(self, z: Array, dual: Array, missing: float) -> bool:
+        """Find each unknown's side, from the dual at `z`."""
+        gram, lower, upper, fewest, patience = self._gram, self._lower, self._upper, len(z) + 1, 0
+        self.side = np.select(
+            [lower == upper, (z <= lower) & (dual <= EPS), (z >= upper) & (dual >= -EPS)], [-1, -1, 1]
+        )
+        rows, entries = (
+            np.empty_like(gram),
+            np.empty(gram.size),
+        )  # fresh pages would cost as much as an exchange
+        while patience >= 0:
+            self._passive = passive = np.flatnonzero(self.side == 0)
+            self.bound, block = np.where(self.side < 0, lower, upper), entries[: len(passive) ** 2]
+            gram.take(passive, 0, rows[: len(passive)], "clip").take(
+                passive, 1, block := block.reshape(2 * [len(passive)]), "clip"
+            )
+            self._factor, failed = scipy.linalg.lapack.dpotrf(block.T, lower=True, overwrite_a=True)
+            if failed or not len(passive) or self._factor.diagonal().min() ** 2 < _LEAST_PIVOT:
+                return False
+            step, rest = self.step(z, dual, missing)
+            # Entries that are on a bound but for rounding would be exchanged for ever; `gain` judges them.
+            new, noise = z + step, _GRADIENT_NOISE * (1 + np.abs(z + step).sum())
+            reached = np.select([new < lower - 64 * noise, new > upper + 64 * noise], [-1, 1])
+            wanted = np.where(self.side == 0, reached, self.side * ((self.side * rest >= -noise) | (lower == upper)))
+            if not (wrong := int(np.count_nonzero(wanted != self.side))):
+                return True
+            fewest, patience = (wrong, _PATIENCE) if wrong < fewest else (fewest, patience - 1)
+            self.side = wanted
+        return False
+
+    def step(self, z: Array, dual: Array, missing: float) -> tuple[Array, Array]:
+        """To the minimum on these sides, and the dual that is left there."""
+        passive, shares, step = self._passive, self._shares, np.where(self.side == 0, 0, self.bound - z)
+        sides = np.column_stack([dual - times(self._gram, step) if step.any() else dual, shares])[passive]
+        free, along = scipy.linalg.lapack.dpotrs(self._factor, sides, lower=True)[0].T
+        excess = np.sum(shares * step) + np.sum(shares[passive] * free) - missing
+        multiplier = excess / np.sum(shares[passive] * along) if shares.any() else 0.0
+        step[passive] = free - multiplier * along
+        return step, dual - times(self._gram, step) - multiplier * shares
+
+    def gain(self, step: Array, rest: Array) -> float:
+        """The most that the squared residual could still fall."""
+        doubtful = np.flatnonzero((self.side != 0) & (self.side * rest < _GRADIENT_NOISE) & (self._lower < self._upper))
+        overlap = scipy.linalg.solve_triangular(self._factor, self._gram[np.ix_(self._passive, doubtful)], lower=True)
+        if (distance := 1 - np.square(overlap).sum(axis=0)).min(initial=1) < _LEAST_PIVOT:
+            return np.inf
+        leaving = np.minimum(self.side * rest, 0)[doubtful]
+        return float(np.sum(step * times(self._gram, step)) + np.sum(leaving**2 / distance))

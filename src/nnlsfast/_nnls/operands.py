@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._nnls.algebra import EPS, Array
+from nnlsfast._nnls import validity
+from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.labels import CORES
-from nnlsfast._nnls.problem import Batch
+from nnlsfast._nnls.problem import DEFAULT, Batch
 from nnlsfast._util import checks as check
 from nnlsfast._util import device_arrays
 
-DEFAULT = np.zeros((1, 0))
+_LABELS = {"lower": "bounds", "upper": "bounds", "most": "total", "deviation": "sigma"}
 
 
 class Operand:
@@ -74,40 +75,18 @@ def positions(shape: tuple[int, ...], part: slice) -> Any:
     return np.unravel_index(np.arange(part.start, part.stop), shape) if shape else ...
 
 
-def _is_interval(value: Any) -> bool:
-    if not (isinstance(value, tuple | list) and len(value) == 2 and not any(map(np.ndim, value))):
-        return False
-    return any(end is None for end in value) or bool(value[0] < value[1])
-
-
-def split_bounds(bounds: Any) -> tuple[Any, Any]:
-    pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if not (isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2):
-        raise ValueError("bounds is not a pair: pass (lower, upper), each a number or an array, or a SciPy Bounds")
-    if all(map(_is_interval, pair)):
-        raise ValueError(
-            f"bounds={bounds} may be (lower, upper), or one interval for each unknown as in scipy.optimize.minimize: "
-            "pass scipy.optimize.Bounds(lower, upper)"
-        )
-    return -math.inf if pair[0] is None else pair[0], math.inf if pair[1] is None else pair[1]
-
-
 class Problems:
     """All that a call gives, with core axes last. An argument that has its default is left out."""
 
-    def __init__(self, given: dict[str, Any], sum_to_one: bool, on_device: bool) -> None:
-        shape = given["A"].shape
-        if len(shape) < 2:
-            raise ValueError(f"A has shape {shape}: pass a matrix (m, n), or a stack (..., m, n)")
-        self.m, self.n = shape[-2:]
-        if sum_to_one and not self.n:
-            raise ValueError("A has no columns, so x cannot sum to one: pass sum_to_one=False")
-        self.sum_to_one, self._operands = sum_to_one, {}
+    def __init__(self, given: dict[str, Any], is_poisson: bool, on_device: bool) -> None:
+        self.m, self.n = given["A"].shape[-2:]
+        if "total" in given and not self.n:
+            raise ValueError("A has no columns, so x has no sum: leave out sum_to_one and total")
+        self._is_poisson, self._operands = is_poisson, {}
         for name, value in given.items():
             core = tuple(getattr(self, letter) for letter in CORES[name])
             kind = DeviceOperand if on_device and name == "B" else Operand
-            label = "bounds" if name in ("lower", "upper") else name
-            self._operands[name] = kind(value, label, core, may_repeat=name not in ("A", "B", "index"))
+            self._operands[name] = kind(value, _LABELS.get(name, name), core, may_repeat=name not in ("A", "B"))
         self._bank = self._read_bank() if "index" in given else None
         try:
             self.shape = np.broadcast_shapes(*(operand.shape for operand in self._operands.values()))
@@ -118,8 +97,8 @@ class Problems:
         self._shared = {name: self._load(name, slice(0, 1)) for name, one in self._operands.items() if one.is_shared}
         self.has_own_weights = not self._is_shared("weights") or bool(self._operands["B"].mask.any())
         if "A" in self._shared and not self.has_own_weights:
-            roots = self._shared.get("weights")
-            check.finite_array(self._shared["A"] if roots is None else self._shared["A"][:, roots[0] > 0], "A")
+            weights = self._shared.get("weights")
+            check.finite_array(self._shared["A"] if weights is None else self._shared["A"][:, weights[0] > 0], "A")
 
     def copied_elements(self) -> int:
         """For each problem of a chunk."""
@@ -127,22 +106,27 @@ class Problems:
         sizes = [math.prod(getattr(self, letter) for letter in CORES[name]) for name in copied]
         return sum(sizes) + self.m * self.has_own_weights
 
-    def chunk(self, part: slice, X: Array, norms: Array) -> tuple[Batch, Array]:
-        """With the start in `X`, if that is on the host, and which problems have no data to go by."""
+    def chunk(self, part: slice, X: Array, norms: Array) -> tuple[Batch, Array, dict[str, Array]]:
+        """With the start in `X`, if that is on the host; which problems have no data to go by; and their noise."""
         found = {
             name: self._shared[name] if name in self._shared else self._load(name, part) for name in self._operands
         }
-        lower, upper, l1, ridge, roots = (
-            found.get(name, DEFAULT) for name in ("lower", "upper", "l1", "ridge", "weights")
+        ends = [found[name] for name in ("total", "most") if name in found]
+        total = np.column_stack(np.broadcast_arrays(*ends)) if ends else DEFAULT
+        weights, lower, upper, l1, ridge = (
+            found.get(name, DEFAULT) for name in ("weights", "lower", "upper", "l1", "ridge")
         )
-        self._check_bounds(lower, upper, l1, part)
-        if self.sum_to_one and l1.size:  # a cost that all unknowns share is a constant, which would only swamp the data
-            l1 = l1 - l1.min(axis=1, keepdims=True)
+        terms = lower, upper, l1, ridge
+        # A NaN among one problem's own weights is no error, even if it is alone in its chunk.
+        checked = (weights if self._is_shared("weights") or len(weights) > 1 else weights[[0, 0]], *terms, total)
+        if fault := validity.first_fault.run(self.n, *checked):
+            validity.refuse(fault, self.n, checked, self.shape, part.start)
+        roots = np.sqrt(weights)
         is_empty: Any = np.zeros(1, bool)
         sides = self._operands["B"]
         if sides.mask is not np.ma.nomask and (hidden := sides.select(sides.mask, self.shape, part)).any():
             roots, is_empty = np.where(hidden, 0.0, roots if roots.size else 1.0), hidden.all(axis=1)
-        if self.sum_to_one and roots.size:
+        if ends and roots.size:
             is_empty = ~roots.any(axis=1)
         if is_empty.any():
             roots = np.where(is_empty[:, None], np.nan, roots)
@@ -151,8 +135,15 @@ class Problems:
         if "x0" in found:
             start = np.broadcast_to(found["x0"], X.shape)
             X.copy_to_device(start.copy()) if device_arrays.holds(X) else np.copyto(X, start)  # type: ignore[attr-defined]
-        batch = Batch(A, index, roots, found["B"], lower, upper, l1, ridge, self.sum_to_one, "x0" in found, X, norms)
-        return batch, is_empty
+        batch = Batch(A, index, roots, found["B"], *terms, total, self.m, "x0" in found, X, norms)
+        if self._is_poisson:
+            counts = np.where(roots == 0, 0, batch.B) if roots.size else batch.B
+            self._refuse(counts < 0, part, "B is negative, which no count is", "pass counts, or noise='gaussian'")
+            if (A < 0).any() or (batch.lower < 0).any():
+                raise ValueError(
+                    "A or bounds is negative, so a Poisson mean could be: clip them, or pass noise='gaussian'"
+                )
+        return batch, is_empty, {name: found[name] for name in ("sigma", "deviation") if name in found}
 
     def _is_shared(self, name: str) -> bool:
         return name not in self._operands or name in self._shared
@@ -173,29 +164,10 @@ class Problems:
             count = len(self._bank)
             self._refuse(~((values >= 0) & (values < count)), part, "index is outside A", f"pass 0 to {count - 1}")
             return values.astype(np.int64)
-        if name == "weights":
-            is_bad = ~((values >= 0) & (values < math.inf)) if operand.is_shared else values < 0
-            self._refuse(
-                is_bad, part, "weights is negative or not finite", "pass inverse variances, and 0 to ignore a row"
-            )
-            return np.sqrt(values)
-        if name in ("l1", "ridge"):
-            is_bad = ~((values >= 0) & (values < math.inf))
-            self._refuse(is_bad, part, f"{name} is negative or not finite", "pass finite numbers from 0 up")
+        if name in ("sigma", "deviation"):
+            is_bad = ~((values > 0) & (values < math.inf))
+            self._refuse(is_bad, part, "sigma is not positive and finite", "pass the noise's standard deviation")
         return values
-
-    def _check_bounds(self, lower: Array, upper: Array, l1: Array, part: slice) -> None:
-        if not (lower.size or upper.size):
-            return
-        lower, upper = np.broadcast_arrays(lower if lower.size else 0.0, upper if upper.size else math.inf)
-        is_open = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
-        self._refuse(~is_open, part, "bounds leave no value, or are NaN", "pass lower <= upper")
-        if l1.size:
-            self._refuse((l1 > 0) & (lower < 0), part, "l1 meets negative bounds", "give such unknowns an l1 of 0")
-        if self.sum_to_one:
-            slack = 4 * EPS * self.n
-            is_far = (lower.sum(axis=1) > 1 + slack) | (upper.sum(axis=1) < 1 - slack)
-            self._refuse(is_far, part, "bounds keep x from summing to one", "widen them, or pass sum_to_one=False")
 
     def _refuse(self, is_bad: Array, part: slice, cause: str, remedy: str) -> None:
         if is_bad.any():

@@ -14,25 +14,23 @@ Only the first part is stored as a matrix, so problems that share `A` and their 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nnlsfast._backend.kernel import formula
 from nnlsfast._nnls.algebra import EPS, PADDING, Array, clear, clip, copy, dot, normalise, padded, products, subtract
+from nnlsfast._nnls.work import rows, scalars, stored, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, read, spread, total, where
 from nnlsfast._runtime.language import inlined, internal
 
-UNSOLVED = -1.0  # in place of a norm
-
-# The rows of a matrix's `facts`, of `v`, which have an element for each unknown, and of `t`, one for each row of `S`.
-LENGTH, HAS_GRAM, KEY = range(3)
-SHRINK, SHARE, ROOT_RIDGE, COST, LOWER, UPPER, Z, GUESS, PULL, SPARE, _FULL, NUMBERS, OTHERS = range(13)
-B, MISFIT, OTHER_ROWS = range(3)
-SIZE, TOTAL, DATA, WIDE, OTHER_NUMBERS = range(5)  # in `v[NUMBERS]`; `DATA` is `|b|²`, `WIDE` the rows of `S`
+UNSOLVED = -1.0  # in place of a norm, if the optimality conditions are not met
+DEFAULT = np.zeros((1, 0))  # in place of an array of a `Batch`
 
 _TINY, _HUGE = 1e-300, 1e100
 _EXACT = 8 * EPS  # a residual that is only rounding
 
 
 class Batch(NamedTuple):
-    """The arrays up to `ridge` have an entry for each problem, or one for all. Rows of length 0 give the default."""
+    """The arrays up to `total` have an entry for each problem, or one for all. Rows of length 0 give the default."""
 
     A: Array  # a bank of matrices
     which: Array  # of them
@@ -42,7 +40,8 @@ class Batch(NamedTuple):
     upper: Array
     l1: Array
     ridge: Array
-    sum_to_one: bool
+    total: Array
+    data_rows: int  # of `A`. Any others are those of a penalty, and start at a multiple of `PADDING`.
     is_warm: bool  # `X` holds a start
     X: Array
     norms: Array  # NaN where the data are not finite
@@ -62,9 +61,10 @@ def own(array: Array, k: int) -> Any:
 @internal
 def holds(facts: Array, k: int, index: Array, roots: Array) -> bool:
     """Whether the matrix that was loaded last is that of problem `k`."""
-    if facts[KEY, 0] != own(index, k) + 1:
+    known = stored(facts)
+    if known.key[0] != own(index, k) + 1:
         return False
-    before, now = own(roots, int(facts[KEY, 1])), own(roots, k)
+    before, now = own(roots, int(known.key[1])), own(roots, k)
     for i in range(len(now) if len(roots) > 1 else 0):  # noqa: SIM110 (Numba compiles no generators)
         if before[i] != now[i]:
             return False
@@ -88,35 +88,43 @@ def _weigh(values: Array, roots: Array, out: Array) -> float:
 @internal
 def load_matrix(k: int, A: Array, index: Array, roots: Array, matrix: Any) -> None:
     """`raw` keeps the columns before weighting. It may be `columns` itself, if all problems have the same weights."""
-    raw, columns, _, facts = matrix
+    raw, columns, known = matrix[0], matrix[1], stored(matrix[3])
     given = A[own(index, k)]
     m, n = given.shape
-    for start in range(0, m if facts[KEY, 0] != own(index, k) + 1 else 0, 2 * PADDING):
+    for start in range(0, m if known.key[0] != own(index, k) + 1 else 0, 2 * PADDING):
         for j in range(n):
             for i in range(start, min(start + 2 * PADDING, m)):
                 raw[j, i] = given[i, j]
-    clear(facts[LENGTH])
-    clear(facts[HAS_GRAM])
+    clear(known.lengths)
+    clear(known.has_gram)
     for j in range(n):
-        facts[LENGTH, j] = _weigh(raw[j, :m], own(roots, k), columns[j])
-    facts[KEY, 0], facts[KEY, 1] = own(index, k) + 1, k
+        known.lengths[j] = _weigh(raw[j, :m], own(roots, k), columns[j])
+    known.key[0], known.key[1] = own(index, k) + 1, k
 
 
 @internal
-def load(k: int, batch: Batch, matrix: Any, v: Array, t: Array) -> bool:
-    """Fill `v` and `t`, with `z` as near 0 as its bounds allow. False if a value is not finite."""
-    columns, facts = matrix[1], matrix[3]
-    n, b, w, lengths = len(columns), t[B, : columns.shape[1]], lanes(v), lanes(facts[LENGTH])
+def load(k: int, batch: Batch, shrinks: float, matrix: Any, v: Array, t: Array) -> bool:
+    """Fill `v` and `t`, with `z` as near 0 as its bounds allow. False if a value is not finite.
+
+    `shrinks` multiplies the length of the sum's row.
+    """
+    scalar, row, known = scalars(v), rows(t), stored(matrix[3])
+    columns = matrix[1]
+    n, b, w, lengths = len(columns), row.b[: columns.shape[1]], unknowns(lanes(v)), lanes(known.lengths)
     lower, upper, ridge = own(batch.lower, k), own(batch.upper, k), own(batch.ridge, k)
     data = _weigh(own(batch.B, k), own(batch.roots, k), b)
     # The sum's row is as long as the data, or as what the bounds force, but within the range of the columns.
-    border = 0.0
-    if batch.sum_to_one:
+    border, l1, has_sum = 0.0, own(batch.l1, k), batch.total.shape[1] > 0
+    wanted = own(batch.total, k)[0] if has_sum else 0.0
+    common = l1[0] if has_sum and len(l1) else 0.0  # a cost that is constant under the sum would only swamp the data
+    if has_sum:
+        for j in range(len(l1)):
+            common = min(common, l1[j])
         least, most, border = math.inf, 0.0, data
         for j in range(n):
-            least, most = min(least, facts[LENGTH, j] or math.inf), max(most, facts[LENGTH, j])
-            border += facts[LENGTH, j] * max(lower[j] if len(lower) else 0.0, -upper[j] if len(upper) else 0.0, 0.0)
-        border = min(max(border, least), most) or data or 1.0
+            least, most = min(least, known.lengths[j] or math.inf), max(most, known.lengths[j])
+            border += known.lengths[j] * max(lower[j] if len(lower) else 0.0, -upper[j] if len(upper) else 0.0, 0.0)
+        border = min(max(shrinks * border / (abs(wanted) or 1.0), least), most) or data / (abs(wanted) or 1.0) or 1.0
 
     forced = ridged = spread(0.0)
     for i in range(len(lengths)):
@@ -126,101 +134,118 @@ def load(k: int, batch: Batch, matrix: Any, v: Array, t: Array) -> bool:
         a, e, r = a * scale, e * scale, r * scale
         length = math.sqrt(a * a + e * e + r * r)
         scale = 1.0 / maximum(length, _TINY)
-        w[SHRINK, i], w[SHARE, i], w[ROOT_RIDGE, i], w[_FULL, i] = a * scale, e * scale, r * scale, peak * length
-        forced += w[_FULL, i] * abs(clip(spread(0.0), read(lower, i, 0.0), read(upper, i, math.inf)))
+        w.shrink[i], w.share[i], w.root_ridge[i], w.length[i] = a * scale, e * scale, r * scale, peak * length
+        forced += w.length[i] * abs(clip(spread(0.0), read(lower, i, 0.0), read(upper, i, math.inf)))
         ridged += r
     if not data + total(forced) < math.inf:
         return False
-    size = max(max(data, border), total(forced)) or 1.0
+    size = max(max(data, border * abs(wanted)), total(forced)) or 1.0
     if size != data:
         copy(b, b, data / size)
     for i in range(len(lengths)):
-        full = w[_FULL, i]
-        low = w[LOWER, i] = where(full > 0, read(lower, i, 0.0) * full / size, 0.0)
-        high = w[UPPER, i] = where(full > 0, read(upper, i, math.inf) * full / size, 0.0)
-        w[COST, i] = clip(read(own(batch.l1, k), i, 0.0) / maximum(full, _TINY) / size, 0.0, _HUGE)
-        rest = w[Z, i] = w[GUESS, i] = clip(spread(0.0), low, high)
+        full = w.length[i]
+        low = w.lower[i] = where(full > 0, read(lower, i, 0.0) * full / size, 0.0)
+        high = w.upper[i] = where(full > 0, read(upper, i, math.inf) * full / size, 0.0)
+        w.cost[i] = clip((read(l1, i, 0.0) - common) / maximum(full, _TINY) / size, 0.0, _HUGE)
+        rest = w.z[i] = w.guess[i] = clip(spread(0.0), low, high)
         if batch.is_warm:
             guess = read(batch.X[k], i, 0.0) * full / size
-            w[GUESS, i] = where(abs(guess) < _HUGE, guess, rest)
-    v[NUMBERS, SIZE], v[NUMBERS, TOTAL], v[NUMBERS, DATA] = size, border / size, (data / size) * (data / size)
-    v[NUMBERS, WIDE] = rows_of(len(b), n, batch.sum_to_one, total(ridged) > 0)
+            w.guess[i] = where(abs(guess) < _HUGE, guess, rest)
+    scalar.size[0], scalar.total[0], scalar.data[0] = size, border * wanted / size, (data / size) * (data / size)
+    scalar.rows[0] = rows_of(len(b), n, has_sum, total(ridged) > 0)
+    scalar.has_sum[0], scalar.data_rows[0] = has_sum, padded(batch.data_rows)
     return True
 
 
 @inlined
 def is_at_zero(v: Array) -> bool:
     """Whether the misfit is just the data."""
-    return dot(v[Z], v[Z]) == 0 and v[NUMBERS, TOTAL] == 0
+    col, scalar = unknowns(v), scalars(v)
+    return dot(col.z, col.z) == 0 and not scalar.has_sum[0]
+
+
+@internal
+def missing(v: Array) -> float:
+    """What the sum lacks, or 0 if that is only rounding, which long columns would otherwise be moved to make up."""
+    w, sums, sizes = unknowns(lanes(v)), spread(0.0), spread(0.0)
+    for i in range(len(w.z)):
+        sums, sizes = sums + w.share[i] * w.z[i], sizes + w.share[i] * abs(w.z[i])
+    lack = scalars(v).total[0] - total(sums)
+    return lack if abs(lack) > 4 * EPS * total(sizes) else 0.0
 
 
 @internal
 def misfit(columns: Array, v: Array, t: Array) -> tuple[float, float, float]:
     """Write `b - Sz`. Return the square of the data's part, that of the whole, and the size of its rounding."""
-    m, w, out = columns.shape[1], lanes(v), t[MISFIT, : int(v[NUMBERS, WIDE])]
+    col, scalar, row = unknowns(v), scalars(v), rows(t)
+    m, w, out = columns.shape[1], unknowns(lanes(v)), row.misfit[: int(scalar.rows[0])]
     sizes = spread(0.0)
-    for i in range(w.shape[1]):
-        w[SPARE, i] = w[SHRINK, i] * w[Z, i]
-        sizes += abs(w[Z, i])
-    copy(t[B, :m], out, 1.0)
-    subtract(columns, len(columns), v[SPARE], out[:m])
+    for i in range(len(w.z)):
+        w.spare[i] = w.shrink[i] * w.z[i]
+        sizes += abs(w.z[i]) * maximum(w.shrink[i], w.root_ridge[i])
+    copy(row.b[:m], out, 1.0)
+    subtract(columns, len(columns), col.spare, out[:m])
     if len(out) > m:
         clear(out[m:])
-        out[m] = v[NUMBERS, TOTAL] - dot(v[SHARE], v[Z])
+        out[m] = missing(v)
         ridged = lanes(out[m + PADDING :])
         for i in range(len(ridged)):
-            ridged[i] -= w[ROOT_RIDGE, i] * w[Z, i]
-    square = dot(out[:m], out)
-    return square, square + dot(out[m:], out[m:]), 2 * EPS * (1 + total(sizes))
+            ridged[i] -= w.root_ridge[i] * w.z[i]
+    first = int(scalar.data_rows[0])
+    square = dot(out[:first], out)
+    return square, square + dot(out[first:], out[first:]), 2 * EPS * (1 + total(sizes))
 
 
 @internal
-def pull_of(vector: Array, columns: Array, v: Array, out: Array) -> None:
+def dual_of(vector: Array, columns: Array, v: Array, out: Array) -> None:
     """`out = Sᵀ vector`."""
-    m, w, pull = columns.shape[1], lanes(v), lanes(out)
+    m, w, dual = columns.shape[1], unknowns(lanes(v)), lanes(out)
     products(columns, len(columns), vector[:m], out)
     border = vector[m] if len(vector) > m else 0.0
     ridged = vector[min(m + PADDING, len(vector)) :]
-    for i in range(w.shape[1]):
-        pull[i] = where(w[SHRINK, i] > 0, w[SHRINK, i] * pull[i], 0.0) + border * w[SHARE, i]
-        pull[i] += w[ROOT_RIDGE, i] * read(ridged, i, 0.0)
+    for i in range(len(w.z)):
+        dual[i] = where(w.shrink[i] > 0, w.shrink[i] * dual[i], 0.0) + border * w.share[i]
+        dual[i] += w.root_ridge[i] * read(ridged, i, 0.0)
 
 
 @inlined
 def column(j: int, columns: Array, v: Array, out: Array) -> None:
     """Column `j` of `S`."""
+    col = unknowns(v)
     m = columns.shape[1]
-    copy(columns[j], out, v[SHRINK, j])
+    copy(columns[j], out, col.shrink[j])
     if len(out) > m:
         clear(out[m:])
-        out[m] = v[SHARE, j]
+        out[m] = col.share[j]
     if len(out) > m + PADDING:
-        out[m + PADDING + j] = v[ROOT_RIDGE, j]
+        out[m + PADDING + j] = col.root_ridge[j]
 
 
 @inlined
 def gram_column(j: int, matrix: Any, v: Array, out: Array) -> None:
     """Column `j` of `SᵀS`. That of the stored matrix is computed when it is first needed."""
-    _, columns, gram, facts = matrix
-    if not facts[HAS_GRAM, j]:
+    col, known = unknowns(v), stored(matrix[3])
+    _, columns, gram, _ = matrix
+    if not known.has_gram[j]:
         clear(gram[j])
         products(columns, len(columns), columns[j], gram[j])
-        facts[HAS_GRAM, j] = 1
-    w, target, stored = lanes(v), lanes(out), lanes(gram[j])
+        known.has_gram[j] = 1
+    w, target, entries = unknowns(lanes(v)), lanes(out), lanes(gram[j])
     for i in range(len(target)):
-        target[i] = v[SHRINK, j] * w[SHRINK, i] * stored[i] + v[SHARE, j] * w[SHARE, i]
+        target[i] = col.shrink[j] * w.shrink[i] * entries[i] + col.share[j] * w.share[i]
     out[j] = 1.0
 
 
 @internal
 def store(k: int, batch: Batch, v: Array, square: float) -> None:
     """Write `z` in the user's units, exactly on the bounds that it has reached. The norm is inf on overflow."""
-    w, size, x, peaks = lanes(v), v[NUMBERS, SIZE], batch.X[k], spread(0.0)
+    col, scalar = unknowns(v), scalars(v)
+    w, size, x, peaks = unknowns(lanes(v)), scalar.size[0], batch.X[k], spread(0.0)
     for i in range((len(x) + WIDTH - 1) // WIDTH):
-        low, high, z = read(own(batch.lower, k), i, 0.0), read(own(batch.upper, k), i, math.inf), w[Z, i]
-        found = where(z <= w[LOWER, i], low, where(z >= w[UPPER, i], high, z * (size / w[_FULL, i])))
-        w[SPARE, i] = clip(where(w[_FULL, i] > 0, found, 0.0), low, high)
-        peaks = maximum(peaks, where(abs(w[SPARE, i]) < math.inf, 0.0, 1.0))
+        low, high, z = read(own(batch.lower, k), i, 0.0), read(own(batch.upper, k), i, math.inf), w.z[i]
+        found = where(z <= w.lower[i], low, where(z >= w.upper[i], high, z * (size / w.length[i])))
+        w.spare[i] = clip(where(w.length[i] > 0, found, 0.0), low, high)
+        peaks = maximum(peaks, where(abs(w.spare[i]) < math.inf, 0.0, 1.0))
     for j in range(len(x)):
-        x[j] = v[SPARE, j]
+        x[j] = col.spare[j]
     batch.norms[k] = math.inf if largest(peaks) else size * math.sqrt(square) if square > _EXACT**2 else 0.0

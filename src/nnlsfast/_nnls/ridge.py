@@ -1,7 +1,6 @@
 """Rules that choose the ridge of each problem, by solving it again and again from its last solution."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +8,9 @@ import numpy as np
 
 from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.problem import Batch
+from nnlsfast._nnls.reductions import Solve, typical_weights
 from nnlsfast._solve.stopping import GCV, Discrepancy
 from nnlsfast._util import checks as check
-
-Solve = Callable[[Batch, Array, Array], None]  # the batch, which of its problems, and their responses to the ridge
 
 # Ridges are `exp(u)` times the sum of the squares of the weighted matrix.
 _DECADE = math.log(10)
@@ -55,12 +53,13 @@ def rule_of(ridge: Any) -> Any:
 class _Path:
     """The solutions of a chunk's problems, as their ridges change."""
 
-    def __init__(self, batch: Batch, solve: Solve) -> None:
+    def __init__(self, batch: Batch, solve: Solve, matrix: Array | None, is_poisson: bool) -> None:
         self.batch, self._solve = batch._replace(ridge=np.zeros(batch.X.shape)), solve
-        count, weights = len(batch.X), batch.roots**2 if batch.roots.size else np.ones((1, batch.A.shape[1]))
+        count, weights, self._matrix = len(batch.X), typical_weights(batch, is_poisson), matrix
         squares = np.where(weights > 0, weights * np.einsum("kij,kij->ki", batch.A, batch.A)[batch.which], 0).sum(
             axis=1
         )
+        squares /= 1.0 if matrix is None else np.square(matrix).sum() / matrix.shape[1] or 1.0
         self.unit = np.broadcast_to(np.where(squares > 0, squares, 1.0), count)
         self.samples = np.broadcast_to(np.count_nonzero(weights, axis=1), count)
         self.ridge = np.zeros(count)
@@ -75,17 +74,20 @@ class _Path:
         return self.batch.norms[todo], found[todo].T
 
     def lengths(self, todo: Array) -> Array:
-        return np.linalg.norm(self.batch.X[todo], axis=1)
+        X = self.batch.X[todo]
+        return np.linalg.norm(X if self._matrix is None else np.einsum("kj,ij->ki", X, self._matrix), axis=1)
 
 
-def choose(rule: Any, batch: Batch, solve: Solve) -> tuple[Array, Array]:
+def choose(
+    rule: Any, batch: Batch, solve: Solve, sigma: Any, matrix: Array | None, is_poisson: bool
+) -> tuple[Array, Array]:
     """Solve each problem at the ridge that suits it. Return those ridges, and where the rule could not be met."""
     with np.errstate(all="ignore"):
-        path, is_unmet = _Path(batch, solve), np.zeros(len(batch.X), bool)
+        path, is_unmet = _Path(batch, solve, matrix, is_poisson), np.zeros(len(batch.X), bool)
         least = path.go(np.arange(len(batch.X)), -math.inf)[0]
-        todo = np.flatnonzero(least < math.inf)
+        todo = np.flatnonzero((least >= 0) & (least < math.inf))
         if isinstance(rule, ChiSquare | Discrepancy):
-            wanted = math.sqrt(rule.factor) * least if isinstance(rule, ChiSquare) else rule.sigma * path.samples**0.5
+            wanted = math.sqrt(rule.factor) * least if isinstance(rule, ChiSquare) else sigma * path.samples**0.5
             is_unmet[todo] = least[todo] > wanted[todo]
             is_unmet[_reach(path, todo[least[todo] < wanted[todo]], least, wanted)] = True
         else:

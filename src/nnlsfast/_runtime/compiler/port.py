@@ -16,7 +16,8 @@ class Port:
 
     def __call__(self, source: Any) -> Any:
         if source not in self._ported:
-            scope = {**source.__globals__, **self._translated(source.__globals__, source.__code__.co_names)}
+            names = tuple(name for name in source.__code__.co_names if name != source.__name__)  # an attribute's
+            scope = {**source.__globals__, **self._translated(source.__globals__, names)}
             copy = FunctionType(source.__code__, scope, source.__name__, closure=source.__closure__)
             copy.__qualname__ = source.__qualname__
             self._ported[source] = self._finish(copy, source)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, kernel
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.stopping.base import Check, Rule
@@ -26,14 +28,17 @@ class Discrepancy(Rule):
 
     For Gaussian noise `sigma` is its standard deviation, or 1 if `weights` are its inverse variances. For
     Poisson noise it is 1 if the data are counts, and `sqrt(g)` if each count adds `g` to them.
+    As the `ridge` of a batch, it may be an array with a value for each problem.
     """
 
-    sigma: float
+    sigma: Any
 
     def __post_init__(self) -> None:
-        check.number(self.sigma, "sigma")
+        if not np.ndim(self.sigma):
+            check.number(self.sigma, "sigma")
 
     def start(self, f: Iterate) -> Check:
+        check.number(self.sigma, "sigma")
         level = self._noise_level(f.objective.term)
         return _when(lambda: f.data_value <= level, "the residual has fallen to the noise level")
 
