@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 
 import nnlsfast as nf
 from nnlsfast._cli import main
+from nnlsfast._tiled.runner import Runner
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="kills process groups")
 
@@ -103,3 +104,25 @@ def test_command_line_takes_an_address(client, source, tmp_path):
     files = map(str, (source, tmp_path / "psf.npy", "-o", tmp_path / "out.npy"))
     assert main(["deconvolve", *files, "--scheduler", client.scheduler.address, "--tile", "200"]) == 0
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), nf.deconvolve_tiled(np.load(source), PSF, tile=200))
+
+
+def test_tiles_suit_workers_that_start_only_after_the_call():
+    with (
+        LocalCluster(**CLUSTER | {"n_workers": 0}, processes=False, memory_limit="6GiB") as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(maximum=1, interval="20ms")
+        runner = Runner(client, None)
+        (worker,) = client.scheduler_info()["workers"].values()
+        assert (runner.threads, runner.memory) == (1, worker["memory_limit"] // 2)
+
+
+def test_a_store_is_listed_rather_than_asked_for_each_marker():
+    class Counting(zarr.storage.MemoryStore):
+        async def get(self, key, *arguments, **keywords):
+            asked.append(key)
+            return await super().get(key, *arguments, **keywords)
+
+    asked = []
+    nf.deconvolve_tiled(np.ones((96, 96)), PSF, out=Counting(), tile=24, method="sgp", stop=None, max_iter=1)
+    assert asked and not [key for key in asked if "done/" in key]

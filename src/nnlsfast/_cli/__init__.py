@@ -1,6 +1,8 @@
 """The command line."""
 
 import argparse
+import contextvars
+import glob
 import os
 import sys
 import warnings
@@ -9,9 +11,11 @@ from typing import Any, NoReturn
 
 from nnlsfast._cli import compile, cuda_check, deconvolve, demo, estimate, info, protection, psf, views
 from nnlsfast._cli.output import say
+from nnlsfast._util.naming import is_command_line
 from nnlsfast._version import __version__
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+_OUTPUT_FLAGS = ("-o", "--output", "--report", "--model", "--residual", "--background-out", "--catalog", "--extended")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,13 +56,27 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    words = _expanded(sys.argv[1:] if argv is None else argv)
+    return contextvars.copy_context().run(_run, parser().parse_args(words), words)
+
+
+def _expanded(words: Sequence[str]) -> list[str]:
+    """Windows' shells leave wildcards to the program. The name of an output is never one."""
+    found = []
+    for before, word in zip(["", *words], words, strict=False):
+        is_pattern = ("*" in word or "?" in word) and not os.path.exists(word) and before not in _OUTPUT_FLAGS
+        found += (sorted(glob.glob(word)) if is_pattern else []) or [word]
+    return found
+
+
+def _run(arguments: argparse.Namespace, words: Sequence[str]) -> int:
+    is_command_line.set(True)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.filterwarnings("ignore", module="astropy")  # old headers break the standard in many harmless ways
         warnings.showwarning = _show_warning
         try:
-            protection.check_report_flag(sys.argv[1:] if argv is None else argv)
+            protection.check_report_flag(words)
             arguments.run(arguments)
         except KeyboardInterrupt:
             say("error", "interrupted")

@@ -108,7 +108,8 @@ def save(
     _files.write(target, given.as_in_file(result.x), record)
     for name, path in _more_files(arguments).items():
         values = np.broadcast_to(getattr(result, name := name.removesuffix("_out")), result.x.shape)
-        _files.write(path, given.as_in_file(values.astype(result.x.dtype, copy=False)), {**record, "holds": name})
+        stored = given.as_in_file(values.astype(result.x.dtype, copy=False), name in ("model", "extended"))
+        _files.write(path, stored, {**record, "holds": name})
     if arguments.catalog:
         _catalogue.write(arguments.catalog, result.sources, given.file)
     if arguments.report is not None:

@@ -24,7 +24,7 @@ _OPTICS: dict[str, tuple[str, bool]] = {
     "index": ("the refractive index of the immersion medium; by default the usual one for the aperture", False),
     "sample_index": ("that of the sample, if it differs", False),
     "depth": ("of the sample under the cover slip, in nm", False),
-    "excitation": ("a confocal laser's wavelength in nm, or one for each channel", True),
+    "excitation": ("a confocal or two-photon laser's wavelength in nm, or one for each channel", True),
     "pinhole": ("its diameter in Airy units, or one for each channel", True),
     "thickness": ("a light sheet's FWHM, in nm", False),
 }
@@ -76,6 +76,8 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
         "the optics, where there is no PSF and the file lacks them or is wrong"
     ).add_argument
     add("--microscope", choices=list(MICROSCOPES), help="by default widefield")
+    later = "where later planes lie, which matters with --sample-index; by default as on an inverted microscope"
+    add("--later-planes", choices=("deeper", "shallower"), help=later)
     for name, (text, is_several) in _OPTICS.items():
         flag, kind = f"--{name.replace('_', '-')}", _numbers if is_several else float
         add(flag, type=kind, nargs="+" if is_several else None, help=text)
@@ -87,6 +89,7 @@ def add_file_flags(add: Callable[..., Any]) -> None:
     add("--psf-hdu", help="the same for the PSF")
     add("--recenter", action="store_true", help="move the PSF's core to its centre")
     add("--keep-psf-scale", action="store_true", help="do not resample a PSF whose pixels differ from the image's")
+    add("--as-stored", action="store_true", help="ignore a file's own errors, quality flags, gamma and Bayer pattern")
     add("--keep-damaged", action="store_true", help="also fit the bad pixels that are found, such as hot ones")
     add(
         "--electrons-per-count",
@@ -135,6 +138,8 @@ def _numbers(text: str) -> list[float]:
 def optics(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that are given."""
     given = {name: value for name in (*_OPTICS, "microscope") if (value := getattr(arguments, name, None)) is not None}
+    if later := getattr(arguments, "later_planes", None):
+        given["descends"] = later == "shallower"
     return {name: [n for group in v for n in group] if isinstance(v, list) else v for name, v in given.items()}
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from nnlsfast._deconvolve.frames import OnlyMask
 from nnlsfast._operators.psf_grid import alike
 from nnlsfast._runtime.machine import usable_memory
 from nnlsfast._util.windows import Transposed, load, whole
-from nnlsfast.io import _arrange, _files
+from nnlsfast.io import _arrange, _encoding, _files, _fits
 from nnlsfast.io._image import Stored
 from nnlsfast.io._views import Mapped
 from nnlsfast.psf import grid, measure, recenter
@@ -56,7 +57,8 @@ def sorted_out(arguments: argparse.Namespace, is_one_output: bool) -> tuple[list
         if len(images) > 1 and (is_grid or _are_psfs_of(images[0], files[1:], arguments, is_one_output)):
             images, psfs = files[:1], files[1:]
     if psfs and (flags := list(deconvolve_flags.optics(arguments))):
-        raise ValueError(f"--{flags[0].replace('_', '-')} is for making a PSF, but a PSF is given: leave one out")
+        flag = flags[0].replace("descends", "later_planes").replace("_", "-")
+        raise ValueError(f"--{flag} is for making a PSF, but a PSF is given: leave one out")
     is_volume = is_one_output or any(len(np.squeeze(psf.data).shape) > 2 for psf in read_psfs(psfs, arguments))
     return [one for path in images for one in _members(path, is_volume)], psfs
 
@@ -83,10 +85,16 @@ def _members(path: Path, is_volume: bool) -> list[Path]:
     return [path] if is_volume else members
 
 
+def _as_asked(file: Stored, arguments: argparse.Namespace) -> Stored:
+    return dataclasses.replace(
+        file, extras={**file.extras, **dict.fromkeys(_encoding.STATED if arguments.as_stored else ())}
+    )
+
+
 def read_psfs(paths: list[Path], arguments: argparse.Namespace) -> list[Any]:
     psfs = []
     for path in paths:
-        file = _files.read(path, arguments.psf_hdu, "--psf-hdu")
+        file = _as_asked(_files.read(path, arguments.psf_hdu, "--psf-hdu"), arguments)
         if math.prod(file.data.shape) > _MOST_PSF_VALUES:
             raise ValueError(f"{path} has shape {file.data.shape}, above the limit of 2**28 values for a PSF")
         spacing = {} if arguments.keep_psf_scale else file.spacing
@@ -128,7 +136,7 @@ def _on_grid(file: Stored, path: Path, nodes: list[Stored], arguments: argparse.
 def gather(path: Path, psfs: list[Stored], arguments: argparse.Namespace) -> Inputs:
     if arguments.rms and arguments.weights:
         raise ValueError("--rms and --weights exclude each other: pass one")
-    file = _files.read(path, arguments.hdu, "--hdu")
+    file = _as_asked(_files.read(path, arguments.hdu, "--hdu"), arguments)
     is_measured = "measure" in (arguments.psf or ())
     if is_measured:
         axes = "ZYX" if "Z" in (arguments.axes or file.axes).upper() else "YX"
@@ -144,16 +152,14 @@ def gather(path: Path, psfs: list[Stored], arguments: argparse.Namespace) -> Inp
         given = dataclasses.replace(given, psf=psf)
     fields = {name: _field(getattr(arguments, name), name, given) for name in _FIELDS}
     if (rms := fields.pop("rms")) is not None:
+        weights = functools.partial(_fits.as_weights, -2.0)
         is_file = isinstance(rms, Transposed)
         fields["weights"] = (
-            Transposed(Mapped(rms.array, _weights, np.dtype(float)), rms.order) if is_file else float(_weights(rms))
+            Transposed(Mapped(rms.array, weights, np.dtype(float)), rms.order) if is_file else float(weights(rms))
         )
+    elif fields["weights"] is None and file.extras.get("weights") is not None:
+        fields["weights"] = Transposed(file.extras["weights"], given.order)
     return Inputs(**vars(given), fields=fields, keeps_damaged=arguments.keep_damaged)
-
-
-def _weights(rms: Any) -> NDArray[np.float64]:
-    rms = np.asarray(rms, float)
-    return np.power(rms, -2.0, where=np.isfinite(rms) & (rms > 0), out=np.zeros_like(rms))
 
 
 def _measured(given: _arrange.Arranged, path: Path, cells: list[int] | None) -> _arrange.Arranged:
@@ -197,7 +203,9 @@ def _field(text: str | None, name: str, given: _arrange.Arranged) -> Any:
     try:
         numbers = [float(part) for part in text.split(",")]
     except ValueError:
-        data = _files.read(*_file_and_part(text), f"--{name} 'FILE[NUMBER]'").data
+        data = (file := _files.read(*_file_and_part(text), f"--{name} 'FILE[NUMBER]'")).data
+        if name == "mask" and file.extras.get("bad_bits", -1) != -1:
+            data = Mapped(data, functools.partial(_fits.has_bits, file.extras["bad_bits"]), np.dtype(bool))
     else:
         if len(numbers) == 1:
             return numbers[0]

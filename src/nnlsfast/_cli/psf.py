@@ -24,7 +24,9 @@ _OPTICS: dict[str, dict[str, Any]] = {
         "metavar": "SIZE",
         "help": "Z Y X in nm, or Y X for the plane of focus",
     },
-    "--index": {"help": "the refractive index of the immersion medium (default: 1.515, or 1.33 for a sheet)"},
+    "--index": {
+        "help": "the refractive index of the immersion medium (default: 1.515, or 1.33 for a sheet and two photons)"
+    },
     "--sample-index": {"help": "that of the sample, if it differs"},
     "--depth": {"help": "of the source under the cover slip, in nm"},
 }
@@ -43,6 +45,10 @@ _KINDS: dict[str, dict[str, dict[str, Any]]] = {
         "--pinhole": {"help": "its diameter in Airy units (default: 1)"},
     },
     "light-sheet": {**_OPTICS, "--thickness": {"required": True, "help": "the sheet's FWHM, in nm"}},
+    "two-photon": {
+        **{flag: options for flag, options in _OPTICS.items() if flag != "--wavelength"},
+        "--excitation": {"required": True, "help": "the laser's wavelength, in nm"},
+    },
     "measure": {
         "image": {"type": Path, "metavar": "IMAGE", "nargs": "+", "help": "pictures of stars, or stacks of beads"},
         "--bead": {"nargs": "+", "help": "the beads' diameter: in nm if the file states its voxels, or else in pixels"},

@@ -11,8 +11,8 @@ from nnlsfast._cli.inputs import Inputs
 from nnlsfast._version import __version__
 
 _FLAGS = (
-    "hdu psf_hdu recenter smoothing resolution method option noise boundary background mask weights rms penalty "
-    "iterations max_iter device grid positions electrons_per_count read_noise sources"
+    "hdu psf_hdu as_stored recenter smoothing resolution method option noise boundary background mask weights rms "
+    "penalty iterations max_iter device grid positions electrons_per_count read_noise sources"
 )
 
 

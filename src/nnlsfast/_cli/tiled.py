@@ -32,7 +32,7 @@ def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argp
     }
     protection.check_work_folder(work := protection.work_folder(target), _ome_zarr.FULL_SIZE)
     names = _ome_zarr.names(given.axes, given.image.shape) if _files.format_of(target) is _ome_zarr else ""
-    is_level = bool(names) and _ome_zarr.in_order(names) == tuple(range(len(names)))
+    is_level = bool(names) and not given.encode and _ome_zarr.in_order(names) == tuple(range(len(names)))
 
     image = SimpleNamespace(data=given.image, dims=names.lower()) if names else given.image
 

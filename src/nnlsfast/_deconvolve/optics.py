@@ -17,6 +17,7 @@ from nnlsfast._operators.varying import blur_of
 from nnlsfast._operators.views import Views
 from nnlsfast._util import checks as check
 from nnlsfast._util.memo import once_per_array
+from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 from nnlsfast.psf._repair import center_offset, without_pedestal
 from nnlsfast.psf._resample import Oversampled, resample
@@ -73,7 +74,8 @@ def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
     if np.abs(offset).max() >= NOTICEABLE_SHIFT:
         warn(
             f"psf is centred ({', '.join(f'{shift:+.1f}' for shift in offset)}) pixels from index shape // 2, so "
-            "the result will be shifted: pass nnlsfast.psf.recenter(psf), or --recenter, unless that is meant"
+            f"the result will be shifted: pass {option('nnlsfast.psf.recenter(psf)', '--recenter')}, "
+            "unless that is meant"
         )
     is_fine = isinstance(psf, Oversampled)
     samples = Samples(_cleaned(psf.samples)[0][None], psf.factors, (0.0,) * psf.ndim) if is_fine else None

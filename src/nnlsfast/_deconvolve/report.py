@@ -12,6 +12,7 @@ from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.sources import catalogue
 from nnlsfast._solve.fit import StackFit
 from nnlsfast._solve.result import STOPPED_BY_RULE, Result
+from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
 
@@ -25,7 +26,7 @@ def warn_of_the_psf(error: float) -> None:
     if error > PSF_DOUBT:
         warn(
             f"psf does not match the brightest sources, which share a residual of {error:.0%} of their signal, so "
-            "the fluxes may be biased: measure the PSF with nnlsfast.psf.measure(image), or --psf measure"
+            f"the fluxes may be biased: measure the PSF with {option('nnlsfast.psf.measure(image)', '--psf measure')}"
         )
 
 
@@ -33,7 +34,7 @@ def warn_of_bad_pixels(count: float) -> None:
     if count:
         warn(
             f"{count:.0f} bad pixels are left out, such as hot, dead, clipped or filled ones, since no blurred scene "
-            "can explain them: to fit them too, pass mask=False, or --keep-damaged"
+            f"can explain them: to fit them too, pass {option('mask=False', '--keep-damaged')}"
         )
 
 

@@ -6,8 +6,6 @@ read-only, corrupt or concurrently written cache costs time only.
 
 import hashlib
 import os
-import sys
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -20,12 +18,9 @@ _LONGEST_WAIT = 10.0  # seconds: the process that holds a lock may be suspended
 
 
 def directory() -> Path:
-    if chosen := os.environ.get("NNLSFAST_CACHE_DIR"):
-        return Path(chosen)
-    if sys.platform == "darwin":
-        return Path.home() / "Library" / "Caches" / "nnlsfast"
-    root = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return (Path(root) if root else Path.home() / ".cache") / "nnlsfast"
+    import platformdirs  # not sooner, since a wheel's first call needs no cache
+
+    return Path(os.environ.get("NNLSFAST_CACHE_DIR") or platformdirs.user_cache_dir("nnlsfast", False, opinion=False))
 
 
 def _made_directory() -> Path:
@@ -58,15 +53,9 @@ def write(name: str, payload: bytes) -> None:
 @contextmanager
 def locked(name: str) -> Iterator[None]:
     """Keep other processes from working on an entry, where the system can lock files."""
-    with ExitStack() as held:
-        with suppress(ImportError, OSError, RuntimeError):
-            import fcntl
+    import filelock  # not sooner, since it loads asyncio
 
-            lock = held.enter_context((_made_directory() / f"{name}.lock").open("ab"))
-            deadline = time.monotonic() + _LONGEST_WAIT
-            while time.monotonic() < deadline:
-                with suppress(BlockingIOError):
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                time.sleep(0.01)
+    with ExitStack() as held:
+        with suppress(OSError, RuntimeError, NotImplementedError):  # a timeout is an OSError
+            held.enter_context(filelock.FileLock(_made_directory() / f"{name}.lock", _LONGEST_WAIT))
         yield

@@ -72,7 +72,7 @@ class StoredRun:
     def _restore(self, recipes: list[Recipe | None]) -> None:
         store, graph = self._store, self._graph()
         tiles = [(frame, tile, self._place(frame, tile)) for frame, tile in graph.tiles()]
-        marked = [k for k, (*_, place) in enumerate(tiles) if store.is_marked(place)]
+        marked = np.flatnonzero(store.are_marked(places := [place for *_, place in tiles])).tolist()
         checks = [graph.add("check", (k,), store.is_done, tiles[k][2]) for k in marked]
         done = {k for k, is_done in zip(marked, self._compute(graph, checks, "check"), strict=True) if is_done}
         pairs = zip(self._frames, recipes, strict=True)
@@ -83,7 +83,7 @@ class StoredRun:
             if k not in done
         ]
         self._compute(graph, keys, "restore")
-        if not all(store.is_marked(place) for *_, place in tiles):
+        if not all(store.are_marked(places)):
             raise OSError("out was not filled, as the workers wrote elsewhere: pass a store that all of them share")
 
     def _graph(self) -> Graph:

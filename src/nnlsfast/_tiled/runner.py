@@ -22,6 +22,10 @@ class Runner:
         self._get = client.get if client else dask.base.get_scheduler() or dask.threaded.get
         self.client: Any = getattr(self._get, "__self__", None)
         self.threads, memory = available_threads(workers), usable_memory()
+        if self.client and not self.client.scheduler_info(n_workers=-1)["workers"]:
+            self.client.submit(
+                int, pure=False
+            ).result()  # tiles must suit the workers, which a queue may yet have to start
         if self.client and (hosts := self.client.scheduler_info(n_workers=-1)["workers"].values()):
             self.threads = workers or min(host["nthreads"] for host in hosts)
             memory = min(host["memory_limit"] or memory for host in hosts)

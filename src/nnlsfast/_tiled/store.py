@@ -5,7 +5,7 @@ import functools
 import json
 import os
 import zlib
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -100,16 +100,21 @@ class Store:
         self._set(_marker(place), _checksum(values))
 
     def sources(self) -> NDArray[Any]:
-        folder, run = self.array.store_path / _KEY / "sources", self.record["run"]
-
-        async def names() -> list[str]:
-            return sorted([name async for name in folder.store.list_dir(folder.path)])
-
-        tiles = [json.loads(self._get(f"sources/{name}") or "[]") for name in _wait(names()) if name[-1].isdecimal()]
+        names, run = sorted(self._listed("sources")), self.record["run"]
+        tiles = [json.loads(self._get(name) or "[]") for name in names if name[-1].isdecimal()]
         return listing.merged(tiles, len(run["channel_axis"]), run.get("sources") not in (None, "only"))
 
-    def is_marked(self, place: Window) -> bool:
-        return self._get(_marker(place)) is not None
+    def are_marked(self, places: Sequence[Window]) -> list[bool]:
+        """From one listing. On an object store each look-up is a request, and NFS remembers those that failed."""
+        names = self._listed("done")
+        return [_marker(place) in names for place in places]
+
+    def _listed(self, folder: str) -> set[str]:
+        async def names() -> set[str]:
+            place = self.array.store_path / _KEY / folder
+            return {f"{folder}/{name}" async for name in place.store.list_dir(place.path)}
+
+        return _wait(names())
 
     def is_done(self, place: Window) -> bool:
         marker = self._get(_marker(place))

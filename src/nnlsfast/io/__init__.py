@@ -70,14 +70,21 @@ def _plain(values: Any, name: str) -> Stored:
 def read(path: str | os.PathLike[str], *, part: str | int | None = None, axes: str | None = None) -> Image:
     """Load a TIFF, FITS, OME-Zarr, NPY, PNG, ND2, CZI or LIF file, or a folder with one file for each plane.
 
+    An OME-Zarr store may be a URL, such as `s3://bucket/a.zarr`.
     `part` chooses among several images in the file, by number or name. `axes` overrules what it says of its axes.
     """
     file = _files.read(Path(path), None if part is None else str(part), "part=")
     file = _arrange.renamed(file, _arrange.declared(axes, str(path), file.data.shape)) if axes else file
     data = load(file.data)
-    header = file.extras.get("header", {name: value for name, value in file.extras.items() if name != "dtype"})
+    loaded = {name: load(one) for name in ("flagged", "weights") if (one := file.extras.get(name)) is not None}
+    header = file.extras.get("header", {k: v for k, v in file.extras.items() if k not in ("dtype", *loaded)})
     return Image(
-        data.astype(data.dtype.newbyteorder("="), copy=False), file.axes, file.spacing, header, file.kind, file.extras
+        data.astype(data.dtype.newbyteorder("="), copy=False),
+        file.axes,
+        file.spacing,
+        header,
+        file.kind,
+        {**file.extras, **loaded},
     )
 
 

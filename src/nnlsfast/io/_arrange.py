@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from nnlsfast._plan import Plan
 from nnlsfast._solve.fit import ReorderedFit
 from nnlsfast._util import checks as check
+from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 from nnlsfast._util.windows import Transposed, load
-from nnlsfast.io import _optics
+from nnlsfast.io import _encoding, _optics
 from nnlsfast.io._image import OVERSAMPLED, Stored
 from nnlsfast.psf import oversampled
 
@@ -31,6 +32,7 @@ class Arranged:
     psf: Any
     channel_axis: int | None
     notes: Sequence[str]  # what was done to get the PSF
+    encode: _encoding.Encode | None  # from light to the values that the file would store
 
     @property
     def image(self) -> Transposed:
@@ -40,15 +42,18 @@ class Arranged:
     def axes(self) -> str:
         return "".join(self.file.axes[axis] for axis in self.order)
 
-    def as_in_file(self, restored: Any) -> Stored:
-        return dataclasses.replace(self.file, data=Transposed(restored, tuple(np.argsort(self.order).tolist())))
+    def as_in_file(self, restored: Any, is_picture: bool = True) -> Stored:
+        """A residual or a background stays in linear light."""
+        data = Transposed(restored, tuple(np.argsort(self.order).tolist()))
+        return dataclasses.replace(self.file, data=self.encode(data) if self.encode and is_picture else data)
 
 
 def arrange(
     file: Stored, name: str, psfs: Sequence[Stored], *, axes: str | None = None, optics: Mapping[str, Any] | None = None
 ) -> Arranged:
     """`psfs` has one file for all channels, or one for each. With none they are made from the `optics`."""
-    shape, psfs, optics = file.data.shape, [_tidied(psf) for psf in psfs], optics or {}
+    shape, psfs, optics = file.data.shape, [_tidied(_encoding.as_light(psf)[0]) for psf in psfs], optics or {}
+    file, encode = _encoding.as_light(file)
     if axes:
         file = renamed(file, declared(axes, name, shape))
         if "Z" in file.axes and not {"C", "S"} & set(file.axes):  # the PSF's planes are then mislabelled alike
@@ -67,15 +72,15 @@ def arrange(
         if split[0].data.shape[len(spatial) :] or len(split) not in (1, lengths.get(channel)):
             raise ValueError(
                 f"{name} has axes {file.axes} of shape {shape}, which {len(split)} PSF with axes {psfs[0].axes} of "
-                f"shape {psfs[0].data.shape} does not suit: pass another PSF, or name the image's axes with --axes, "
-                "as in ZYX or CYX, or say with --grid that the file holds several"
+                f"shape {psfs[0].data.shape} does not suit: pass another PSF, or name the image's axes, as in "
+                f"{_axes('ZYX')}. For a file of several PSFs, use {option('psf.grid', '--grid')}"
             )
         matched = [_matched(one, file, name, spatial) for one in split]
         several, notes = [values for values, _ in matched], list(dict.fromkeys(note for _, note in matched if note))
     # Naming some outer axis as channels tells `deconvolve` that a last axis of 3 is no colour.
     looks_coloured = len(shape) > several[0].ndim and shape[order[-1]] in (3, 4)
     channel_axis = ordered.index(channel) if channel in ordered else 0 if looks_coloured else None
-    return Arranged(file, order, several if len(several) > 1 else several[0], channel_axis, notes)
+    return Arranged(file, order, several if len(several) > 1 else several[0], channel_axis, notes, encode)
 
 
 def restored(file: Stored, psfs: Sequence[Stored], restore: Callable[..., Any], keywords: dict[str, Any]) -> Any:
@@ -90,18 +95,23 @@ def restored(file: Stored, psfs: Sequence[Stored], restore: Callable[..., Any], 
     given = arrange(file, "image", psfs, axes=axes)
     for note in given.notes if psfs else ():
         warn(f"{note}: to use it as it is, pass its .data")
+    if keywords["weights"] is None and file.extras.get("weights") is not None:
+        keywords["weights"] = load(file.extras["weights"])
     for name in ("background", "mask", "weights"):
         if np.ndim(keywords[name]):
             values = check.real_array(keywords[name], name)
             keywords[name] = check.broadcast(values, file.data.shape, name, "image").transpose(given.order)
     result = restore(load(given.image), given.psf, channel_axis=given.channel_axis, **keywords)
     back = tuple(np.argsort(given.order).tolist())
-    if back == tuple(sorted(back)) or isinstance(result, Plan):
+    if isinstance(result, Plan) or (back == tuple(sorted(back)) and not given.encode):
         return result
-    arrays = {
-        name: v.transpose(back) for name in ("x", "background", "_extended") if np.ndim(v := getattr(result, name))
-    }
+    found = ((name, getattr(result, name)) for name in ("x", "background", "_extended"))
+    arrays = {name: load(given.as_in_file(v, name != "background").data) for name, v in found if np.ndim(v)}
     return dataclasses.replace(result, **arrays, _fit=ReorderedFit(result._fit, back))
+
+
+def _axes(letters: str) -> str:
+    return option(f"read(..., axes={letters!r})", f"--axes {letters}")
 
 
 def declared(given: str, name: str, shape: tuple[int, ...]) -> str:
@@ -110,7 +120,7 @@ def declared(given: str, name: str, shape: tuple[int, ...]) -> str:
         letters = iter(axes)
         axes = "".join(next(letters) if n > 1 else "Q" for n in shape)
     if len(axes) != len(shape) or not set(axes) <= set(_ORDER) or len(set(known)) < len(known) or "X" not in axes:
-        raise ValueError(f"--axes {given} does not suit {name} of shape {shape}: give each axis a letter of TCZYX")
+        raise ValueError(f"{_axes(given)} does not suit {name} of shape {shape}: give each axis a letter of TCZYX")
     return axes
 
 
@@ -138,12 +148,21 @@ def _by_channel(psf: Stored, spatial: int, channels: int | None) -> list[Stored]
 
 def _guessed(file: Stored, psf: Stored, name: str, has_channels: bool) -> str:
     axes, shape = file.axes, file.data.shape
-    if file.kind == "npy" and len(shape) > max(2, len(psf.axes)) and shape[-1] in (3, 4) and shape[-2] > 4:
+    if (
+        file.kind == "npy"
+        and "Q" in axes
+        and len(shape) > max(2, len(psf.axes))
+        and shape[-1] in (3, 4)
+        and shape[-2] > 4
+    ):
         raise ValueError(
-            f"{name} has shape {shape}, whose last axis may be colours: say so with --axes YXC, or not, as in ZYX"
+            f"{name} has shape {shape}, whose last axis may be colours: "
+            f"pass {_axes('YXC')} if so, or else {_axes('ZYX')}"
         )
     if psf.axes == "CYX" and "Z" not in axes and _comes_into_focus(load(psf.data).max(axis=(1, 2))):
-        raise ValueError(f"{name} has a PSF whose channels come into focus like planes: pass --axes ZYX, or --axes CYX")
+        raise ValueError(
+            f"{name} has a PSF whose channels come into focus like planes: pass {_axes('ZYX')}, or {_axes('CYX')}"
+        )
     unknown = [axis for axis, n in enumerate(shape) if axes[axis] == "Q" and n > 1]
     needs = (("Z", len(psf.axes.lstrip("C")) >= 3), ("C", "C" in psf.axes or has_channels))
     for letter, axis in zip(
@@ -151,7 +170,8 @@ def _guessed(file: Stored, psf: Stored, name: str, has_channels: bool) -> str:
     ):
         if letter == "Z" and file.kind == "fits" and psf.axes[0] == "Q" and psf.data.shape[0] == shape[axis]:
             raise ValueError(
-                f"{name} of shape {shape} may be a volume, or bands with a PSF each: pass --axes ZYX or --axes CYX"
+                f"{name} of shape {shape} may be a volume, or bands with a PSF each: "
+                f"pass {_axes('ZYX')} or {_axes('CYX')}"
             )
         axes = axes[:axis] + letter + axes[axis + 1 :]
     return axes
@@ -181,6 +201,6 @@ def _matched(psf: Stored, file: Stored, name: str, spatial: list[str]) -> tuple[
     if max(*ratios, 1 / min(ratios)) > _MOST_APART:
         raise ValueError(
             f"{name} and its PSF state pixels far apart in size ({', '.join(changes)}): mend the file that is wrong, "
-            "or pass --keep-psf-scale"
+            f"or pass {option('the .data of the PSF', '--keep-psf-scale')}"
         )
     return oversampled(values, ratios), f"the PSF is resampled to the image's pixels ({', '.join(changes)})"

@@ -71,6 +71,9 @@ def _planes(folder: Path, part: str | None, flag: str) -> Stored:
             f"{folder} holds images of several shapes, so it is no stack: restore it as a batch, into a folder"
         )
     extras = {name: value for name, value in files[0].extras.items() if name not in ("header", "planes")}
+    for name in ("flagged", "weights"):
+        own = [file.extras.get(name) for file in files]
+        extras[name] = None if any(one is None for one in own) else Planes(own)  # type: ignore[arg-type]
     return dataclasses.replace(
         files[0], data=Planes([file.data for file in files]), axes="Q" + files[0].axes, extras=extras
     )
@@ -90,7 +93,7 @@ def reading(path: Path) -> Iterator[None]:
         if getattr(error, "errno", None) == errno.EINVAL:  # from a seek
             cause = "its header claims more than it holds"
         remedy = "check that it is whole, and of its ending's format"
-        raise UnreadableError(f"cannot read {path} ({cause}): {remedy}") from error
+        raise UnreadableError(f"cannot read {_ome_zarr.url_of(path) or path} ({cause}): {remedy}") from error
 
 
 @dataclass(frozen=True)
@@ -109,13 +112,15 @@ class _Values:
 
 def read(path: Path, part: str | None = None, flag: str = "") -> Stored:
     """`part` chooses among several images in the file, and `flag` is how the user would give it."""
-    if not path.exists():
+    if (url := _ome_zarr.url_of(path)) and ".zarr" not in url.lower():
+        raise ValueError(f"{url} is remote, but only Zarr stores are read there: download it")
+    if not (url or path.exists()):
         raise FileNotFoundError(f"{path} does not exist: check the name")
     if path.is_file() and not path.stat().st_size:
         raise ValueError(f"{path} is empty: copy or save it again")
     if is_folder(path):
         return _planes(path, part, flag)
-    module = format_of(path)
+    module = _ome_zarr if url else format_of(path)
     try:
         with reading(path):
             image: Stored = module.read(path, part)
@@ -133,6 +138,8 @@ def read(path: Path, part: str | None = None, flag: str = "") -> Stored:
 
 def check_target(path: Path, overwrite: bool) -> None:
     """Before any work."""
+    if url := _ome_zarr.url_of(path):
+        raise ValueError(f"{url} is remote, where nothing can be replaced in one step: write it here, and copy it")
     if not path.absolute().parent.is_dir():
         raise FileNotFoundError(f"{path} cannot be written, as its folder does not exist: make the folder")
     if path.exists() and not overwrite:

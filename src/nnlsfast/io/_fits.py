@@ -16,12 +16,17 @@ from nnlsfast._util.extras import require
 from nnlsfast._util.windows import Window, extent
 from nnlsfast.io import _raw
 from nnlsfast.io._image import FITS, OVERSAMPLED, AmbiguousError, Scale, Stored, as_text, unnamed_axes, written
+from nnlsfast.io._views import Mapped
 
 _RECORD_BYTES = 2880
 _MOST_DEFLATED = 1032  # the highest ratio that gzip can reach
 _MOST_READ = 2**22  # values at once
 _DISTORTIONS = ("WCSDVARR", "D2IMARR", "WCS-TAB")  # extensions that are part of a WCS
-_COMPANIONS = ("ERR", "DQ", "MASK", "UNCERT", "WHT", "WEIGHT", "VAR", "IVAR", "CON", "CTX", *_DISTORTIONS)
+_FLAGS, _BAD_PLANES = ("DQ", "MASK"), ("BAD", "SAT", "CR", "NO_DATA")
+_POWERS = {"ERR": -2, "UNCERT": -2, "VAR": -1, "VARIANCE": -1, "IVAR": 1, "WHT": 1, "WEIGHT": 1}  # that give a weight
+_UNCERTAINTIES = {"VarianceUncertainty": "VAR", "InverseVariance": "IVAR"}  # as Astropy's CCDData names them
+_COMPANIONS = (*_FLAGS, *_POWERS, "CON", "CTX", *_DISTORTIONS)
+_BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
 _OUTDATED = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM", "INHERIT", "NEXTEND", "NNLSFAST")
 _WCS = re.compile(
     r"(WCSAXES|(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)\d+|(CD|PC|PV|PS)\d+_\d+|L(ON|AT)POLE)[A-Z]?|[AB]P?_(\d+_\d+|ORDER)"
@@ -83,6 +88,7 @@ def read(path: Path, part: str | None) -> Stored:
             cards = (card for card in _header(hdus, 0).copy(strip=True).cards if card.keyword)
             header.extend([card for card in cards if not (has_wcs and _WCS.fullmatch(card.keyword))], unique=True)
         named_tables = [str(header[key]).upper() for key in header if re.fullmatch(r"PS\d+_0[A-Z]?", key)]
+        quality = _quality(path, hdus, number)
         tables = [other.copy() for other in hdus if other.name in (*_DISTORTIONS, *named_tables)]
     unsigned = "BLANK" not in header
     with _opened(path, uint=unsigned) as hdus:
@@ -92,9 +98,46 @@ def read(path: Path, part: str | None) -> Stored:
     axes = "".join(_name(kind) if letter == "Q" and n > 1 else letter for letter, kind, n in named)
     spacing = _spacing(header, axes)
     data = _Section(path.absolute(), number, shape, dtype, unsigned)
-    return Stored(
-        data, axes, spacing, "fits", {"header": header, "tables": tables, "oversampling": _oversampling(header)}
-    )
+    extras = {"header": header, "tables": tables, "oversampling": _oversampling(header), **quality}
+    return Stored(data, axes, spacing, "fits", {**extras, "bayer": str(header.get("BAYERPAT", "")).strip() in _BAYER})
+
+
+def _quality(path: Path, hdus: Any, number: int) -> dict[str, Any]:
+    """The `weights` and the `flagged` pixels, from the extensions beside an image. A mask itself has `bad_bits`."""
+    own, found = hdus[number], dict[str, Any]()
+    if own.name in _FLAGS:
+        return {"bad_bits": _bad_bits(own.header, hdus[0].header)}
+    for k, hdu in enumerate(hdus) if own.name not in _COMPANIONS else ():
+        if hdu.name in (*_FLAGS, *_POWERS) and hdu.is_image and (hdu.shape, hdu.ver) == (own.shape, own.ver):
+            values = _Section(path.absolute(), k, own.shape, np.dtype(np.int64 if hdu.name in _FLAGS else float), True)
+            if hdu.name in _FLAGS:
+                found["flagged"] = Mapped(
+                    values, functools.partial(has_bits, _bad_bits(hdu.header, hdus[0].header)), np.dtype(bool)
+                )
+            elif np.nan_to_num(
+                hdu.section[tuple(slice(n // 2, n // 2 + 1) for n in own.shape[:-1])]
+            ).any():  # some are blank
+                power = _POWERS[_UNCERTAINTIES.get(hdu.header.get("UTYPE"), hdu.name)]
+                found.setdefault("weights", Mapped(values, functools.partial(as_weights, power), np.dtype(float)))
+    return found
+
+
+def _bad_bits(header: Any, primary: Any) -> int:
+    """The flags that make a pixel unusable. Others only advise, as JWST's do apart from `DO_NOT_USE`."""
+    if planes := [header[key] for name in _BAD_PLANES for key in (f"MP_{name}",) if key in header]:  # Rubin's
+        return sum(1 << plane for plane in planes)
+    is_bit_field = header.get("EXTNAME", "").upper() == "DQ" and primary.get("TELESCOP") != "HST"
+    return header.get("SDQFLAGS", primary.get("SDQFLAGS", 1 if is_bit_field else -1))
+
+
+def has_bits(bits: int, flags: NDArray[Any]) -> NDArray[np.bool_]:
+    return flags.astype(np.int64) & bits != 0
+
+
+def as_weights(power: float, values: Any) -> NDArray[np.float64]:
+    """Inverse variances, and 0 where the uncertainty is 0 or unknown."""
+    values = np.asarray(values, float)
+    return np.power(values, power, where=np.isfinite(values) & (values > 0), out=np.zeros_like(values))
 
 
 def _header(hdus: Any, number: int) -> Any:

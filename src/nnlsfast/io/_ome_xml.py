@@ -1,5 +1,6 @@
 """The XML that describes an OME-TIFF."""
 
+import math
 import re
 from typing import Any
 from xml.etree import ElementTree
@@ -44,23 +45,40 @@ def _stated_optics(root: Any, image: Any, channels: list[dict[str, str]]) -> dic
             "microscope": _optics.microscope_for(one.get("AcquisitionMode")),
             "wavelength": nm(one, "EmissionWavelength"),
             "excitation": nm(one, "ExcitationWavelength"),
-            "pinhole": _optics.airy_units(nm(one, "PinholeSize", "µm"), power, nm(one, "EmissionWavelength"), aperture),
+            "widest_pinhole": _optics.airy_units(
+                nm(one, "PinholeSize", "µm"), power, nm(one, "EmissionWavelength"), aperture
+            ),
         }
         for one in channels
     ]
-    return _optics.described(aperture, float(settings.get("RefractiveIndex", 0)) or lens.get("Immersion"), stated)
+    index = float(settings.get("RefractiveIndex", 0)) or settings.get("Medium") or lens.get("Immersion")
+    heights = {
+        int(one.get("TheZ", 0)): float(one.get("PositionZ", 0)) for one in reversed(image.findall("{*}Pixels/{*}Plane"))
+    }
+    return _optics.described(aperture, index, stated, heights.get(1, math.inf) < heights.get(0, 0))
 
 
 def compose(image: Stored, axes: str, stored: tuple[int, ...], description: str) -> bytes:
-    """`stored` is tifffile's shape of pages, planes, depth, rows, columns and samples."""
-    skeleton = require("tifffile", "files", "TIFF").OmeXml()
-    skeleton.addimage(image.data.dtype, image.data.shape, stored, axes=axes)
+    """`stored` is tifffile's shape of pages, planes, depth, rows, columns and samples.
+
+    Axes of the image before those that `axes` names are positions, each of which is an image of its own.
+    """
+    skeleton, shape = require("tifffile", "files", "TIFF").OmeXml(), image.data.shape
+    for _ in range(positions := math.prod(shape[: -len(axes)])):
+        skeleton.addimage(image.data.dtype, shape[-len(axes) :], (stored[0] // positions, *stored[1:]), axes=axes)
     root = ElementTree.fromstring(skeleton.tostring())
     namespace = root.tag[1:].partition("}")[0]
     for element in root.iter():
         element.tag = element.tag.partition("}")[2]
     root.set("xmlns", namespace)
-    node, pixels = root.findall("Image")[0], root.findall("Image/Pixels")[0]
+    for node in root.findall("Image"):
+        _fill(node, image, description)
+    text = _NOT_XML.sub("\ufffd", ElementTree.tostring(root, "unicode"))
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + text.encode("ascii", "xmlcharrefreplace")
+
+
+def _fill(node: Any, image: Stored, description: str) -> None:
+    pixels = node.find("Pixels")
     node.set("Name", image.extras.get("name") or node.attrib["Name"])
     for tag, text in (("Description", description), ("AcquisitionDate", image.extras.get("acquired"))):
         if text:
@@ -74,5 +92,3 @@ def compose(image: Stored, axes: str, stored: tuple[int, ...], description: str)
             ElementTree.SubElement(pixels, "Plane", plane)
     for channel, attributes in zip(pixels.findall("Channel"), image.extras.get("channels", ()), strict=False):
         channel.attrib.update(attributes)
-    text = _NOT_XML.sub("\ufffd", ElementTree.tostring(root, "unicode"))
-    return b'<?xml version="1.0" encoding="UTF-8"?>' + text.encode("ascii", "xmlcharrefreplace")

@@ -23,8 +23,14 @@ def _zarr() -> Any:
     return require("zarr", "dask", "Zarr")
 
 
+def url_of(path: Path) -> str | None:
+    """For a store such as `s3://bucket/a.zarr`, of whose two slashes a path keeps one."""
+    found = re.match(r"([a-z][a-z0-9+]+):/(.*)", path.as_posix())
+    return f"{found[1]}://{'/' * (found[1] == 'file')}{found[2]}" if found and not path.exists() else None
+
+
 def read(path: Path, part: str | None) -> Stored:
-    node = _zarr().open(path.absolute(), mode="r")
+    node = _zarr().open(url_of(path) or path.absolute(), mode="r")
     if part and not hasattr(node, "shape") and part in node:
         node, part = node[part], None
     while not hasattr(node, "shape") and not (ome := node.attrs.get("ome", node.attrs)).get("multiscales"):
@@ -75,6 +81,8 @@ def names(axes: str, shape: tuple[int, ...]) -> str:
 
 
 def check(image: Stored) -> None:
+    if image.extras.get("has_positions") and "Q" in image.axes:
+        raise ValueError("OME-Zarr has no axis for stage positions: write .ome.tif, which gives each its own image")
     names(image.axes, image.data.shape)
 
 

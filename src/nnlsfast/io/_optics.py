@@ -1,7 +1,8 @@
 """A PSF for each channel, from the optics that a file states, or that the user gives.
 
 `extras["optics"]` has the objective's `aperture` and `index`, and for each of the `channels` what is known of its
-`microscope`, `wavelength` and `excitation` in nm, and `pinhole` in Airy units.
+`microscope`, `wavelength` and `excitation` in nm, and `pinhole` or else `widest_pinhole` in Airy units. If the focus
+`descends` from plane to plane, it nears the cover slip of an inverted microscope.
 """
 
 import dataclasses
@@ -14,33 +15,44 @@ from typing import Any
 import numpy as np
 
 from nnlsfast import psf
+from nnlsfast._util.naming import option
+from nnlsfast._util.warn import warn
 from nnlsfast.io._image import Scale, Stored
 
-MICROSCOPES: dict[str, Any] = {"widefield": psf.widefield, "confocal": psf.confocal, "light-sheet": psf.light_sheet}
+MICROSCOPES: dict[str, Any] = {
+    "widefield": psf.widefield,
+    "confocal": psf.confocal,
+    "light-sheet": psf.light_sheet,
+    "two-photon": psf.two_photon,
+}
 # Modes without a model come first, since a file may call them confocal or widefield as well.
 _MODES = {
-    "multiphoton": "multiphoton",
     "harmonic": "harmonic-generation",
     r"\bsted": "STED",
     "tirf|totalinternal": "TIRF",
     r"structured|\bi?sim\b": "structured-illumination",
     "brightfield": "bright-field",
+    "multiphoton": "two-photon",
     "confocal": "confocal",
     "spim|sheet": "light-sheet",
     "wide": "widefield",
 }
 _IMMERSIONS = {"oil": 1.515, "water": 1.33, "waterdipping": 1.33, "glycerol": 1.47, "silicone": 1.406, "air": 1.0}
+_USUAL_PINHOLE = 0.2, 1.3  # Airy units, within which its size changes the PSF little
 _MOST_PLANES, _MOST_PIXELS = 64, 90  # from the centre of a PSF
 
 
-def described(aperture: Any, index: Any, channels: list[dict[str, Any]]) -> dict[str, Any]:
+def described(aperture: Any, index: Any, channels: list[dict[str, Any]], descends: bool) -> dict[str, Any]:
     """Files write 0 for what they do not know. `index` may be the medium's name."""
 
     def known(given: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in given.items() if isinstance(value, str) or (value or 0) > 0}
 
     index = _IMMERSIONS.get(index.lower()) if isinstance(index, str) else index
-    return {**known({"aperture": aperture, "index": index}), "channels": [known(one) for one in channels]}
+    return {
+        **known({"aperture": aperture, "index": index, "descends": descends}),
+        "channels": [known(one) for one in channels],
+    }
 
 
 def microscope_for(mode: str | None) -> str | None:
@@ -49,11 +61,10 @@ def microscope_for(mode: str | None) -> str | None:
 
 
 def airy_units(diameter: Any, magnification: Any, wavelength: Any, aperture: Any) -> float | None:
-    """For a pinhole's `diameter` in nm. Scanners magnify it in their own ways, so only a likely result counts."""
+    """For a pinhole's `diameter` in nm. Scanners add a magnification of their own, so this is the most it can be."""
     if not (diameter and magnification and wavelength and aperture):
         return None
-    units = diameter / magnification / (1.22 * wavelength / aperture)
-    return units if 0.2 <= units <= 5 else None
+    return diameter / magnification / (1.22 * wavelength / aperture)
 
 
 def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> tuple[Stored, list[Any], list[str]]:
@@ -81,14 +92,31 @@ def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> t
             f"{name} was taken by {unknown[0]} microscopy, for which there is no model: pass a PSF, such as one "
             "measured from beads"
         )
-    needed = ["aperture", "wavelength", *["thickness"] * any(c.get("microscope") == "light-sheet" for c in channels)]
-    missing = [f"--{key}" for key in needed if not all(key in one for one in channels)]
-    if missing := missing + ["--voxel-size"] * (not all(steps.values())):
-        raise ValueError(
-            f"{name} does not state all its optics: pass {', '.join(missing)}, or else a PSF, or --psf measure"
-        )
+    if missing := list(dict.fromkeys(key for one in channels for key in _missing(one))) + ["voxel-size"] * (
+        not all(steps.values())
+    ):
+        flags = f"{', '.join(f'--{key}' for key in missing)}, or else a PSF, or --psf measure"
+        remedy = option(f"a psf from nnlsfast.psf, which needs its {missing[0]}", flags)
+        raise ValueError(f"{name} does not state all its optics: pass {remedy}")
+    for one in (one for one in channels if "widest_pinhole" in one and "pinhole" not in one):
+        widest = one["widest_pinhole"]
+        one["pinhole"] = widest if _USUAL_PINHOLE[0] <= widest <= _USUAL_PINHOLE[1] else 1.0
+        if one["pinhole"] != widest and one.get("microscope", "confocal") == "confocal":
+            warn(
+                f"{name} states only the pinhole's diameter, which is {widest:.2g} Airy units before the scanner's own "
+                f"magnification, so 1 is assumed: pass {option('a psf.confocal with the true pinhole', '--pinhole')}"
+            )
     psfs, notes = zip(*(_made(one, steps, lengths) for one in channels), strict=True)
     return file, list(psfs), list(notes)
+
+
+def _missing(optics: dict[str, Any]) -> list[str]:
+    """Some files give a two-photon channel the dye's one-photon excitation, which is shorter than its emission."""
+    if optics.get("microscope") == "two-photon":
+        is_laser = optics.get("excitation", 0) > optics.get("wavelength", 0)
+        return ["aperture"] * ("aperture" not in optics) + ["excitation"] * (not is_laser)
+    needed = ["aperture", "wavelength", *["thickness"] * (optics.get("microscope") == "light-sheet")]
+    return [key for key in needed if key not in optics]
 
 
 def _made(optics: dict[str, Any], steps: dict[str, Any], lengths: dict[str, int]) -> tuple[Any, str]:
@@ -99,7 +127,7 @@ def _made(optics: dict[str, Any], steps: dict[str, Any], lengths: dict[str, int]
     optics.setdefault("index", 1.0 if aperture < 0.96 and kind != "light-sheet" else 1.33 if aperture < 1.26 else 1.515)
     keywords = {key: optics[key] for key in inspect.signature(make).parameters if key in optics and key != "voxel_size"}
     sizes = [steps.get(axis) or steps.get("X") or steps["Y"] for axis in ("ZYX" if "Z" in steps else "YX")]
-    shape = None
+    shape, descends = None, optics.get("descends") and "Z" in steps and "sample_index" in optics
     if kind == "widefield" and "Z" in steps:  # every plane's haze reaches every other
         planes = min(lengths["Z"] - 1, _MOST_PLANES)
         slope = math.tan(math.asin(min(aperture / optics["index"], 0.99)))
@@ -115,9 +143,12 @@ def _made(optics: dict[str, Any], steps: dict[str, Any], lengths: dict[str, int]
         span = (lengths["Z"] - 1) * sizes[0] * optics["sample_index"] / optics["index"]
         depths = optics.get("depth", 0.0) + np.linspace(0, span, cells[0])
         values = make(voxel_size=sizes, shape=shape, **{**keywords, "depth": depths})
+        values = psf.grid(values.psfs[::-1, 0, 0, ::-1], values.positions[0]) if descends else values
         return values, f"{values} is made for a {kind} microscope, from {depths[0]:.0f} to {depths[-1]:.0f} nm deep"
     values = make(voxel_size=sizes, shape=shape, **keywords)
+    values = values[::-1] if descends else values
     for k, axis in reversed(list(enumerate("ZYX"[-values.ndim :]))):  # a scan in one plane sees the PSF's middle
         values = values if axis in steps else np.take(values, values.shape[k] // 2, k)
     facts = ", ".join(f"{key} {value:.4g}" for key, value in keywords.items())
+    facts += ", with later planes nearer to the cover slip" if descends else ""
     return values, f"a {kind} PSF of shape {values.shape} is made from {facts}"

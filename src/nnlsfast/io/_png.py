@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from nnlsfast._util.extras import require
 from nnlsfast._util.warn import warn
 from nnlsfast._util.windows import Window, load
-from nnlsfast.io._image import Scale, Stored, as_text
+from nnlsfast.io._image import Scale, Stored, as_text, gamma_of
 
 _SIGNATURE, _HEADER_END = b"\x89PNG\r\n\x1a\n", 33
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # for each colour type
+_KEPT = (b"pHYs", b"sRGB", b"gAMA", b"cHRM", b"iCCP")  # chunks that pass to the output
 _MOST_PIXELS = 2**30  # it cannot be read or written in parts
 
 
@@ -41,7 +42,7 @@ def read(path: Path, part: str | None) -> Stored:
             raise ValueError("it does not begin as a PNG file does")
         while b"IDAT" not in chunks:
             length, name = struct.unpack(">I4s", file.read(8))
-            chunks[name] = file.read(min(length, 13))
+            chunks[name] = file.read(length if name in _KEPT else min(length, 13))
             file.seek(length + 4 - len(chunks[name]), 1)
     columns, rows, bits, colour = struct.unpack_from(">IIBB", chunks[b"IHDR"])
     if rows * columns > _MOST_PIXELS:
@@ -50,7 +51,12 @@ def read(path: Path, part: str | None) -> Stored:
     *per_metre, has_unit = struct.unpack(">IIB", chunks.get(b"pHYs", bytes(9)))
     spacing = {axis: Scale(1 / n, "m") for axis, n in zip("XY", per_metre, strict=True) if has_unit and n}
     data = _Decoded(path.absolute(), shape, np.dtype(np.uint16 if bits == 16 else np.uint8))
-    return Stored(data, "YXS"[: len(shape)], spacing, "png", {"pHYs": chunks.get(b"pHYs")})
+    gamma: Any = int.from_bytes(chunks.get(b"gAMA", b"")) / 1e5 or 1
+    if b"iCCP" in chunks:  # it overrules the others
+        gamma = gamma_of(zlib.decompress(chunks[b"iCCP"].partition(b"\0")[2][1:]))
+    extras = {"chunks": {name: chunks[name] for name in _KEPT if name in chunks}}
+    gamma = "sRGB" if b"sRGB" in chunks else None if gamma == 1 else gamma
+    return Stored(data, "YXS"[: len(shape)], spacing, "png", {**extras, "gamma": gamma})
 
 
 def check(image: Stored) -> None:
@@ -76,7 +82,7 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
     encoded = bytes(
         require("imagecodecs", "files", "PNG").png_encode(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     )
-    added = {b"tEXt": b"nnlsfast\0" + as_text({**record, "scale": scale}).encode(), b"pHYs": image.extras.get("pHYs")}
+    added = {b"tEXt": b"nnlsfast\0" + as_text({**record, "scale": scale}).encode(), **image.extras.get("chunks", {})}
     chunks = (_chunk(name, content) for name, content in added.items() if content)
     path.write_bytes(b"".join([encoded[:_HEADER_END], *chunks, encoded[_HEADER_END:]]))
 

@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 from nnlsfast._util.extras import require
 from nnlsfast._util.windows import Transposed, Window, Windowed, extent
 from nnlsfast.io import _ome_xml, _raw
-from nnlsfast.io._image import IMAGEJ, OME, AmbiguousError, Scale, Stored, as_text, written
+from nnlsfast.io._image import IMAGEJ, OME, AmbiguousError, Scale, Stored, as_text, gamma_of, written
 from nnlsfast.io._views import Mapped, Planes
 
 _MOST_CLASSIC = 2**32 - 2**25  # bytes, beyond which it takes BigTIFF
 _TAG_UNITS = {2: "inch", 3: "cm"}
-_ORIENTATION, _NO_DATA = 274, 42113  # tags
-_MIN_IS_WHITE, _PALETTE = 0, 3
+_ORIENTATION, _ICC_PROFILE, _NO_DATA = 274, 34675, 42113  # tags
+_MIN_IS_WHITE, _PALETTE, _COLOUR_FILTER_ARRAY = 0, 3, 32803
 _KEPT_FROM_IMAGEJ = ("mode", "loop", "fps", "Labels", "LUTs", "xorigin", "yorigin", "zorigin")
 
 
@@ -86,6 +86,9 @@ def read(path: Path, part: str | None) -> Stored:
         kind = "ome" if series.kind == "ome" else "imagej" if file.is_imagej else "tiff"
         axes = "Q" * are_planes + "".join(letter if letter in "TCSZYX" else "Q" for letter in series.axes)
         extras["orientation"] = int(page.tags.valueof(_ORIENTATION, 1))
+        if (profile := page.tags.valueof(_ICC_PROFILE)) and kind == "tiff":
+            extras |= {"icc": bytes(profile), "gamma": gamma_of(bytes(profile))}
+        extras["bayer"] = page.photometric == _COLOUR_FILTER_ARRAY
         return _as_light(Stored(data, axes, spacing, kind, extras), page, file.imagej_metadata or {})
 
 
@@ -137,7 +140,12 @@ def _imagej_metadata(
     spacing = {axis: Scale(abs(step), given.get(f"{axis.lower()}unit", unit)) for axis, step in steps.items() if step}
     if given.get("finterval"):
         spacing["T"] = Scale(given["finterval"], given.get("tunit", "sec"))
-    return spacing, {"notes": given.get("Info"), "imagej": {k: given[k] for k in _KEPT_FROM_IMAGEJ if k in given}}
+    optics = {"descends": True} if given.get("spacing", 0) < 0 else {}
+    return spacing, {
+        "optics": optics,
+        "notes": given.get("Info"),
+        "imagej": {k: given[k] for k in _KEPT_FROM_IMAGEJ if k in given},
+    }
 
 
 def _labelled_channels(given: dict[str, Any]) -> list[dict[str, str]]:
@@ -154,7 +162,7 @@ def _labelled_channels(given: dict[str, Any]) -> list[dict[str, str]]:
 def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
     """In the dialect that the image came in or, where that cannot hold its metadata, as OME."""
     must_be_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff")) or image.kind == "ome"
-    image = _in_planes(image) if must_be_ome and not _named_for_ome(image.axes) else image
+    image = _in_planes(image) if must_be_ome and not _named_for_ome(image) else image
     shape, dtype, axes = image.data.shape, image.data.dtype, image.axes
     lengths, is_big = dict(zip(axes, shape, strict=True)), math.prod(shape) * dtype.itemsize > _MOST_CLASSIC
     is_colour = lengths.get("S") in (3, 4) and axes.endswith(("YXS", "SYX"))
@@ -164,6 +172,7 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
         "extratags": [(_ORIENTATION, "H", 1, turn, False)] if (turn := image.extras.get("orientation", 1)) != 1 else [],
         "planarconfig": planes,
         "bigtiff": is_big,
+        "iccprofile": image.extras.get("icc") if image.kind == "tiff" else None,
     }
     notes = "\n".join(filter(None, [image.extras.get("notes"), f"nnlsfast = {as_text(record)}"]))
     in_tags = {"X", "Y"} == image.spacing.keys() and image.spacing["X"].unit in ("", *_TAG_UNITS.values())
@@ -171,7 +180,7 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
         dtype in (np.float32, np.uint8, np.uint16) and not is_big and "".join(a for a in "TZCYX" if a in axes) == axes
     )
     named, has_units = (
-        _named_for_ome(axes),
+        _named_for_ome(image),
         any(written(scale, OME, axis).unit for axis, scale in image.spacing.items()),
     )
     if image.kind == "imagej" and fits_imagej and not must_be_ome:
@@ -196,14 +205,16 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
 def _in_planes(image: Stored) -> Stored:
     """OME's planes are YX, even where the scan was XZ."""
     data, axes = (image.data, image.axes) if "Y" in image.axes else (Planes([image.data]), "Y" + image.axes)
-    order = tuple(sorted(range(len(axes)), key=lambda axis: "YXS".find(axes[axis])))
+    order = tuple(sorted(range(len(axes)), key=lambda axis: (axes[axis] != "Q", "YXS".find(axes[axis]))))
     return dataclasses.replace(image, data=Transposed(data, order), axes="".join(axes[axis] for axis in order))
 
 
-def _named_for_ome(axes: str) -> str | None:
-    """OME has no unknown axis, so one takes the first free name."""
-    for name in (letter for letter in "ZTC" if letter not in axes):
+def _named_for_ome(image: Stored) -> str | None:
+    """OME has no unknown axis, so one takes the first free name. Positions, and any that are left, become images."""
+    axes = image.axes
+    for name in (letter for letter in "ZTC" if letter not in axes and not image.extras.get("has_positions")):
         axes = name.join(axes.rsplit("Q", 1))
+    axes = axes.lstrip("Q")
     is_valid = len(set(axes)) == len(axes) and "Q" not in axes and axes.endswith(("YX", "YXS"))
     return axes if is_valid and ("S" not in axes or axes.endswith(("SYX", "S"))) else None
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._util.extras import require
 from nnlsfast._util.windows import Window
+from nnlsfast.io import _czi as czi
 from nnlsfast.io import _optics
 from nnlsfast.io._image import AmbiguousError, Scale, Stored
 
@@ -33,6 +34,13 @@ def read(path: Path, part: str | None) -> Stored:
     return {".nd2": _nd2, ".czi": _czi, ".lif": _lif}[path.suffix.lower()](path.absolute(), part)
 
 
+def _chosen(part: str | None, images: list[tuple[Any, tuple[int, ...]]]) -> int:
+    """By its number or its name."""
+    if len(found := [k for k, (name, _) in enumerate(images) if part in (None, str(k), name)]) != 1:
+        raise AmbiguousError([f"{k} {name} {shape}" for k, (name, shape) in enumerate(images)])
+    return found[0]
+
+
 def _stored(data: _Decoded, names: Any, spacing: dict[str, Scale], labels: list[Any], optics: dict[str, Any]) -> Stored:
     """As OME, which is the dialect of TIFF that can hold all of it."""
     axes = "".join(name if name in tuple("TCSZYX") else "Q" for name in names)
@@ -42,7 +50,7 @@ def _stored(data: _Decoded, names: Any, spacing: dict[str, Scale], labels: list[
         for label, own in zip(labels, optics["channels"], strict=True)
     ]
     spacing = {axis: scale for axis, scale in spacing.items() if axis in axes and scale.step > 0}
-    return Stored(data, axes, spacing, "ome", {"channels": channels, "optics": optics})
+    return Stored(data, axes, spacing, "ome", {"channels": channels, "optics": optics, "has_positions": "Q" in axes})
 
 
 def _opened_nd2(path: Path) -> Any:
@@ -66,6 +74,7 @@ def _nd2(path: Path, _: str | None) -> Stored:
         }
         for loop in (loop for loop in file.experiment if loop.type == "TimeLoop"):
             spacing["T"] = Scale(loop.parameters.periodMs, "ms")
+        descends = any(loop.type == "ZStackLoop" and not loop.parameters.bottomToTop for loop in file.experiment)
     channels, aperture, index = [], None, None
     for one in described:
         lens, wavelength = one.microscope, one.channel.emissionLambdaNm
@@ -79,33 +88,27 @@ def _nd2(path: Path, _: str | None) -> Stored:
                 "microscope": kind,
                 "wavelength": wavelength,
                 "excitation": one.channel.excitationLambdaNm,
-                "pinhole": pinhole,
+                "widest_pinhole": pinhole,
             }
         )
     return _stored(
-        data, sizes, spacing, [one.channel.name for one in described], _optics.described(aperture, index, channels)
+        data,
+        sizes,
+        spacing,
+        [one.channel.name for one in described],
+        _optics.described(aperture, index, channels, descends),
     )
 
 
-def _opened_czi(path: Path) -> Any:
-    return require("czifile", "microscopes", "CZI").CziFile(path)
-
-
-def _czi_values(path: Path, _: int, window: Window) -> NDArray[Any]:
-    with _opened_czi(path) as file:
-        return file.asarray(max_workers=1).squeeze()[window]
-
-
-def _czi(path: Path, _: str | None) -> Stored:
-    with _opened_czi(path) as file:
-        # Here S counts scenes, and 0 the colours.
-        sizes = {
-            {"S": "scene", "0": "S"}.get(axis, axis): n for axis, n in zip(file.axes, file.shape, strict=True) if n > 1
-        }
-        data, root = (
-            _Decoded(_czi_values, path, 0, tuple(sizes.values()), np.dtype(file.dtype)),
-            ElementTree.fromstring(file.metadata()),
-        )
+def _czi(path: Path, part: str | None) -> Stored:
+    with czi.opened(path) as file:
+        root, scenes = ElementTree.fromstring(file.metadata()), czi.scenes(file)
+        names = {int(one.get("Index", 0)): one.get("Name") for one in root.iterfind(".//Dimensions/S/Scenes/Scene")}
+        shapes = [tuple(n for n in czi.box(one)[1].tolist() if n > 1) for one in scenes]
+        scene = _chosen(part, [(names.get(k, "scene"), shape) for k, shape in enumerate(shapes)])
+        # Its axis 0 holds the colours.
+        sizes = [axis.replace("0", "S") for axis, n in zip(file.axes, czi.box(scenes[scene])[1], strict=True) if n > 1]
+        data = _Decoded(czi.values, path, scene, shapes[scene], np.dtype(file.dtype))
 
     def number(node: Any, name: str) -> float:
         return float(node.findtext(name) or 0)
@@ -124,8 +127,17 @@ def _czi(path: Path, _: str | None) -> Stored:
         for one in described
     ]
     lens = ".//Information/Instrument/Objectives/Objective"
-    index = number(root, ".//ObjectiveSettings/RefractiveIndex") or root.findtext(f"{lens}/Immersion")
-    optics = _optics.described(number(root, f"{lens}/LensNA"), index, channels)
+    index = (
+        number(root, ".//ObjectiveSettings/RefractiveIndex")
+        or root.findtext(".//ObjectiveSettings/Medium")
+        or root.findtext(f"{lens}/Immersion")
+    )
+    optics = _optics.described(
+        number(root, f"{lens}/LensNA"),
+        index,
+        channels,
+        number(root, ".//Dimensions/Z/Positions/Interval/Increment") < 0,
+    )
     return _stored(data, sizes, spacing, [one.get("Name") for one in described], optics)
 
 
@@ -135,19 +147,16 @@ def _opened_lif(path: Path) -> Any:
 
 def _lif_values(path: Path, number: int, window: Window) -> NDArray[Any]:
     with _opened_lif(path) as file:
-        return file.images[number].asarray()[window]
+        return np.array(file.images[number].asarray(out="memmap")[window])
 
 
 def _lif(path: Path, part: str | None) -> Stored:
     with _opened_lif(path) as file:
-        found = [k for k, one in enumerate(file.images) if part in (None, str(k), one.name)]
-        if len(found) != 1:
-            raise AmbiguousError([f"{k} {one.name} {one.shape}" for k, one in enumerate(file.images)])
-        image = file.images[found[0]]
-        sizes, data = image.sizes, _Decoded(_lif_values, path, found[0], image.shape, image.dtype)
-        steps = {axis: abs(float(at[1] - at[0])) for axis, at in image.coords.items() if axis in "TZYX" and len(at) > 1}
+        image = file.images[number := _chosen(part, [(one.name, one.shape) for one in file.images])]
+        sizes, data = image.sizes, _Decoded(_lif_values, path, number, image.shape, image.dtype)
+        steps = {axis: float(at[1] - at[0]) for axis, at in image.coords.items() if axis in "TZYX" and len(at) > 1}
         hardware = image.attrs.get("HardwareSetting", {})
-    spacing = {axis: Scale(step, "s") if axis == "T" else Scale(1e6 * step, "µm") for axis, step in steps.items()}
+    spacing = {axis: Scale(step, "s") if axis == "T" else Scale(1e6 * abs(step), "µm") for axis, step in steps.items()}
     scanner = hardware.get("ATLConfocalSettingDefinition", {})
     settings = scanner or hardware.get("ATLCameraSettingDefinition", {})
     active = [one["Channel"] for one in _listed(scanner, "DetectorList", "Detector") if one.get("IsActive")]
@@ -155,7 +164,9 @@ def _lif(path: Path, part: str | None) -> Stored:
     bands = bands if len(bands) == sizes.get("C", 1) else [{}] * sizes.get("C", 1)  # in sequence, they cannot be told
     shared = {"microscope": "confocal", "pinhole": scanner.get("PinholeAiry")} if scanner else {}
     channels = [{**shared, "wavelength": (band.get("LeftWorld", 0) + band.get("RightWorld", 0)) / 2} for band in bands]
-    optics = _optics.described(settings.get("NumericalAperture"), settings.get("RefractionIndex"), channels)
+    optics = _optics.described(
+        settings.get("NumericalAperture"), settings.get("RefractionIndex"), channels, steps.get("Z", 0) < 0
+    )
     return _stored(data, sizes, spacing, [band.get("DyeName") for band in bands], optics)
 
 

@@ -30,12 +30,16 @@ class Planes:
 
 @dataclass(frozen=True)
 class Mapped:
-    """A function of each value, which may give a last axis of `colours`. It must pickle, to reach a cluster."""
+    """A function of each value, which may give a last axis of `colours`. It must pickle, to reach a cluster.
+
+    If there is an array `beside` it, the function takes that one's values too.
+    """
 
     array: Windowed
-    function: Callable[[NDArray[Any]], NDArray[Any]]
+    function: Callable[..., NDArray[Any]]
     dtype: np.dtype[Any]
     colours: tuple[int, ...] = ()
+    beside: Windowed | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,4 +48,5 @@ class Mapped:
     def __getitem__(self, window: Window) -> NDArray[Any]:
         own = len(self.array.shape)
         colours: Any = (..., *window[own:])
-        return self.function(np.asarray(self.array[window[:own]])).astype(self.dtype)[colours]
+        values = (np.asarray(one[window[:own]]) for one in (self.array, self.beside) if one is not None)
+        return self.function(*values).astype(self.dtype)[colours]

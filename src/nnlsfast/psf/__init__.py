@@ -2,7 +2,7 @@
 
 from nnlsfast.psf._grid import grid
 from nnlsfast.psf._measure import measure
-from nnlsfast.psf._microscope import confocal, light_sheet, widefield
+from nnlsfast.psf._microscope import confocal, light_sheet, two_photon, widefield
 from nnlsfast.psf._models import airy, gaussian, moffat, motion
 from nnlsfast.psf._repair import recenter
 from nnlsfast.psf._resample import oversampled, resample
@@ -19,5 +19,6 @@ __all__ = [
     "oversampled",
     "recenter",
     "resample",
+    "two_photon",
     "widefield",
 ]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._util import checks as check
+from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 from nnlsfast.psf._models import Psf, Shape, offsets
 from nnlsfast.psf._sources import Field, odd, widths
@@ -81,7 +82,8 @@ def measure(
             sources, typical = _sources(fields, limits, 1)
         if sources:
             warn(
-                "image holds a body that is no point, so the PSF will be too wide: pass its diameter as bead, or --bead"
+                "image holds a body that is no point, so the PSF will be too wide: "
+                f"pass its diameter as {option('bead', '--bead')}"
             )
     if not sources:
         raise ValueError("image has no isolated, unsaturated point source: use a model such as moffat or widefield")

@@ -40,14 +40,14 @@ class _Objective:
         if depth and sample_index is None:
             raise ValueError("depth changes nothing where the sample matches the immersion: pass sample_index too")
         sample = index if sample_index is None else check.number(sample_index, "sample_index", 1.0, closed=True)
-        return cls(min(aperture, sample), index, sample, depth)  # no ray in the sample is steeper than grazing
+        return cls(aperture, index, sample, depth)
 
     def airy_radius(self, wavelength: float) -> float:
-        return 0.61 * wavelength / self.aperture
+        return 0.61 * wavelength / min(self.aperture, self.sample_index)
 
     def depth(self, wavelength: float) -> float:
         """From the focus to the first dark point on the axis."""
-        return wavelength / (self.index - math.sqrt(self.index**2 - self.aperture**2))
+        return wavelength / (self.index - math.sqrt(self.index**2 - min(self.aperture, self.sample_index) ** 2))
 
     def intensity(
         self, wavelength: float, z: NDArray[Any], radius: NDArray[Any], each: Any = np.asarray
@@ -61,9 +61,13 @@ class _Objective:
         if extent > _MOST_WAVELENGTHS * wavelength:
             raise ValueError("voxel_size, shape and depth span thousands of wavelengths: pass all lengths in one unit")
         nodes, weights = scipy.special.roots_legendre(24 + math.ceil(k * extent * widest / 2))
-        angle, ratio = widest * (nodes + 1) / 2, self.sample_index / self.index
+        ratio = self.sample_index / self.index
+        # Beyond the critical angle the cosine is imaginary: only a source near the glass sends light there.
+        edges = np.unique([0, math.asin(min(self.aperture, self.sample_index) / self.index), widest])
+        angle = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
+        weights = np.outer(np.diff(edges), weights).ravel()
         cos, sin = np.cos(angle), np.sin(angle)
-        within = np.sqrt(np.maximum(1 - (sin / ratio) ** 2, 0))  # the cosine in the sample
+        within = np.emath.sqrt(1 - (sin / ratio) ** 2)  # the cosine in the sample
         across, along = 2 * cos / (cos + ratio * within), 2 * cos / (ratio * cos + within)
         pupil = weights * np.sqrt(cos) * sin * np.exp(1j * k * self.source_depth * ratio * within)
         factors = [(1, across + along * within), (2, along * sin / ratio), (1, across - along * within)]
@@ -216,3 +220,25 @@ def confocal(
     passed = (lens.intensity(wavelength, voxels.z, rings) * arcs * (outer - inner)).sum(axis=2)
     detected = np.array([np.interp(voxels.radius, table, plane) for plane in passed])
     return voxels.psf(np.array([*map(voxels.binned, lens.intensity(excitation, voxels.z, voxels.radius) * detected)]))
+
+
+def two_photon(
+    aperture: float,
+    excitation: float,
+    voxel_size: Sequence[float],
+    shape: Shape = None,
+    *,
+    index: float = 1.33,
+    sample_index: float | None = None,
+    depth: float | Sequence[float] = 0.0,
+) -> Any:
+    """The PSF of a two-photon microscope: the square of the exciting focus, with all the emission detected.
+
+    `excitation` is the laser's wavelength. The other arguments are those of `widefield`.
+    """
+    if np.ndim(depth):
+        return _by_depth(two_photon, locals())
+    lens, excitation = _Objective.checked(aperture, index, sample_index, depth), check.number(excitation, "excitation")
+    radius = lens.airy_radius(excitation)
+    voxels = _Voxels(voxel_size, shape, (2.5 * lens.depth(excitation), 3 * radius), radius)
+    return voxels.psf(lens.intensity(excitation, voxels.z, voxels.radius, lambda plane: voxels.binned(plane**2)))

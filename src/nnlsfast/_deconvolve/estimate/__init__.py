@@ -17,6 +17,7 @@ from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.settings import Camera
 from nnlsfast._plan import Plan
 from nnlsfast._terms.noise import Noise, estimate_noise, saturation_level
+from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
 
@@ -122,4 +123,5 @@ def _check_weights(data: Any, depth: Any, psf: Any) -> None:
             estimate_noise(np.where(at, data, np.nan), psf).sigma for at in (depth <= low, depth >= high)
         )
         if trusted > math.sqrt(DISTINCT) * doubted > trusted / (high / low) ** 2 / DISTINCT:
-            warn("weights is largest where the image is noisiest, like an rms map: pass 1 / rms**2, or use --rms")
+            remedy = option("1 / rms**2", "it as --rms")
+            warn(f"weights is largest where the image is noisiest, like an rms map: pass {remedy}")
