@@ -108,7 +108,7 @@ def test_command_line_takes_an_address(client, source, tmp_path):
 
 def test_tiles_suit_workers_that_start_only_after_the_call():
     with (
-        LocalCluster(**CLUSTER | {"n_workers": 0}, processes=False, memory_limit="6GiB") as cluster,
+        LocalCluster(**CLUSTER | {"n_workers": 0}, memory_limit="6GiB") as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         cluster.adapt(maximum=1, interval="20ms")

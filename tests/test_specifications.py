@@ -7,7 +7,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import pytest
-import scipy.signal
+import scipy.ndimage
 import tifffile
 import zarr
 from astropy.io import fits
@@ -227,7 +227,7 @@ def test_a_mosaic_keeps_colours_that_differ_from_place_to_place():
     colours = [scene * red, scene, scene, scene * red[::-1]]
     truth, image = np.zeros((2, *scene.shape))
     for site, colour in zip(SITES, colours, strict=True):
-        truth[site], image[site] = colour[site], scipy.signal.fftconvolve(colour, psf, "same")[site]
+        truth[site], image[site] = colour[site], scipy.ndimage.convolve(colour, psf)[site]
     fits.writeto("in.fits", image := nf.problems.poisson_noise(image), fits.Header({"BAYERPAT": "RGGB"}))
     out = nf.deconvolve(nf.io.read("in.fits"), psf).x
     assert over_the_inputs_error(out, image, truth) < 0.75
