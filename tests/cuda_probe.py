@@ -10,9 +10,9 @@ import itertools
 import json
 import pickle
 import re
-import shutil
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -23,6 +23,7 @@ from numba import cuda
 import nnlsfast as nf
 from nnlsfast._backend.cuda import banded as cuda_banded
 from nnlsfast._backend.cuda import launch as cuda_grid
+from nnlsfast._backend.cuda.program import begin
 from nnlsfast._backend.kernel import Kernel, formula
 from nnlsfast._backend.scalars import MOST_VALUES
 from nnlsfast._nnls import batch_cuda
@@ -32,9 +33,9 @@ from nnlsfast._operators.halo import SplitBlur
 from nnlsfast._operators.halo_split import Split
 from nnlsfast._util import device_arrays
 
-TURING = SimpleNamespace(compute_capability=(7, 5))
-STAGES = {stage: f"batch, stage {k}" for k, stage in enumerate(batch_cuda.STAGES)}
-ALWAYS_FLOAT64 = (*STAGES.values(), "nnlsfast._backend.cuda.program:begin")
+HOPPER = SimpleNamespace(compute_capability=(9, 0))
+# Functions that are launched as they are, always in float64.
+WHOLE = {"begin": begin, **{f"batch:{stage.__name__}": function for stage, function in batch_cuda.STAGES.items()}}
 BORDERS = ("periodic", "zero", "reflect", "free")
 PENALTIES = {"Tikhonov": nf.Tikhonov(1e-3), "L1": nf.L1(1e-2), "EdgePreserving": nf.EdgePreserving(1e-2, 1.0)}
 RNG = np.random.default_rng(0)
@@ -42,6 +43,7 @@ IMAGE, PSF = (
     RNG.poisson(200 * RNG.random((5, 7))).astype(float),
     nf.psf.gaussian(1.0, (3, 4)) + 1e-3 * RNG.random((3, 4)),
 )
+STARS = RNG.normal(0, 1, (11, 12)) + 300 * np.pad(nf.psf.gaussian(1.0, 5), [(2, 4), (4, 3)])
 MATRIX, SIDES = RNG.random((7, 5)), RNG.normal(0.3, 1, (15, 7))
 
 
@@ -123,6 +125,7 @@ def cases():
     )
     known = {"offsets": [(0, 0), (0.3, 1)], "scales": [1, 2], "stop": None, "max_iter": 2}
     yield "views", lambda device: nf.deconvolve_views([IMAGE, 2 * IMAGE], [PSF, PSF[::-1]], **known, device=device).x
+    yield "default, stars", restoration(STARS, nf.psf.gaussian(1.0, 5), method="auto", max_iter=2, boundary="zero")
     yield "resolution", restoration(IMAGE - 60, method="auto", max_iter=1, resolution=2)
     yield "pmrnsd weighted", restoration(method="pmrnsd", weights=IMAGE + 1, max_iter=1)
     yield "operator in a penalty", restoration(penalty=nf.Tikhonov(0.1, operator=views[0]), max_iter=2)
@@ -132,6 +135,8 @@ def cases():
     yield "gpcg past its projections", solution(MATRIX, SIDES[1], method="gpcg", max_iter=12)
     yield "batch", batch()
     yield "batch of stacks", batch(RNG.random((15, 7, 9)), weights=RNG.random(7), ridge=0.1, sum_to_one=True)
+    yield "batch with a short row for the sum", batch(MATRIX * np.geomspace(1e-8, 1e8, 5), total=1.0)
+    yield "tall", solution(RNG.random((17, 2)), RNG.random(17))
     yield "batch warm", batch(x0=RNG.random(5))
     bank, own = RNG.random((2, *MATRIX.shape)), RNG.random((len(SIDES), 5))
     yield "batch with bounds", batch(bank, index=np.arange(len(SIDES)) % 2, bounds=(0, own), l1=0.01, weights=SIDES**2)
@@ -141,11 +146,13 @@ def cases():
 def describe(value):
     if isinstance(value, tuple):
         return tuple(map(describe, value))
-    return f"{value.dtype.name}[{value.ndim}]" if hasattr(value, "copy_to_host") else np.asarray(value).dtype.name
+    if not hasattr(value, "copy_to_host"):
+        return np.asarray(value).dtype.name
+    return f"{value.dtype.name}[{value.ndim}{'C' if value.flags.c_contiguous else 'F'}"
 
 
 def name_of(kernel):
-    return STAGES.get(kernel) or f"{kernel.body.__module__}:{kernel.body.__name__}"
+    return f"{kernel.body.__module__}:{kernel.body.__name__}"
 
 
 def spy(owner, name, before):
@@ -160,7 +167,7 @@ def spy(owner, name, before):
 
 def record_launches():
     """A set that fills with how each kernel is made of named ones, and the types of its arguments."""
-    launches, recipes = set(), {}
+    launches, recipes = set(), {function: name for name, function in WHOLE.items()}
 
     def recipe(kernel):
         return recipes.get(kernel) or name_of(kernel)
@@ -253,7 +260,7 @@ def on_device():
 
 def all_kernels():
     modules = [module for name, module in sys.modules.items() if name.startswith("nnlsfast.")]
-    values = [*STAGES, *(value for m in modules for value in vars(m).values())]
+    values = [value for m in modules for value in vars(m).values()]
     return {name_of(value): value for value in values if isinstance(value, Kernel)}
 
 
@@ -264,9 +271,9 @@ def numba_type(described, real):
     if isinstance(described, tuple):
         is_cell = len(described) == 1 and isinstance(described[0], tuple)
         return types.Tuple([numba_type(one, "float64" if is_cell else real) for one in described])
-    name, _, axes = described.replace("bool", "bool_").rstrip("]").partition("[")
+    name, _, axes = described.replace("bool", "bool_").partition("[")
     element = getattr(types, real if name.startswith("float") else name)
-    return types.Array(element, int(axes), "C") if axes else element
+    return types.Array(element, int(axes[0]), axes[1]) if axes else element
 
 
 def names_in(recipe):
@@ -279,6 +286,8 @@ def made(recipe):
 
 def function_and_signature(recipe, arguments, real):
     signature = (*(numba_type(one, "float64") for one in arguments[:-1]), numba_type(arguments[-1], real))
+    if recipe in WHOLE:
+        return WHOLE[recipe], signature
     if recipe == "banded":
         return cuda_banded.tiled_function(getattr(np, real), cuda_grid.BLOCK), signature
     return cuda_grid.grid_function(made(recipe), getattr(np, real), cuda_grid.BLOCK), signature
@@ -288,8 +297,8 @@ def pretend_a_gpu():
     """Even compiling asks the device for its capability."""
     from numba.cuda.cudadrv import devices
 
-    sys.modules[cuda.jit(lambda: None).compile_device.__module__].get_current_device = lambda: TURING
-    devices.get_context = lambda *_: SimpleNamespace(device=TURING)
+    sys.modules[cuda.jit(lambda: None).compile_device.__module__].get_current_device = lambda: HOPPER
+    devices.get_context = lambda *_: SimpleNamespace(device=HOPPER)
 
 
 def forms_in(folder):
@@ -299,25 +308,26 @@ def forms_in(folder):
 
 
 def compile(real, folder):
-    """For each kernel: its float64 arithmetic, and what ptxas spills."""
+    """For each kernel: its float64 arithmetic, and the registers that ptxas uses and spills."""
     pretend_a_gpu()
     forms, found = forms_in(folder), {}
+    ptxas = next(file for file in metadata.files("nvidia-cuda-nvcc-cu12") if file.stem == "ptxas").locate()
     if real == "float32":  # or the decisions, which are in float64, would hide any in a body
         cuda_grid.compute = formula(lambda code, cells, position: position)
     for recipe, arguments in forms.items():
-        if recipe in ALWAYS_FLOAT64 and real == "float32":
+        if recipe in WHOLE and real == "float32":
             continue
         function, signature = function_and_signature(recipe, arguments, real)
-        ptx, spills = cuda.compile_ptx(function, signature, cc=TURING.compute_capability)[0], None
-        if shutil.which("ptxas"):
-            (source := Path(folder, f"{real}.ptx")).write_text(ptx)
-            command = ["ptxas", "-v", "-arch=sm_75", source, "-o", source.with_suffix(".cubin")]
-            report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-            spills = sum(map(int, re.findall(r"(\d+) bytes spill", report)))
+        ptx = cuda.compile_ptx(function, signature, cc=HOPPER.compute_capability)[0]
+        (source := Path(folder, f"{real}.ptx")).write_text(ptx)
+        command = [ptxas, "-v", "-arch=sm_90", source, "-o", source.with_suffix(".cubin")]
+        report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        used = {"spills": sum(map(int, re.findall(r"(\d+) bytes spill stores", report)))}
+        used["registers"] = int(re.search(r"Used (\d+) registers", report)[1])
         doubles = sorted(set(re.findall(r"^\s*([a-z0-9]+)[.\w]*\.f64\b", ptx, re.MULTILINE)))
-        found[" + ".join(names_in(recipe))] = {"doubles": doubles, "spills": spills, "reduces": "atom" in ptx}
+        found[" + ".join(names_in(recipe))] = {"doubles": doubles, **used, "reduces": "atom" in ptx}
     launched = {name for recipe in forms for name in names_in(recipe)}
-    return {"kernels": found, "never launched": sorted(all_kernels().keys() - launched)}
+    return {"kernels": found, "never launched": sorted({*all_kernels(), *WHOLE} - launched)}
 
 
 def record_an_iteration(folder):

@@ -1,7 +1,8 @@
 """No GPU is needed: results come from Numba's simulator, and real kernels are compiled but not run."""
 
+import functools
 import json
-import shutil
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,6 +15,7 @@ from nnlsfast._util import device_arrays
 pytest.importorskip("numba_cuda", reason="numba-cuda is not available on this platform")
 
 PROBE = Path(__file__).with_name("cuda_probe.py")
+STAND_IN = Path(__file__).with_name("stand_in_driver.py")
 SUMMING = {"add", "cvt", "ld", "mov", "selp", "setp", "st"}  # all that an accumulator of sums or maxima needs
 READING = {"cvt", "ld", "mov", "setp"}  # of the gate, and of a step that the device has decided
 ON_THE_HOST = ["nnlsfast._deconvolve.estimate.bad_pixels:_excess", "nnlsfast._deconvolve.richardson_lucy:_ratio"]
@@ -31,7 +33,7 @@ def test_every_kernel_gives_the_cpus_iterates_and_compiles_cleanly(simulated, py
         found = json.loads(python(PROBE, "compile", real, tmp_path, NUMBA_ENABLE_CUDASIM="0").stdout)
         assert found["never launched"] == ON_THE_HOST
         for name, kernel in found["kernels"].items():
-            assert kernel["spills"] == (0 if shutil.which("ptxas") else None), name
+            assert kernel["spills"] == 0, name
             if real == "float32":
                 assert set(kernel["doubles"]) <= (SUMMING if kernel["reduces"] else READING), name
         assert (real == "float64") == any("fma" in kernel["doubles"] for kernel in found["kernels"].values())
@@ -39,12 +41,9 @@ def test_every_kernel_gives_the_cpus_iterates_and_compiles_cleanly(simulated, py
 
 def test_only_scalars_cross_within_the_loop(simulated):
     for name, found in simulated("count").items():
-        # The default also reads the blurred result and the data, to trim an empty sky.
-        assert (found["uploads"], found["downloads"]) == (1, 3 if name == "default" else 1)
+        assert (found["uploads"], found["downloads"]) == (1, 1)
         assert 0 < found["each"]["launches"] <= (12 if name in ("gaussian", "poisson") else 24), name
-        assert found["each"]["synchronisations"] <= (2 if name == "arc" else 1), (
-            name
-        )  # it guesses its count of products
+        assert found["each"]["synchronisations"] <= (2 if name == "arc" else 1), name  # it guesses how many trials
         assert found["each"]["allocations"] == found["each"]["downloads"] == 0
 
 
@@ -55,6 +54,29 @@ def test_linked_kernels_are_announced_and_kept_on_disk(simulated, python, tmp_pa
     count = json.loads(first.stdout)["compiled"]
     assert count > 10 and "is compiling" in first.stderr
     assert json.loads(second.stdout) == {"cached": count, "compiled": 0} and "is compiling" not in second.stderr
+
+
+def test_a_prepared_launch_hands_the_driver_what_numba_does(python):
+    assert json.loads(python(STAND_IN, "parameters", NUMBA_ENABLE_CUDASIM="0").stdout) is True
+
+
+def test_an_iteration_of_the_default_marshals_nothing(python):
+    script = f"""
+import runpy
+driver = runpy.run_path({str(STAND_IN)!r})
+driver["install"]()
+launch, calls = driver["launch"].launch, []
+driver["launch"].launch = lambda *given: calls.append(launch(*given))
+driver["host_time"]()
+print(len(calls))
+"""
+    assert 0 < int(python(script, NUMBA_ENABLE_CUDASIM="0").stdout) < 50  # all before the first of 1000 iterations
+
+
+@pytest.mark.parametrize("shape", [(200, 10), (224, 30)])
+def test_a_batch_fills_a_large_gpu(python, shape):
+    found = json.loads(python(STAND_IN, "blocks", *shape, NUMBA_ENABLE_CUDASIM="0").stdout)
+    assert found["blocks"] >= 4 * 132 and (found["matrices"], found["stride"]) == (1, 8)
 
 
 def test_info_calls_a_gpu_usable_only_once_it_has_worked(python):
@@ -84,6 +106,42 @@ def test_a_foreign_array_is_checked_for_its_gpu_and_read_whatever_its_idle_strid
     assert view(0, (12, 20, 4)) is None and view(0, (160, 40, 8)) == (160, 40, 8)
     with pytest.raises(ValueError, match="on GPU 1"):
         view(1, None)
+
+
+def test_a_foreign_array_is_awaited_and_leaves_its_stream_and_may_offer_only_dlpack(monkeypatch):
+    awaited, driver = [], SimpleNamespace(get_current_device=lambda: SimpleNamespace(id=0))
+    driver.from_cuda_array_interface = lambda interface, **_: interface
+    driver.external_stream = lambda stream: SimpleNamespace(synchronize=lambda: awaited.append(stream))
+    interface = {"shape": (4,), "typestr": "<f4", "data": (0, False), "stream": 7}
+    cupy = SimpleNamespace(from_dlpack=lambda _: SimpleNamespace(__cuda_array_interface__=interface))
+    monkeypatch.setattr(device_arrays, "driver", lambda: driver)
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    on_gpu, on_host = (SimpleNamespace(__dlpack_device__=lambda kind=kind: (kind, 0)) for kind in (2, 1))
+    assert device_arrays.holds(on_gpu) and not device_arrays.holds(on_host) and not device_arrays.holds(np.ones(1))
+    assert "stream" not in device_arrays._view(on_gpu) and awaited == [7]
+
+
+def test_tiles_on_a_cluster_follow_the_workers_gpus_and_need_none_here(monkeypatch):
+    import distributed
+
+    monkeypatch.setattr(device_arrays, "free_memory", functools.partial(int, 2**24))
+    with distributed.Client(n_workers=1, processes=False, dashboard_address=None):
+        assert nf.deconvolve_tiled(np.ones((900, 900), "f4"), np.ones((3, 3)), device="cuda").npartitions > 4
+
+
+def test_tiles_run_on_the_gpu_that_the_caller_chose(python):
+    script = """
+import contextlib, threading, numpy as np, nnlsfast as nf, numba.cuda
+from nnlsfast._util import device_arrays
+entered, device_arrays.current_gpu = set(), lambda: 1
+class Chosen(contextlib.nullcontext):
+    def __enter__(self):
+        entered.add(threading.current_thread() is threading.main_thread())
+numba.cuda.gpus = [None, Chosen()]
+nf.deconvolve_tiled(np.zeros((9, 9), "f4"), np.ones((3, 3)), device="cuda", workers=2).compute()
+print(entered)
+"""
+    assert python(script, NUMBA_ENABLE_CUDASIM="1").stdout == "{False}\n"
 
 
 def test_tiles_are_sized_by_the_memory_of_the_gpu(python):
@@ -125,7 +183,7 @@ assert main(["check-cuda", "--size", "4"]) == 1
 def test_too_little_device_memory_is_named(python):
     script = """
 import nnlsfast as nf, numba.cuda
-def refuse(*_):
+def refuse(*_, **__):
     raise type("CudaAPIError", (Exception,), {"code": 2})("Call to cuMemAlloc results in CUDA_ERROR_OUT_OF_MEMORY")
 numba.cuda.device_array = refuse
 nf.solve([[1.0]], [1.0], device="cuda")

@@ -52,7 +52,7 @@ def test_a_kernel_that_is_not_on_the_list_fails_its_test():
 
 def test_every_kernel_for_the_cpu_is_on_the_list():
     kinds = type(vectors.assign), Compiled
-    found = [one for one in gc.get_objects() if isinstance(one, kinds)]
+    found = [one for one in gc.get_objects() if issubclass(type(one), kinds)]
     sources = {one: getattr(one, "body", None) or one.function for one in found}
     ours = {one for one, source in sources.items() if (source.__module__ or "").startswith("nnlsfast.")}
     on_cpu = {one for one in ours if "cuda" not in sources[one].__module__ and "." not in sources[one].__qualname__}

@@ -177,7 +177,7 @@ def test_a_count_that_no_column_reaches_is_an_error_or_a_status():
 @pytest.mark.parametrize("names", [(), *((name,) for name in OPTIONS), OPTIONS], ids=" ".join)
 def test_few_unknowns_are_nearly_always_the_best_of_all_sets(names, rng):
     A, B, options = draw(names, rng, 25, 9, 40)
-    options |= {"bounds": (0, np.where(np.arange(9) % 2, options["bounds"][1], np.inf))} if "bounds" in options else {}
+    options |= {"bounds": (0, options["bounds"][1])} if "bounds" in options else {}
     upper, best = options.get("bounds", (0, np.inf))[1], np.full(len(B), np.inf)
     X, norms = nnls_batch(A, B, max_nonzero=3, **options)
     for chosen in itertools.combinations(range(9), 3):

@@ -170,7 +170,8 @@ def test_out_is_no_second_map_of_an_input(rng):
     with pytest.raises(ValueError, match="shares memory"):
         nf.nnls_batch(A, sides[0], out=out[0])
     nf.nnls_batch(A, sides[0], out=out[1])
-    np.testing.assert_array_equal(np.load("b.npy"), [B[0], nf.nnls_batch(A, B[0])[0]])
+    np.testing.assert_array_equal(np.load("b.npy")[0], B[0])
+    np.testing.assert_allclose(np.load("b.npy")[1], [scipy.optimize.nnls(A, b)[0] for b in B[0]], atol=1e-12)
     assert not np.ma.is_masked(nf.nnls_batch(A, B[0], out=np.ma.masked_all((9, 4)))[0])
 
 

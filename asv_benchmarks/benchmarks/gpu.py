@@ -42,6 +42,18 @@ class Batch:
         nf.nnls_batch(self.A, self.B, device="cuda")
 
 
+class HostTime:
+    """An iteration of the default, with the real dispatcher over a stand-in for the driver."""
+
+    timeout = 300
+
+    def track_mean(self):
+        command = [sys.executable, Path(__file__).parents[2] / "tests" / "stand_in_driver.py", "host_time"]
+        return json.loads(subprocess.check_output(command))["mean"]
+
+    track_mean.unit = "seconds"
+
+
 class SgpIteration:
     params = (swept(["gaussian", "poisson", "default"]), ["launches", "synchronisations", "downloads", "allocations"])
     param_names = ("noise", "event")

@@ -93,6 +93,9 @@ _SHARED: dict[Any, tuple[Any, ...]] = {
     automatic._power: (V, V),
     _excess: (V, V, N, N, R),
     picture._smooth: (V, V, V, BOX, B),
+    picture._sky_sums: (V, V, V, R),
+    picture._flux_lost: (V, V, V, V, N, R, B),
+    picture._trim: (V, V, R, B),
     restore._squares: (V, V, OPERAND, R, R, R),
 }
 _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
@@ -101,7 +104,7 @@ _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
     evidence._step: (V, V, POINT, R, R, R),
     evidence._shorten: (V, POINT, R),
     smoothness._roughness: (V, V, N, N, R, BYTES, N),
-    smoothness._renew: (V, V, NEIGHBOURS, (R,) * 6, (R, R, R), BYTES, N),
+    smoothness._renew: (V, V, (NEIGHBOURS, (R,) * 6, N), R, R, R, BYTES),
     detection._excess_squares: (F1, S3, S1, "int64[2]", "int64[2]"),
     photometry._normal_equations: (
         *((F3, F1), "int64[2]", F1, SPLINE),

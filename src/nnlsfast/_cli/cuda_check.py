@@ -27,6 +27,12 @@ Case = Callable[..., Any]
 _STEPS, _TIMED_STEPS = 4, 50  # rounding soon parts two runs with Barzilai-Borwein steps
 # Of the result's norm. The early stop may come at another iteration.
 _FLOAT64, _FLOAT32, _EARLY_STOP = 1e-8, 1e-3, 0.1
+_MODELS: dict[str, dict[str, Any]] = {
+    ", Poisson noise": {"noise": "poisson"},
+    ", a ridge matrix": {"ridge": 0.1, "ridge_matrix": np.diff(np.eye(10), 2, axis=0)},
+    ", a range of totals": {"total": (0.5, 0.8)},
+    ", three unknowns": {"max_nonzero": 3},
+}
 _VERSIONS = ("nnlsfast", "python", "numpy", "numba", "numba-cuda", "cupy", "cpu", "cuda")
 
 
@@ -91,12 +97,14 @@ def _cases(size: int) -> Iterator[tuple[str, Case, float]]:
         _restoration((size // 8 + 3, size // 4 + 3, size // 4 + 3), psf.gaussian([1.0] * 3, 3)),
         _FLOAT32,
     )
+    yield "default, core and halo", _restoration(*_hazy_stack(size // 8 + 3, size // 4 + 3), max_iter=10), _FLOAT32
     yield "default, image on the GPU", _restoration((2 * size, 2 * size), blur, is_there=True), _FLOAT32
     yield "early stop", _restoration(shape, blur, method="sgp"), _EARLY_STOP
 
     own = np.random.default_rng(1).random((size, 14))
     forms: dict[str, Any] = {"": {}, ", bounds and l1": {"bounds": (0, 0.1), "l1": 0.01}, ", weights": {"weights": own}}
     forms |= {", sum to one": {"sum_to_one": True}, ", a rule for the ridge": {"ridge": ChiSquare(1.02)}}
+    forms |= _MODELS
     yield from ((f"nnls_batch{name}", _batch(size, 14, **keywords), _FLOAT64) for name, keywords in forms.items())
 
 
@@ -111,7 +119,14 @@ def _timed(size: int) -> Iterator[tuple[str, Case]]:
             _restoration(shape, blur, method="sgp", stop=None, max_iter=_TIMED_STEPS, dtype="f4"),
         )
         yield f"default, {name}", _restoration(shape, blur, dtype="f4")
+    yield "default, core and halo", _restoration(*_hazy_stack(size // 64 + 3, size // 8 + 3), dtype="f4")
     yield f"{size**2 // 4} NNLS of 200x10", _batch(size**2 // 4, 200)
+    yield from ((f"{size**2 // 64} NNLS of 200x10{k}", _batch(size**2 // 64, 200, **v)) for k, v in _MODELS.items())
+
+
+def _hazy_stack(planes: int, side: int) -> tuple[tuple[int, ...], Any]:
+    """A shape, and a widefield PSF as large as that."""
+    return (planes, side, side), psf.widefield(1.4, 0.5, (0.25, 0.1, 0.1), shape=(planes | 1, side | 1, side | 1))
 
 
 @functools.lru_cache(maxsize=1)

@@ -24,8 +24,9 @@ _SHARE_OF_MEMORY = 0.9
 
 def run(arguments: argparse.Namespace) -> None:
     """Restore images, with no tuning."""
-    settings = ImageSettings.checked(**deconvolve_flags.keywords(arguments))
     in_tiles = _is_tiled(arguments)
+    checked = ImageSettings.checked_for_workers if in_tiles else ImageSettings.checked
+    settings = checked(**deconvolve_flags.keywords(arguments))
     out = Path(arguments.output)
     is_folder = arguments.output.endswith(("/", "\\")) or out.is_dir()
     is_one_file = _files.has_known_ending(out) and (not is_folder or out.suffix.lower() == ".zarr")

@@ -103,7 +103,7 @@ class Evidence:
         curvature = f.scaling.part if f.scaling.stored == STORES_U else f.vector()  # this method splits no gradient
         point = smoothness.operand, scales, curvature, f.vector(), f.vector()
 
-        def measure(sign: float = 1.0, carry: float = 0.0) -> Sequence[Scalar]:
+        def measure(sign: Scalar = 1.0, carry: Scalar = 0.0) -> Sequence[Scalar]:
             return run(_measure, f.gradient, point, sign, carry)
 
         def step(*factors: Scalar) -> Sequence[Scalar]:
@@ -112,6 +112,7 @@ class Evidence:
             return slope, *measure()
 
         take_step, misfit = f.compiled(step, advances=False), math.inf
+        renew, measure_again = f.backend.compiled(smoothness.renew), f.backend.compiled(measure)
         unit = tuned.DATA_CURVATURE * term.weight_unit / self._coverage
         run(_start, smoothness.u, curvature, f.x, f.scaling.seen, scales, growth, unit)
         run(_shorten, f.x, point, 1.0)  # which makes `x` from `u`
@@ -120,14 +121,14 @@ class Evidence:
             yield None
             if nit % tuned.RENEWAL == 0:
                 if nit:
-                    measure(-1.0, -1.0)
+                    measure_again(-1.0, -1.0)
                 # A misfit that is heading for more than the noise shows an error in the PSF.
                 misfit, earlier = max(2 * f.value / nat / term.count, 1.0), misfit
                 distrust = min(max(misfit * min(misfit / earlier, 1.0), 1.0) ** 2, tuned.MOST_DISTRUST)
                 # The start is blurred, so it has only a share of the scene's roughness.
                 sharpening = 1.0 if nit else 1 / float((psf**2).sum())
-                self.weight = smoothness.renew(self._smoothing, self._smoothing * distrust**2, sharpening)
-                penalty, sg, st, tg, tt = measure(1.0, 1.0)
+                (self.weight,) = renew(self._smoothing, self._smoothing * distrust**2, sharpening)
+                penalty, sg, st, tg, tt = measure_again(1.0, 1.0)
             # The two-loop recursion, on scalar products alone.
             scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)
             b = a - (tg - a * tt) / tt if a else 0.0

@@ -4,21 +4,23 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Backend
-from nnlsfast._backend.kernel import Vector, kernel
+from nnlsfast._backend.kernel import Real, Vector, formula, kernel, larger
+from nnlsfast._backend.window import Window
 from nnlsfast._constants import OUTLIER, SAMPLES
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.blur import Blur
 from nnlsfast._solve.fit import Fit
+from nnlsfast._solve.run import Run
 
 FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in its sigma
 
 
-def picture(scene: Vector, model: Model, blur: Blur, settings: ImageSettings, backend: Backend) -> NDArray[Any]:
-    """Without the pedestal. `scene` is used up."""
+def picture(scene: Vector, model: Model, blur: Blur, settings: ImageSettings, run: Run) -> Vector:
+    """On the run's device, and without the pedestal. `scene` is used up."""
+    backend = run.backend
     if model.saturation is not None:  # a saturated core carries no information, but it must blur to saturation
         values = backend.download(scene).reshape(blur.x_shape)
         blurred = blur.apply(values, workers=settings.workers).reshape(-1, *blur.frame_shape)[0]
@@ -27,36 +29,58 @@ def picture(scene: Vector, model: Model, blur: Blur, settings: ImageSettings, ba
         scene = backend.upload(values)
     for axis, width in enumerate(settings.widths(len(blur.x_shape))):
         scene = _blurred(scene, blur, axis, width / FWHM, backend) if width else scene
-    return _cropped(backend.download(scene).reshape(blur.x_shape), blur.frame)
+    frame = Window(backend, blur.frame, blur.x_shape)
+    return scene if frame.size == len(scene) else frame.cut(scene, run.workspace.give(frame.size))
 
 
-def trim_sky(x: NDArray[Any], fit: Fit, level: float | None, fades: bool) -> float:
+@formula
+def _share_lost(blurred: Real, level: Real, fades: bool) -> Real:
+    share = level / larger(blurred, level)
+    return share * share * share if fades else share
+
+
+@kernel(sums=5)
+def _sky_sums(i: int, x: Vector, signal: Vector, blurred: Vector, unit: Real) -> tuple[Real, ...]:
+    """Over the pixels with data: their count, the two excesses, and the count and sum of those below zero."""
+    real, given = type(unit), signal[i]
+    if given != given:
+        return real(0), real(0), real(0), real(0), real(0)
+    return real(1), x[i] / unit - given, blurred[i] - given, real(given < 0), -larger(real(0), -given)
+
+
+@kernel(sums=2)
+def _flux_lost(
+    i: int, _: Vector, x: Vector, signal: Vector, blurred: Vector, step: int, level: Real, fades: bool
+) -> Any:
+    """And the count of pixels with data, at every `step`-th pixel."""
+    real, j = type(level), i * step
+    return (x[j] * _share_lost(blurred[j], level, fades), real(1)) if signal[j] == signal[j] else (real(0), real(0))
+
+
+@kernel()
+def _trim(i: int, x: Vector, blurred: Vector, level: Real, fades: bool) -> None:
+    x[i] *= type(level)(1) - _share_lost(blurred[i], level, fades)
+
+
+def trim_sky(x: Vector, fit: Fit, level: float | None, fades: bool, backend: Backend) -> float:
     """Take back the flux that `x >= 0` adds on an empty sky, where it fits noise above zero but not noise below.
 
     The blurred result falls by one small `level`, but not below zero, so sources lose next to nothing. An early stop
     fits noise under sources too. A penalty does not, so under one the loss `fades` as the light grows.
     """
-    signal, blurred = (one.reshape(-1, *x.shape)[0] for one in fit.on_host())
-
-    def lost(blurred: NDArray[Any], level: float) -> NDArray[Any]:
-        share = level / np.maximum(blurred, level)
-        return share * share * share if fades else share
-
     if level is None:
-        data, light, some = (one.ravel()[:: x.size // (4 * SAMPLES) | 1] for one in (signal, x, blurred))
-        if not (below := data[data < 0]).size:
+        count, restored, fitted, negatives, depth = backend.run(_sky_sums, x, fit.signal, fit.product, fit.unit)
+        if not negatives:
             return 0.0
-        is_seen, lit = ~np.isnan(signal) if np.isnan(signal.sum()) else True, (light > 0) & ~np.isnan(data)
-        restored, fitted, given = (one.mean(where=is_seen, dtype=float) for one in (x, blurred, signal))
-        # Light that the blur carries across the border makes the first two differ, and is no excess.
-        excess = (min(restored / fit.unit, fitted) - given) * np.count_nonzero(~np.isnan(data))
-        light, some = light[lit] / fit.unit, some[lit]
-        level, step = 0.0, -float(below.mean())
+        # Light that the blur carries across the border makes the two differ, and is no excess.
+        excess, stride = min(restored, fitted) / count, len(x) // (4 * SAMPLES) | 1
+        level, step, sample = 0.0, -depth / negatives, (x[: -(-len(x) // stride)], x, fit.signal, fit.product, stride)
         for _ in range(10):  # bisection
-            level += (step := step / 2) * bool(np.sum(light * lost(some, level + step)) < excess)
+            lost, seen = backend.run(_flux_lost, *sample, level + (step := step / 2), fades)
+            level += step * (lost / fit.unit < excess * seen)
         level *= fit.unit
     if level:
-        x *= 1 - lost(blurred, level / fit.unit)
+        backend.run(_trim, x, fit.product, level / fit.unit, fades)
     return level
 
 
@@ -86,14 +110,3 @@ def _smooth(a: int, b: int, c: int, out: Vector, scene: Vector, taps: Vector, le
         place = place if place < n else place - n if wraps else 2 * n - 1 - place
         total += taps[k] * scene[(a * n + place) * width + c]
     out[(a * n + b) * width + c] = total
-
-
-def _cropped(scene: NDArray[Any], frame: tuple[slice, ...]) -> NDArray[Any]:
-    """A contiguous array, in the scene's own memory unless much of that would be wasted."""
-    part = scene[frame]
-    if part.flags.c_contiguous or 2 * part.size < scene.size:
-        return np.ascontiguousarray(part)
-    out, step = scene.reshape(-1)[: part.size].reshape(part.shape), -(-len(part) // 64)
-    for first in range(0, len(part), step):  # slices only move forwards, and NumPy buffers each
-        out[first : first + step] = part[first : first + step]
-    return out

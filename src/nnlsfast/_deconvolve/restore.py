@@ -64,15 +64,16 @@ def restore(
         options={**dict(method._image_options), **settings.options},
         max_iter=_MAX_ITER if settings.max_iter is None else settings.max_iter,
     )
-    result = run.minimise(
-        complete, lambda x: picture(x, model, blur, settings, run.backend), lambda x: show(np.add(x, pedestal, out=x))
-    )
+
+    def on_host(x: Vector) -> NDArray[Any]:
+        frame = run.backend.download(x).reshape(blur.frame_shape)
+        return np.add(frame, pedestal, out=frame) if np.any(pedestal) else frame
+
+    result = run.minimise(complete, lambda x: picture(x, model, blur, settings, run), lambda x: show(on_host(x)))
     fit, excess = cast(Fit, result._fit), shared.sky_excess
     is_early_stop = settings.noise == "auto" and settings.rules is None and not settings.penalties
     if excess or (excess is None and (settings.is_automatic or is_early_stop) and not np.all(pedestal)):
-        excess = trim_sky(result.x, fit, excess, settings.is_automatic or bool(settings.penalties))
-    if np.any(pedestal):
-        np.add(result.x, pedestal, out=result.x)
+        excess = trim_sky(result.x, fit, excess, settings.is_automatic or bool(settings.penalties), run.backend)
     estimates = {
         **first.estimates,
         "sky_excess": excess or 0.0,
@@ -81,7 +82,9 @@ def restore(
     chi2 = _chi2(run, fit, models, term)
     fit = dataclasses.replace(fit, background=fit.background + term.origins, pedestal=pedestal)
     background = np.array(first.background, dtype) if np.ndim(first.background) else first.background
-    result = dataclasses.replace(result, estimates=estimates, background=background, chi2=chi2, _fit=fit)
+    result = dataclasses.replace(
+        result, x=on_host(result.x), estimates=estimates, background=background, chi2=chi2, _fit=fit
+    )
     return result, Shared(float(np.ravel(term.origins)[0]), run.scaling.levels, excess or 0.0)
 
 

@@ -66,6 +66,12 @@ class ImageSettings(Settings):
         own = {"boundary": boundary, "smoothing": smoothing, "resolution": resolution, "camera": camera, "plan": plan}
         return cls(**vars(Settings.checked(**given)), **own, sources=_checked_sources(given["sources"], is_automatic))
 
+    @classmethod
+    def checked_for_workers(cls, **given: Any) -> "ImageSettings":
+        """For tiles, which may run on a cluster: this machine need have no GPU."""
+        device = check.choice(given["device"], check.DEVICES, "device")
+        return dataclasses.replace(cls.checked(**given | {"device": "cpu"}), device=device)
+
     @property
     def is_automatic(self) -> bool:
         return self.method == AUTOMATIC

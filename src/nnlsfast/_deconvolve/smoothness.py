@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from nnlsfast import _constants as tuned
 from nnlsfast._backend.kernel import Real, Vector, formula, kernel, larger, near
+from nnlsfast._backend.scalars import Scalar
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._operators.blur import Blur
 from nnlsfast._solve.iterate import Iterate
@@ -56,9 +57,11 @@ def _roughness(i: int, out: Vector, u: Vector, margin: int, stride: int, share: 
 
 
 @kernel(sums=1)
-def _renew(i: int, w: Vector, rough: Vector, window: Any, freedom: Any, limits: Any, inside: Vector, bit: int) -> Any:
+def _renew(
+    i: int, w: Vector, rough: Vector, constants: Any, least: Real, factor: Real, sharpening: Real, inside: Vector
+) -> tuple[Real]:
     """The local roughness is the mean over the pixel and its nearest neighbours."""
-    (rows, stride), (least, factor, sharpening), real = window, limits, type(w[i])
+    ((rows, stride), freedom, bit), real = constants, type(w[i])
     local = total = real(0)
     for k in range(len(rows)):
         j = i + rows[k]
@@ -120,12 +123,12 @@ class Smoothness:
         rows = itertools.product(*((-stride, 0, stride) for stride in strides[:-1]))
         self._window = tuple(margin + sum(steps) for steps in rows), strides[-1]
 
-    def renew(self, factor: float, factor_on_least: float, sharpening: float) -> float:
+    def renew(self, factor: Scalar, factor_on_least: Scalar, sharpening: Scalar) -> tuple[Scalar]:
         """Choose the weights for a scene that is `sharpening` times as rough as `u`, and return their mean."""
-        (u, weights, strides, margin, share), real, total = self.operand, self._real, 0.0
-        limits = real(factor_on_least * self._least), real(factor), real(sharpening)
+        (u, weights, strides, margin, share), total = self.operand, cast(Scalar, 0.0)
+        limits = factor_on_least * self._least, factor, sharpening
         for k, (w, stride, freedom) in enumerate(zip(weights, strides, self._freedom, strict=True)):
             self._run(_roughness, self._rough[self._core], u, margin, stride, share, self._inside, 2**k)
-            terms = self._window, tuple(map(real, freedom)), limits
-            total += self._run(_renew, w[self._core], self._rough, *terms, self._inside, 2**k)[0]
-        return total / len(self.u) / len(weights)
+            constants = self._window, tuple(map(self._real, freedom)), 2**k
+            total += self._run(_renew, w[self._core], self._rough, constants, *limits, self._inside)[0]
+        return (total / len(self.u) / len(weights),)

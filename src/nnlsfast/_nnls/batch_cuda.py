@@ -1,49 +1,75 @@
 """`nnls_batch` on CUDA: each thread runs the CPU's active-set method on one problem.
 
 Each stage is a kernel of its own. In one they would spill registers, and threads at different stages would take turns.
+The threads' memory is in Fortran order, so that neighbouring threads use neighbouring addresses. A matrix that all
+problems share is stored once, with its Gram matrix.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import cuda
 
-from nnlsfast._backend.cuda.backend import CudaBackend
-from nnlsfast._backend.kernel import Kernel
-from nnlsfast._nnls import kernels, work
-from nnlsfast._nnls.algebra import Array
+from nnlsfast._backend.cuda import launch
+from nnlsfast._nnls import kernels, problem, work
+from nnlsfast._nnls.algebra import Array, dot
 from nnlsfast._nnls.problem import Batch
 from nnlsfast._runtime.compiler.port import Port
+from nnlsfast._runtime.language import inlined, named_after
 from nnlsfast._util import device_arrays
 
-_MOST_THREADS, _MOST_SCRATCH = 2**16, 2**25  # the second in elements
+BLOCK = min(32, launch.BLOCK)  # one warp, so that even a small batch spreads over all multiprocessors
+_MOST_THREADS = 2**16  # about twice what a large GPU runs at once
+_SHARE_OF_MEMORY = 0.5  # of what is free; the rest is for the problems and their results
 _NOT_YET, _NOT_FINITE = -1, -2  # in place of a count of passive columns
 
-_NAMING = ("own", "slot_of", "unknowns", "scalars", "rows", "stored")
+_NAMING = ("own", "_matrix_of", "_memory_of", "unknowns", "scalars", "rows", "stored")
 
 
-def _prepare(i: int, todo: Array, counts: Array, space: Any, fields: Any, is_first: int) -> None:
-    matrix, v, t, _ = kernels.slot_of(space, i)
-    if is_first:
-        work.stored(matrix[3]).key[0] = 0
-    counts[i] = _NOT_YET if kernels.prepare(todo[i], Batch(*fields), 1.0, matrix, v, t) else _NOT_FINITE
+@inlined
+def _matrix_of(space: Any, i: int) -> Any:
+    slot = i if len(space[1]) > 1 else 0
+    return space[0][slot], space[1][slot], space[2][slot], space[3][slot]
 
 
-def _by_gram(i: int, todo: Array, counts: Array, space: Any, limit: Array) -> None:
-    matrix, v, t, qr = kernels.slot_of(space, i)
+@inlined
+def _memory_of(space: Any, i: int) -> Any:
+    v, t, Q, R, order = space[4], space[5], space[6], space[7], space[8]
+    return _matrix_of(space, i), v[i], t[i], (Q[i], R[i], order[i])
+
+
+def _load_matrix(i: int, todo: Array, space: Any, fields: Any) -> None:
+    batch, matrix = Batch(*fields), _matrix_of(space, i)
+    work.stored(matrix[3]).key[0] = 0
+    problem.load_matrix(todo[i], batch.A, batch.which, batch.roots, matrix)
+
+
+def _fill_gram(j: int, space: Any) -> None:
+    problem.store_gram_column(j, _matrix_of(space, 0))
+
+
+def _prepare(i: int, todo: Array, counts: Array, space: Any, fields: Any, shrinks: float) -> None:
+    matrix, v, t, _ = _memory_of(space, i)
+    if shrinks == 1 or counts[i] == _NOT_YET:
+        counts[i] = _NOT_YET if kernels.prepare(todo[i], Batch(*fields), shrinks, matrix, v, t) else _NOT_FINITE
+
+
+def _by_gram(i: int, counts: Array, space: Any, limit: Array) -> None:
+    matrix, v, t, qr = _memory_of(space, i)
     if counts[i] == _NOT_YET and len(matrix[2]):
         counts[i] = kernels.attempt(True, limit, matrix, v, t, qr)
 
 
-def _by_columns(i: int, todo: Array, counts: Array, space: Any, limit: Array) -> None:
-    matrix, v, t, qr = kernels.slot_of(space, i)
+def _by_columns(i: int, counts: Array, space: Any, limit: Array) -> None:
+    matrix, v, t, qr = _memory_of(space, i)
     if counts[i] == _NOT_YET:
         counts[i] = kernels.attempt(False, limit, matrix, v, t, qr)
 
 
 def _conclude(i: int, todo: Array, counts: Array, space: Any, fields: Any, responses: Array) -> None:
-    matrix, v, t, qr = kernels.slot_of(space, i)
+    matrix, v, t, qr = _memory_of(space, i)
     if counts[i] != _NOT_FINITE:
         kernels.conclude(todo[i], counts[i], Batch(*fields), responses, matrix, v, t, qr)
 
@@ -57,43 +83,75 @@ def _subtract(columns: Array, count: int, factors: Array, vector: Array) -> None
         vector[i] = value
 
 
+def _products(columns: Array, count: int, vector: Array, out: Array) -> None:
+    """As in `_subtract`, one column at a time."""
+    for j in range(count):
+        out[j] = dot(vector, columns[j])
+
+
 def _on_device(function: Any, _: Any) -> Any:
     """Only a function that is inlined before its types are known may return a row of an array."""
     return cuda.jit(function, device=True, inline="always" if function.__name__ in _NAMING else "never")
 
 
-_PORT = Port({"WIDTH": 1, "subtract": _subtract}, _on_device)
-STAGES = tuple(Kernel(_PORT(stage), sums=0, maxima=0) for stage in (_prepare, _by_gram, _by_columns, _conclude))
+_PORT = Port({"WIDTH": 1, "subtract": _subtract, "products": _products}, _on_device)
+
+
+def _on_threads(stage: Callable[..., None]) -> Any:
+    body = _PORT(stage)
+
+    @named_after(stage)
+    def each(count: int, operands: Any) -> None:
+        if cuda.grid(1) < count:
+            body(cuda.grid(1), *operands)
+
+    return each
+
+
+STAGES = {one: _on_threads(one) for one in (_load_matrix, _fill_gram, _prepare, _by_gram, _by_columns, _conclude)}
+
+
+def _run(stage: Callable[..., None], count: int, *operands: Any) -> None:
+    launch.launch(STAGES[stage], (max(-(-count // BLOCK), launch.LEAST_BLOCKS), BLOCK), count, operands)
 
 
 class CudaSolver:
     """Keeps its threads' memory from chunk to chunk."""
 
     def __init__(self, count: int) -> None:
-        self._backend, self._count, self._spaces = CudaBackend(np.float64), count, dict[Any, Any]()
+        self._count, self._spaces = count, dict[Any, Any]()
         self._limit = device_arrays.to_device(np.array([kernels.NO_LIMIT]))
 
-    def _space(self, batch: Batch) -> tuple[Any, Any]:
+    def _space(self, batch: Batch, is_shared: bool) -> tuple[Any, Any]:
         """Each thread's count of passive columns, and its memory."""
         (m, n), has_raw = batch.A.shape[1:], len(batch.roots) > 1
         shapes = kernels.shapes(m, n, batch.total.size > 0, batch.ridge.size > 0)
-        if (shapes, has_raw) not in self._spaces:
-            threads = max(1, min(self._count, _MOST_THREADS, _MOST_SCRATCH // sum(map(math.prod, shapes))))
-            columns, *others = (device_arrays.empty((threads, *shape)) for shape in shapes)
-            raw = device_arrays.empty(columns.shape) if has_raw else columns
-            space = raw, columns, *others, device_arrays.empty((threads, n), np.int64)
-            self._spaces[shapes, has_raw] = device_arrays.empty((threads,), np.int64), space
-        return self._spaces[shapes, has_raw]
+        if (key := (m, shapes, has_raw, is_shared)) not in self._spaces:
+            own = [*shapes[3 if is_shared else 0 :], *shapes[:has_raw], (n + 1,)]
+            room = _SHARE_OF_MEMORY * (device_arrays.free_memory() or math.inf) / (8 * sum(map(math.prod, own)))
+            threads = int(max(1, min(self._count, _MOST_THREADS, room)))
+            matrix = [device_arrays.empty((1 if is_shared else threads, *shape), order="F") for shape in shapes[:3]]
+            others = [device_arrays.empty((threads, *shape), order="F") for shape in shapes[3:]]
+            raw = device_arrays.empty(matrix[0].shape, order="F") if has_raw else matrix[0]
+            space = raw, *matrix, *others, device_arrays.empty((threads, n), np.int64, "F")
+            self._spaces[key] = device_arrays.empty((threads,), np.int64), space
+        return self._spaces[key]
 
     def __call__(self, batch: Batch, todo: Array, responses: Array) -> None:
         """Fill `X`, `norms` and `responses` for the problems `todo`."""
-        counts, space = self._space(batch)
+        counts, space = self._space(batch, is_shared := len(batch.A) == len(batch.roots) == 1)
         there: Any = Batch(*map(_uploaded, batch))
-        answers, chosen, threads = _uploaded(responses), _uploaded(todo), len(counts)
-        for first in range(0, len(todo), threads):
-            own = (tuple(there), int(first == 0)), (self._limit,), (self._limit,), (tuple(there), answers)
-            for stage, operands in zip(STAGES, own, strict=True):
-                self._backend.run(stage, chosen[first : first + threads], counts, space, *operands)
+        answers, chosen, fields = _uploaded(responses), _uploaded(todo), tuple(there)
+        _run(_load_matrix, min(len(space[1]), len(todo)), chosen, space, fields)
+        if is_shared:
+            _run(_fill_gram, space[2].shape[1], space)
+        for first in range(0, len(todo), len(counts)):
+            part = chosen[first : first + len(counts)]
+            for shrinks in kernels.SHRINKS[: None if batch.total.size else 1]:
+                _run(_prepare, len(part), part, counts, space, fields, shrinks)
+                _run(_by_gram, len(part), counts, space, self._limit)
+                _run(_by_columns, len(part), counts, space, self._limit)
+            _run(_conclude, len(part), part, counts, space, fields, answers)
         for host, device in ((batch.X, there.X), (batch.norms, there.norms), (responses, answers)):
             if host is not device and host.size:
                 device.copy_to_host(host)

@@ -27,12 +27,12 @@ def ends(batch: Batch, solve: Solve, w: Array, rise: Array, ridge_matrix: Array 
     rho = np.sqrt(squares.max() or 1.0) / np.abs(w).max()
     with np.errstate(all="ignore"):
         for side, sign in enumerate((-1, 1)):
-            pulled = stacked(part, sign * w[None], np.array([rho]))
-            sides = np.zeros((len(todo), pulled.A.shape[1]))
+            extended = stacked(part, sign * w[None], np.array([rho]))
+            sides = np.zeros((len(todo), extended.A.shape[1]))
             sides[:, : part.B.shape[1]] = part.B
-            pulled = pulled._replace(B=sides, X=part.X.copy(), norms=part.norms.copy(), is_warm=True)
+            extended = extended._replace(B=sides, X=part.X.copy(), norms=part.norms.copy(), is_warm=True)
             allowed = np.broadcast_to(rise, len(found))[todo]
-            found[todo, side] = sign * _greatest(pulled, solve, sign * w, rho, allowed, ridge_matrix)
+            found[todo, side] = sign * _greatest(extended, solve, sign * w, rho, allowed, ridge_matrix)
     return found
 
 
@@ -50,7 +50,7 @@ def _greatest(batch: Batch, solve: Solve, w: Array, rho: float, rise: Array, rid
         s, t = value - best, np.maximum(rho**2 * (best + v - value), 0)
         gap, is_short = (rise - excess) / (2 * t), excess < rise  # by convexity, the end is no farther than `gap`
         is_close = (np.abs(excess / rise - 1) < _CLOSE) | (~is_short & (-gap < _NEGLIGIBLE * s))
-        is_stuck = is_short & ((value >= limit) | (gap < _NEGLIGIBLE * np.maximum(s, unit)))
+        is_stuck = is_short & ((value >= limit) | (gap < _NEGLIGIBLE * np.maximum(s, _NEGLIGIBLE * unit)))
         is_endless, has_failed = is_short & (s > _UNBOUNDED * unit), ~(batch.norms >= 0)
         found[todo] = np.select(
             [has_failed, is_close, is_stuck, is_endless],
@@ -58,9 +58,8 @@ def _greatest(batch: Batch, solve: Solve, w: Array, rho: float, rise: Array, rid
             np.nan,
         )
         low, high, ratio = np.where(is_short, v, low), np.where(is_short, high, v), np.sqrt(rise / excess)
-        t = np.where(
-            is_short, t, np.fmin(t, 2 * excess / s)
-        )  # on a bound, the slope says nothing of the curve before it
+        # On a bound, the slope says nothing of the curve before it.
+        t = np.where(is_short, t, np.fmin(t, 2 * excess / s))
         v = np.fmin(s + (ratio - 1) * excess / t + ratio * t / rho**2, _GROWTH * v)
         v = np.where(
             (low < v) & (v < high) & (step % 8 < 7),

@@ -20,7 +20,7 @@ from nnlsfast._runtime.views import address, reshaped
 
 NO_LIMIT = 2**62
 _MOST_GRAM_COLUMNS = 1024
-_LENGTHS_OF_SUM = 4
+SHRINKS = (1.0, 1e-4, 1e-8, 1e-12)  # factors on the length of the sum's row: see `solve_one`
 _LONG_FROM = 3e7  # m n times the rank: may take a noticeable time
 UNLIMITED = np.array([NO_LIMIT])
 # The signature of `solve_alone`.
@@ -89,16 +89,15 @@ def solve_one(k: int, batch: Batch, limit: Array, responses: Array, matrix: Any,
 
     A long row for the sum hides the differences between far shorter columns, so a failure tries a shorter one.
     """
-    count, shrinks = -1, 1.0
-    for _ in range(_LENGTHS_OF_SUM if batch.total.shape[1] else 1):
-        if not prepare(k, batch, shrinks, matrix, v, t):
+    count = -1
+    for tries in range(len(SHRINKS) if batch.total.shape[1] else 1):
+        if not prepare(k, batch, SHRINKS[tries], matrix, v, t):
             return
         for turn in range(0 if len(matrix[2]) and limit[0] == NO_LIMIT else 1, 2):
             if count < 0:
                 count = attempt(turn == 0, limit, matrix, v, t, qr)
         if count >= 0:
             break
-        shrinks *= 1e-4
     conclude(k, count, batch, responses, matrix, v, t, qr)
 
 

@@ -222,14 +222,19 @@ def column(j: int, columns: Array, v: Array, out: Array) -> None:
 
 
 @inlined
+def store_gram_column(j: int, matrix: Any) -> None:
+    _, columns, gram, facts = matrix
+    clear(gram[j])
+    products(columns, len(columns), columns[j], gram[j])
+    stored(facts).has_gram[j] = 1
+
+
+@inlined
 def gram_column(j: int, matrix: Any, v: Array, out: Array) -> None:
     """Column `j` of `SᵀS`. That of the stored matrix is computed when it is first needed."""
-    col, known = unknowns(v), stored(matrix[3])
-    _, columns, gram, _ = matrix
-    if not known.has_gram[j]:
-        clear(gram[j])
-        products(columns, len(columns), columns[j], gram[j])
-        known.has_gram[j] = 1
+    col, gram = unknowns(v), matrix[2]
+    if not stored(matrix[3]).has_gram[j]:
+        store_gram_column(j, matrix)
     w, target, entries = unknowns(lanes(v)), lanes(out), lanes(gram[j])
     for i in range(len(target)):
         target[i] = col.shrink[j] * w.shrink[i] * entries[i] + col.share[j] * w.share[i]

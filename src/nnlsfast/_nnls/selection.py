@@ -75,7 +75,18 @@ class _Search:
         for _ in range(self._most):
             self._add(todo := everyone[self._chosen.sum(axis=1) < self._most], self._chosen[todo])
         self._try(todo := everyone[self._best == np.inf], roomiest[todo])
-        todo = everyone
+        self._swap(everyone)
+        # Swaps end in a local minimum, so they start again from the largest terms of the unrestricted solution.
+        chosen, best, largest = self._chosen.copy(), self._best.copy(), np.zeros_like(self._chosen)
+        terms = np.square(batch.X) * np.einsum("kjj->kj", self._gram)
+        np.put_along_axis(largest, np.lexsort((-terms, ~self._forced))[:, : self._most], True, 1)
+        self._best[todo := everyone[(largest != chosen).any(axis=1)]] = np.inf
+        self._try(todo, largest[todo])
+        self._swap(todo)
+        return np.where((self._best < best)[:, None], self._chosen, chosen)
+
+    def _swap(self, todo: Array) -> None:
+        """Exchange one chosen column at a time, for as long as that helps."""
         for _ in range(_MOST_SWEEPS):
             before, leaving = self._best[todo], np.argsort(~self._chosen[todo], kind="stable")[:, : self._most]
             for columns in leaving.T:
@@ -86,7 +97,6 @@ class _Search:
                 self._add(todo[has_room], rest[has_room])
             if not len(todo := todo[self._best[todo] < before]):
                 break
-        return self._chosen
 
     def _add(self, todo: Array, rest: Array) -> None:
         """Try `rest` with each of the columns that promise most."""

@@ -24,10 +24,6 @@ class Fit:
     background: Field  # in the user's units, as is the next
     pedestal: Field = 0.0  # the part of the background that `x` was given back
 
-    def on_host(self) -> list[NDArray[Any]]:
-        """The signal and the product, in the solver's units."""
-        return [check.real_array(one, "the fit") for one in (self.signal, self.product)]
-
     def model(self) -> NDArray[Any]:
         return np.add(out := self._read(self.product), self.background, out=out)
 

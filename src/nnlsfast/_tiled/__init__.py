@@ -11,7 +11,6 @@ from nnlsfast._plan import Plan
 from nnlsfast._solve.methods.protocol import Method
 from nnlsfast._solve.settings import Callback, Penalties, Stop
 from nnlsfast._util import checks as check
-from nnlsfast._util import device_arrays
 from nnlsfast._util.extras import require
 
 _SHARE_OF_DEVICE = 0.7  # of its free memory; cuFFT keeps whole spectra, and work space
@@ -70,7 +69,7 @@ def deconvolve_tiled(
 
     The other keywords are those of `deconvolve`, but `callback` must be None, and `progress` needs `out`.
     """
-    settings = ImageSettings.checked(**locals())
+    settings = ImageSettings.checked_for_workers(**locals())
     dask_array = require("dask.array", "dask", "deconvolve_tiled")
     from nnlsfast._tiled.graphs import Graph
     from nnlsfast._tiled.job import Job, Tiling
@@ -89,8 +88,9 @@ def deconvolve_tiled(
     job = Job(settings, image, psf, channel_axis, background=background, mask=mask, weights=weights)
     layout, budget = job.layout_for(tile), None if memory is None else check.memory(memory)
     with connected(scheduler, settings.workers) as runner:
-        if budget is None and settings.device == "cuda" and not runner.client:
-            budget = min(runner.memory, int(_SHARE_OF_DEVICE * (device_arrays.free_memory() or runner.memory)))
+        if settings.device == "cuda":
+            free, job.gpu = runner.gpu()
+            budget = budget or min(runner.memory, int(_SHARE_OF_DEVICE * (free or runner.memory)))
         if out is None:
             steps = [1] * len(job.framing.frame_axes)
             return Graph(job, Tiling.of(job, layout, budget or runner.memory, runner.threads, steps)).as_array()

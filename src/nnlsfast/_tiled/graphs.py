@@ -36,7 +36,7 @@ class Graph:
         self.surveyed: list[Key] = []
         self._samples: dict[Index, Key] = {}
         self._needs = [one.array for one in job.inputs if isinstance(one, Source) and one.is_dask]
-        parts = (job.framing, tiling.layout, tiling.settings, tiling.at_once)
+        parts = (job.framing, tiling.layout, tiling.settings, tiling.at_once, job.gpu)
         self._worker = TaskRef(self.add("worker", (), lambda: worker or Worker(*parts)))
 
     def add(self, stage: str, index: Iterable[int], function: Any, *arguments: Any) -> Key:

@@ -39,6 +39,7 @@ class Job:
         weights: Any,
     ) -> None:
         self.settings = settings
+        self.gpu: int | None = None  # the one that the caller has chosen, if the tiles run in its process
         if hasattr(image, "_restored"):
             raise TypeError("image comes from read, whose axes tiles do not take: pass its .data, and channel_axis")
         if settings.callback:

@@ -38,7 +38,7 @@ class StoredRun:
         if store.record:
             sampling = self.tiling.sampling._replace(patch=tuple(begun["patch"]))
             self.tiling = dataclasses.replace(self.tiling, sampling=sampling)
-        self._worker = Worker(job.framing, self.tiling.layout, self.tiling.settings, self.tiling.at_once)
+        self._worker = Worker(job.framing, self.tiling.layout, self.tiling.settings, self.tiling.at_once, job.gpu)
 
     def run(self) -> None:
         try:

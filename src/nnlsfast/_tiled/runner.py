@@ -8,6 +8,7 @@ import dask
 import dask.threaded
 
 from nnlsfast._runtime.machine import available_threads, usable_memory
+from nnlsfast._util import device_arrays
 from nnlsfast._util.extras import require
 from nnlsfast._util.progress import Progress
 
@@ -30,6 +31,12 @@ class Runner:
             self.threads = workers or min(host["nthreads"] for host in hosts)
             memory = min(host["memory_limit"] or memory for host in hosts)
         self.memory = int(_SHARE_OF_MEMORY * memory)
+
+    def gpu(self) -> tuple[int | None, int | None]:
+        """The least free memory of the GPUs that will run tiles, and the caller's GPU if there is no cluster."""
+        if self.client:
+            return min(free or 0 for free in self.client.run(device_arrays.free_memory).values()), None
+        return device_arrays.free_memory(), device_arrays.current_gpu()
 
     def compute(self, graph: Any, keys: Sequence[Any], label: str | None, counted: Sequence[Any] = ()) -> list[Any]:
         """With a `label`, show the progress of `keys` and of the `counted` tasks."""

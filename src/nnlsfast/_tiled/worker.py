@@ -20,6 +20,7 @@ from nnlsfast._tiled import listing, survey
 from nnlsfast._tiled.layout import Layout
 from nnlsfast._tiled.recipe import Recipe, follow, run_pilot
 from nnlsfast._util import checks as check
+from nnlsfast._util import device_arrays
 from nnlsfast._util.windows import Window, extent
 
 Index = tuple[int, ...]
@@ -36,9 +37,11 @@ class Part(NamedTuple):
 class Worker:
     """At most `at_once` tasks work at once, however many the scheduler starts. That keeps the memory budget."""
 
-    def __init__(self, framing: Framing, layout: Layout, settings: ImageSettings, at_once: int) -> None:
+    def __init__(
+        self, framing: Framing, layout: Layout, settings: ImageSettings, at_once: int, gpu: int | None
+    ) -> None:
         self._framing, self._layout, self._given, self._at_once = framing, layout, settings, at_once
-        self.cancelled = False
+        self._gpu, self.cancelled = gpu, False
         self._settings = dataclasses.replace(settings, callback=self._check_cancelled)
         self._piloting = threading.Lock()
         self._idle: queue.LifoQueue[LastRun] = queue.LifoQueue()
@@ -46,7 +49,7 @@ class Worker:
             self._idle.put(LastRun())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Worker, (self._framing, self._layout, self._given, self._at_once)
+        return Worker, (self._framing, self._layout, self._given, self._at_once, self._gpu)
 
     def sample(self, part: Part, tile: Window, sampling: survey.Sampling) -> survey.Sample:
         with self._slot():
@@ -108,7 +111,8 @@ class Worker:
         last = self._idle.get()
         try:
             self._check_cancelled()
-            yield last
+            with device_arrays.on_gpu(self._gpu):
+                yield last
         finally:
             self._idle.put(last)
 

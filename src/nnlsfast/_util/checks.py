@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from nnlsfast._util import device_arrays
 from nnlsfast._util.extras import require
 
+DEVICES = ("cpu", "cuda")
+
 
 def real_array(value: Any, name: str) -> NDArray[Any]:
     """`value` as a plain array of real numbers, copied only if it must be."""
@@ -128,7 +130,7 @@ def memory(value: Any) -> int:
 
 
 def device(value: Any) -> str:
-    name = choice(value, ("cpu", "cuda"), "device")
+    name = choice(value, DEVICES, "device")
     if name == "cuda":
         device_arrays.driver()  # says what is missing
     return name

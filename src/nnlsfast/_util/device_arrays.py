@@ -4,7 +4,7 @@ import functools
 import importlib
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import metadata
 from typing import Any
 
@@ -15,11 +15,15 @@ from nnlsfast._util.extras import require
 
 _OUT_OF_MEMORY = 2  # in the driver's codes and in cuFFT's
 _DEVICE_MEMORY = 2  # of `cudaMemoryType`
+_DLPACK_CUDA = (2, 13)  # device and managed memory, in `DLDeviceType`
 
 
 def holds(array: Any) -> bool:
     """Whether an array lives on a GPU, or on the simulator's."""
-    return hasattr(array, "__cuda_array_interface__") or hasattr(array, "__cuda_ndarray__")
+    if hasattr(array, "__cuda_array_interface__") or hasattr(array, "__cuda_ndarray__"):
+        return True
+    is_foreign = hasattr(array, "__dlpack_device__") and not isinstance(array, np.ndarray)
+    return is_foreign and array.__dlpack_device__()[0] in _DLPACK_CUDA
 
 
 @functools.cache
@@ -53,7 +57,18 @@ def installation_fault() -> str | None:
 
 def free_memory() -> int | None:
     """None in the simulator."""
-    return None if is_simulated() else int(driver().current_context().get_memory_info()[0])
+    cuda = driver()
+    return None if is_simulated() else int(cuda.current_context().get_memory_info()[0])
+
+
+def current_gpu() -> int | None:
+    """None in the simulator."""
+    return None if is_simulated() else int(driver().get_current_device().id)
+
+
+def on_gpu(number: int | None) -> AbstractContextManager[Any]:
+    """A new thread uses the first GPU, whichever one the thread that started it has chosen."""
+    return nullcontext() if number is None else driver().gpus[number]
 
 
 def is_simulated() -> bool:
@@ -85,9 +100,9 @@ def allocating() -> Iterator[None]:
         ) from error
 
 
-def empty(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> Any:
+def empty(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64, order: str = "C") -> Any:
     with allocating():
-        return driver().device_array(shape, dtype)
+        return driver().device_array(shape, dtype, order=order)
 
 
 def to_device(array: NDArray[Any]) -> Any:
@@ -109,9 +124,11 @@ def borrow(array: Any, name: str) -> Any:
 
 
 def _view(array: Any) -> Any:
-    """This waits for the stream that the array's interface names."""
+    """It waits for the producer's stream, and belongs to the default one: a copy on any other could return early."""
     if not hasattr(array, "__cuda_array_interface__"):
-        return array
+        if hasattr(array, "__cuda_ndarray__"):  # the simulator's
+            return array
+        array = require("cupy", "cuda12", "an array on a GPU").from_dlpack(array)
     interface = dict(array.__cuda_array_interface__)
     own, current = _device_of(interface["data"][0]), driver().get_current_device().id
     if own not in (None, current):
@@ -119,7 +136,9 @@ def _view(array: Any) -> Any:
     # The stride of an axis of length 1 means nothing, but Numba would take the array for strided.
     if _are_packed(interface["shape"], interface.get("strides"), np.dtype(interface["typestr"]).itemsize):
         interface["strides"] = None
-    return driver().from_cuda_array_interface(interface, owner=array, sync=True)
+    if (stream := interface.pop("stream", None)) is not None:
+        driver().external_stream(stream).synchronize()
+    return driver().from_cuda_array_interface(interface, owner=array)
 
 
 def _device_of(address: int) -> int | None:

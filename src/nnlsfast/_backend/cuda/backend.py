@@ -1,5 +1,6 @@
 """The CUDA backend. Everything runs in order on the default stream, and only a reduction makes the host wait."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,12 +21,15 @@ from nnlsfast._backend.program import Pass
 from nnlsfast._backend.scalars import JUMP_IF, LAUNCH, RESULTS, Scalar
 from nnlsfast._util.device_arrays import allocating, empty, holds, to_device
 
+_FILLING_THREADS = launch.MOST_BLOCKS * launch.BLOCK
+
 
 @kernel()
-def _dense_product(i: int, out: Vector, transposed: Vector, vector: Vector) -> None:
-    total = type(out[i])(0)
-    for j in range(len(vector)):
-        total += transposed[j * len(out) + i] * vector[j]
+def _dense_product(i: int, out: Vector, transposed: Vector, vector: Vector, rows: int) -> None:
+    """If `out` is several times `rows` long, each part of it sums an equal share of the columns."""
+    total, row = type(out[i])(0), i % rows
+    for j in range(i // rows, len(vector), len(out) // rows):
+        total += transposed[j * rows + row] * vector[j]
     out[i] = total
 
 
@@ -105,7 +109,7 @@ class CudaBackend(Backend):
         self._postponed = kernel, operands
 
     def _new_program(self) -> CudaProgram:
-        return CudaProgram(self.run)
+        return CudaProgram()
 
     def _recorded(self, function: Callable[..., Sequence[Scalar]], count: int) -> Callable[..., Sequence[float]]:
         def whole(*arguments: Scalar) -> Sequence[Scalar]:
@@ -121,7 +125,7 @@ class CudaBackend(Backend):
         self._run_postponed()
         if self._recording:
             return self._recording.launch(function, blocks, arguments, reductions)
-        launch.launch(function, blocks, *self._alone, *arguments)
+        launch.launch(function, launch.grid_for(blocks), *self._alone, *arguments)
         if reductions:
             self._totals.copy_to_host(self._totals_on_host)
         return self._totals_on_host[:reductions].tolist()
@@ -152,10 +156,19 @@ class _DenseProduct:
     in_place = False
 
     def __init__(self, backend: CudaBackend, matrix: NDArray[Any]) -> None:
-        self._run, self._by_rows, self._by_columns = backend.run, backend.upload(matrix), backend.upload(matrix.T)
+        self.forward, self.adjoint = _multiplication(backend, matrix), _multiplication(backend, matrix.T)
 
-    def forward(self, x: Vector, out: Vector) -> None:
-        self._run(_dense_product, out, self._by_columns, x)
 
-    def adjoint(self, y: Vector, out: Vector) -> None:
-        self._run(_dense_product, out, self._by_rows, y)
+def _multiplication(backend: CudaBackend, matrix: NDArray[Any]) -> Any:
+    """Too few rows to fill the GPU are summed in parts, and a second launch adds those."""
+    (rows, columns), transposed = matrix.shape, backend.upload(matrix.T)
+    parts = min(_FILLING_THREADS // rows, math.isqrt(columns))
+    if parts < 2:
+        return lambda vector, out: backend.run(_dense_product, out, transposed, vector, rows)
+    partial, ones = backend.zeros(parts * rows), backend.upload(np.ones(parts, backend.dtype))
+
+    def multiply(vector: Vector, out: Vector) -> None:
+        backend.run(_dense_product, partial, transposed, vector, rows)
+        backend.run(_dense_product, out, partial, ones, rows)
+
+    return multiply

@@ -1,6 +1,7 @@
 """A kernel's body as a CUDA grid: a grid-stride loop, then a reduction over each block and over the grid."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,11 @@ from nnlsfast._runtime.language import named_after
 from nnlsfast._util import device_arrays
 
 # The simulator starts a Python thread for each of the grid's. Numba warns of a real grid below 128 blocks.
-BLOCK, _LEAST_BLOCKS, MOST_BLOCKS = (4, 1, 3) if device_arrays.is_simulated() else (256, 128, 1024)
+BLOCK, LEAST_BLOCKS, MOST_BLOCKS = (4, 1, 3) if device_arrays.is_simulated() else (256, 128, 1024)
 
 REDUCING_ARGUMENTS = 3
+
+Grid = tuple[int, int]  # blocks, and threads in each
 
 
 @functools.cache
@@ -30,12 +33,33 @@ def compiled(function: Any) -> Any:
     return dispatcher
 
 
-def launch(function: Any, blocks: int, *arguments: Any) -> None:
-    """`function` must stride over the grid, which may have more or fewer blocks than were asked for.
+def grid_for(blocks: int) -> Grid:
+    """For a function that strides over the grid, which may have more or fewer blocks than were asked for."""
+    return min(max(blocks, LEAST_BLOCKS), MOST_BLOCKS), BLOCK
 
-    Its first arguments are a program's cells and code, and its gate: see `program`.
+
+def launch(function: Any, grid: Grid, *arguments: Any) -> None:
+    compiled(function)[grid](*arguments)
+
+
+def prepared(function: Any, grid: Grid, *arguments: Any, numbers: int = 0) -> Callable[..., None]:
+    """A launch to repeat, whose arguments are typed and marshalled now: that is most of the cost of `launch`.
+
+    The caller must keep the arrays alive. With `numbers`, the function has a last argument: a tuple of that many
+    floats, which are given at each launch.
     """
-    compiled(function)[min(max(blocks, _LEAST_BLOCKS), MOST_BLOCKS), BLOCK](*arguments)
+    if device_arrays.is_simulated():
+        return lambda *last: launch(function, grid, *arguments, *([last] if numbers else []))
+    from cuda import core
+
+    dispatcher, last = compiled(function), [(0.0,) * numbers] if numbers else []
+    kernel = dispatcher.compile(tuple(map(dispatcher.typeof_pyval, (*arguments, *last))))
+    marshalled: list[Any] = []
+    for kind, value in zip(kernel.argument_types, arguments, strict=False):
+        kernel._prepare_args(kind, value, 0, [], marshalled)
+    configuration = core.LaunchConfig(grid=grid[0], block=grid[1], shmem_size=0)
+    code = kernel.library.get_cufunc().kernel
+    return functools.partial(core.launch, dispatcher[grid].stream, configuration, code, *marshalled)
 
 
 @functools.cache
@@ -67,8 +91,9 @@ def boxed(kernel: Kernel) -> Kernel:
 def grid_function(kernel: Kernel, real: type, block: int) -> Any:
     """The function to launch, with `block` threads a block, which must be a power of two.
 
-    One that reduces takes `partials`, with a row for each block, and a zeroed `tickets` counter. The block that ends
-    last sums the rows in a fixed order, so that runs repeat exactly, and takes the program on to its next reduction.
+    Its first arguments are a program's cells and code, and its gate: see `program`. One that reduces takes `partials`,
+    with a row for each block, and a zeroed `tickets` counter. The block that ends last sums the rows in a fixed order,
+    so that runs repeat exactly, and takes the program on to its next reduction.
     """
     body, sums, reductions = kernel.body, kernel.sums, kernel.sums + kernel.maxima
     zero, shared_shape = real(0), (reductions, block)

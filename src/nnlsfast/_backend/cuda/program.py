@@ -13,7 +13,7 @@ import numpy as np
 from numba import cuda
 
 from nnlsfast._backend.cuda import launch
-from nnlsfast._backend.kernel import Vector, kernel
+from nnlsfast._backend.kernel import Vector
 from nnlsfast._backend.program import Pass, Program
 from nnlsfast._backend.scalars import (
     ARGUMENTS,
@@ -32,11 +32,11 @@ from nnlsfast._util.device_arrays import empty, to_device
 _LEAST_PASSES, _MOST_PASSES = 3, 8
 
 
-@kernel()
-def begin(i: int, position: Vector, cells: Vector, code: Vector, arguments: tuple[float, ...]) -> None:
-    for k in range(MOST_VALUES):
-        cells[ARGUMENTS + k] = arguments[k]
-    position[i] = compute(code, cells, 0)
+def begin(cells: Vector, code: Vector, arguments: tuple[float, ...]) -> None:
+    if cuda.grid(1) == 0:
+        for k in range(MOST_VALUES):
+            cells[ARGUMENTS + k] = arguments[k]
+        cells[POSITION] = compute(code, cells, 0)
 
 
 @dataclass
@@ -51,11 +51,9 @@ class _Loop:
 
 
 class CudaProgram(Program):
-    """`run` launches a kernel outside of any program."""
-
-    def __init__(self, run: Callable[..., Any]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.cells, self._run = empty(MOST_CELLS), run
+        self.cells = empty(MOST_CELLS)
         self._steps: list[Any] = []  # a call, or a position with the arguments of `launch`
         self._loops: list[_Loop] = []
 
@@ -64,7 +62,7 @@ class CudaProgram(Program):
         return ((self.cells[cell.index : cell.index + 1],),)
 
     def launch(self, function: Any, blocks: int, arguments: Any, reductions: int) -> list[Cell]:
-        self._steps.append((len(self.tape.code), function, blocks, arguments))
+        self._steps.append((len(self.tape.code), function, launch.grid_for(blocks), arguments))
         return self.write_launch(reductions) if reductions else []
 
     def call(self, function: Callable[[], Any]) -> None:
@@ -92,12 +90,16 @@ class CudaProgram(Program):
         self._gates = [0 if callable(one) else int(stops[np.searchsorted(stops, one[0])]) for one in self._steps]
         self._code, self._end = to_device(code), stops[-1]
         self.cells.copy_to_device(values)
-        self._position, self._answer = self.cells[:RESULTS], self.cells[: RESULTS + self._results]
+        self._answer = self.cells[: RESULTS + self._results]
         self._on_host = cuda.pinned_array(RESULTS + self._results, np.float64)
+        self._begin = launch.prepared(begin, launch.grid_for(1), self.cells, self._code, numbers=MOST_VALUES)
+        self._ready = [
+            step if callable(step) else launch.prepared(step[1], step[2], self.cells, self._code, gate, *step[3])
+            for step, gate in zip(self._steps, self._gates, strict=True)
+        ]
 
     def __call__(self, *arguments: float) -> Sequence[float]:
-        padded = tuple(np.array([*arguments, *[0.0] * MOST_VALUES], np.float64)[:MOST_VALUES])
-        self._run(begin, self._position, self.cells, self._code, padded)
+        self._begin(*map(float, arguments), *[0.0] * (MOST_VALUES - len(arguments)))
         first = 0
         while (position := self._issue(first)) != self._end:
             loop = next(loop for loop in self._loops if position in self._gates[loop.start : loop.stop])
@@ -114,9 +116,6 @@ class CudaProgram(Program):
         for loop in reversed(self._loops):
             order[loop.start : loop.stop] *= loop.passes
         for k in order[order.index(first) :] if order else ():
-            if callable(step := self._steps[k]):
-                step()
-            else:
-                launch.launch(step[1], step[2], self.cells, self._code, self._gates[k], *step[3])
+            self._ready[k]()
         self._answer.copy_to_host(self._on_host)
         return int(self._on_host[POSITION])
