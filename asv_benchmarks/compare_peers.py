@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 import nnlsfast as nf
 
 GROWTH = 1.5  # of the iteration counts tried: the peers have no callback
-MOST_ITERATIONS = 3000
+MAX_ITERATIONS = 3000
 
 ADELIE = """
 import json, sys, time, adelie, numpy as np, scipy.sparse
@@ -55,7 +55,7 @@ def peer_curve(restore, error, patience):
     """`iterations, seconds, error` until the error turns upwards, or a run would take over `patience` seconds."""
     curve, count = [], 2
     restore(1)
-    while count <= MOST_ITERATIONS:
+    while count <= MAX_ITERATIONS:
         start = time.perf_counter()
         x = restore(count)
         curve.append((count, time.perf_counter() - start, np.nan_to_num(error(x), nan=np.inf)))

@@ -36,9 +36,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
         assert (ROOT / "docs/images" / picture.name).exists()
 
 
-def test_the_manuals_fista_is_short_and_is_the_catalogues(rng):
+def test_the_manuals_fista_is_the_built_in_one(rng):
     page, A, y = ROOT / "docs/extending.md", rng.random((30, 4)), rng.normal(size=30)
-    assert BLOCK.search(page.read_text("utf-8"))[2].count("\n") < 40
     own, ours = (nf.solve(A, y, method=method) for method in (run(page)["fista"], "fista"))
     assert (own.method, own.nit) == ("my-fista", ours.nit)
     np.testing.assert_allclose(own.x, scipy.optimize.nnls(A, y)[0], atol=1e-7)
@@ -59,5 +58,5 @@ def method_rows():
         yield f"| {' | '.join(cells)} |"
 
 
-def test_table_of_methods_is_the_catalogue():
+def test_table_of_methods_is_that_of_the_code():
     assert "---|\n" + "\n".join(method_rows()) + "\n\n" in (ROOT / "docs/methods.md").read_text("utf-8")

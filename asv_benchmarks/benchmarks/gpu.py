@@ -48,7 +48,7 @@ class HostTime:
     timeout = 300
 
     def track_mean(self):
-        command = [sys.executable, Path(__file__).parents[2] / "tests" / "stand_in_driver.py", "host_time"]
+        command = [sys.executable, Path(__file__).parents[2] / "tests" / "support" / "stand_in_driver.py", "host_time"]
         return json.loads(subprocess.check_output(command))["mean"]
 
     track_mean.unit = "seconds"
@@ -59,7 +59,7 @@ class SgpIteration:
     param_names = ("noise", "event")
 
     def setup_cache(self):
-        command = [sys.executable, Path(__file__).parents[2] / "tests" / "cuda_probe.py", "count"]
+        command = [sys.executable, Path(__file__).parents[2] / "tests" / "support" / "cuda_probe.py", "count"]
         return json.loads(subprocess.check_output(command, env={**os.environ, "NUMBA_ENABLE_CUDASIM": "1"}))
 
     def track_count(self, found, noise, event):

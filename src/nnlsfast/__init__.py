@@ -10,7 +10,7 @@ from nnlsfast._deconvolve.richardson_lucy import richardson_lucy
 from nnlsfast._deconvolve.views import deconvolve_views
 from nnlsfast._nnls import NNLS, ChiSquare, LCurve, nnls, nnls_batch
 from nnlsfast._plan import Plan
-from nnlsfast._solve.methods.catalogue import methods
+from nnlsfast._solve.methods.registry import methods
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.solver import Solver, solve
 from nnlsfast._solve.stopping import GCV, Discrepancy, ProjectedGradient, RelativeChange, Whiteness

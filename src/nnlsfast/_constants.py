@@ -1,18 +1,18 @@
 """Every tuned number of the default restoration, with its unit and its reason."""
 
 # The fit. Its unknown has the noise's standard deviation as its unit.
-STEPS = 20, 25  # of an image or a signal, and of a volume, which converges more slowly; more gain little for their cost
-COMPACT = 0.4  # the least share of its light that the core of a PSF without haze holds
-HAZE_POWER = 2 / 3  # the steps grow as this power of the contrast that haze takes
-RENEWAL = 5  # steps between two updates of the weights, which change slowly
-CAUTION = 3.0  # a factor on the evidence's weights: blur hides part of a picture's noise from the likelihood
-MOST_WEIGHT = 15.0  # stronger smoothing would not converge within the steps
-MOST_AMPLIFICATION = 100.0  # of any frequency, which bounds the harm of a PSF that is too wide
-MOST_DISTRUST = 10.0  # the factor by which that falls if the residual stays far above the noise, as it then does
+STEPS = 20, 25  # iterations for an image or a signal, and for a volume; more gain little for their cost
+COMPACT = 0.4  # a PSF whose core holds less than this fraction of its light is hazy
+HAZE_POWER = 2 / 3  # the number of steps grows as this power of the contrast that is lost to haze
+STEPS_PER_UPDATE = 5  # steps between two updates of the weights, which change slowly
+EVIDENCE_FACTOR = 3.0  # a factor on the evidence's weights: blur hides part of a picture's noise from the likelihood
+MAX_WEIGHT = 15.0  # stronger smoothing would not converge within the steps
+MAX_AMPLIFICATION = 100.0  # of any frequency, which bounds the harm of a PSF that is too wide
+MAX_EXCESS_MISFIT = 10.0  # the factor by which that limit falls if the residual stays far above the noise
 SLOPE_SHARE = 0.3  # the weight of first differences, over that of second ones
 DATA_CURVATURE = 0.4  # of the misfit, in the preconditioner: blur lowers it from 1 at most frequencies
-LEAST_BEND = 0.4  # of the unknown's square root law, so that bright light converges under constant noise too
-HOLD_BELOW = 1e-3  # of the best seen pixel: with no penalty, one that is seen less would amplify noise without limit
+MIN_BEND = 0.4  # of the unknown's square root law, so that bright light converges under constant noise too
+HOLD_BELOW = 1e-3  # of the largest sensitivity: with no penalty, a pixel below it would amplify noise without limit
 
 # Tests of significance.
 LIKELY = 3.0  # standard deviations, for one test in a frame
@@ -21,7 +21,7 @@ IMPOSSIBLE = 8.0  # standard deviations, for a test of every pixel, whose noise 
 DISTINCT = 2.0  # a ratio of variances that errors of estimation do not reach
 DOMINANT = 4.0  # a ratio of powers from which the smaller is neglected
 
-# The sample that stands for a frame or a series.
+# The patches that represent a frame or a series.
 PATCH = 64  # pixels along each side; the noise's spectrum is measured on half of that
 PATCHES = 16  # enough for the gain to a few percent
 FRAMES = 8  # of a series, evenly spaced
@@ -35,7 +35,7 @@ NARROWER = 0.85  # times the PSF's width: stars that are this sharp are not take
 BLOCK = 10  # pixels along each side of the blocks in which the sky and the local noise are measured
 
 # The sky.
-SKY_SHARE = 0.2  # of the blocks, which must be flat and dark for a sky to be in view
+SKY_SHARE = 0.2  # of the blocks, which must be flat and dark for a sky to be detected
 SKY_MARGIN = 0.5  # in the scatter of its blocks: the wings of sources raise a fitted sky
 FLOOR_MARGIN = 2.0  # the same for a sky that only bounds the fit, which must leave room for noise
 FLAT_HAZE = 0.1  # of a stack's contrast: the most that the haze on its empty parts varies
@@ -43,7 +43,7 @@ FLAT_HAZE = 0.1  # of a stack's contrast: the most that the haze on its empty pa
 # Bad pixels.
 SHARPEST_STAR = 0.6  # pixels: the sigma of a star that is never taken for a spike, whatever the PSF
 PSF_ERROR = 1.5  # the factor by which real light may be sharper than the PSF, before it counts as bad
-MOST_BAD = 0.05  # of the frame: with more spikes, it is simply sharper than its PSF
+MAX_BAD = 0.05  # of the frame: with more spikes, it is simply sharper than its PSF
 PLATEAU = 0.06  # of the peak: the ripple that a flat field leaves on a clipped core
 STEP = 0.6  # the share of its height that light gains within one pixel, at an edge that no blur has softened
 UNLIT = 0.25  # of the light of its neighbours: a slice that got less is left out, since its noise would be amplified
@@ -52,24 +52,24 @@ UNLIT = 0.25  # of the light of its neighbours: a slice that got less is left ou
 DETECTION = 5.0  # standard deviations, at which noise makes about one source in a million pixels
 CELLS = 8  # resolution elements in a source's window: fitting its background then costs under a tenth in precision
 NEIGHBOURS = 6  # the most that are fitted with a source
-CLOSEST = 1.1  # in the PSF's sigma: a closer pair cannot be told from an error in the PSF
+MIN_SEPARATION = 1.1  # in the PSF's sigma: a closer pair cannot be told from an error in the PSF
 EXTENDED = 0.09  # the share by which a point may be wider than the PSF, which varies over a real frame
-WIDEST = 1.3  # times the PSF's width: sources that share a larger one are taken to be resolved
+MAX_WIDTH_FACTOR = 1.3  # times the PSF's width: sources that share a larger one are taken to be resolved
 RESOLVED = 1.5  # pixels: a source whose own FWHM seems larger is drawn at that, since a point would be far off
-FEWEST_STARS = 5  # that must agree on the PSF's width
-PSF_DOUBT = 0.02  # of a source's light: no PSF is known better, and one that is farther off gets a warning
+MIN_STARS = 5  # that must agree on the PSF's width
+PSF_UNCERTAINTY = 0.02  # of a source's light: no PSF is known better, and one that is farther off gets a warning
 SETTLED = 0.2  # in its standard error: a smaller step is not taken
 CONFUSION = 2.5  # a factor on the structure that sources leave around one, since their fit takes up most of it
 IN_A_ROW = 1.7  # FWHM: the widest spacing of points that imitate a filament
-LEAST_YIELD = 0.1  # of a round's candidates: if the sources grow by less, no further round is tried
-SEED = 9.0  # times the structure on the rim of its window: a peak that stands out less starts no search
+MIN_YIELD = 0.1  # of a round's candidates: if the sources grow by less, no further round is tried
+MIN_PEAK_CONTRAST = 9.0  # times the structure on the rim of its window: a peak that stands out less starts no search
 
 # Views.
-FARTHEST = 0.4  # of the frame: the largest offset that is searched
+MAX_OFFSET = 0.4  # of the frame: the largest offset that is searched
 WELL_SEEN = 0.9  # the share of a PSF's light or energy that stands for all of it
 MISMATCH = 0.3  # of the PSF's width: views that differ as much as a shift of this would make them show other scenes
 
 # The PSF.
-LEAST_POSITIVE = 0.1  # its sum over its absolute sum; noise in wide, empty wings lowers it
+MIN_POSITIVE = 0.1  # its sum over its absolute sum; noise in wide, empty wings lowers it
 NOTICEABLE_SHIFT = 0.45  # pixels
 HALO_ERROR = 0.003  # of a blurred scene's contrast, from the halo's coarse grid: below the noise of 100,000 photons

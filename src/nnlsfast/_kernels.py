@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._backend import padded_fft, vectors, window
+from nnlsfast._backend import padded_fft, region, vectors
 from nnlsfast._backend.cpu import backend, banded, fft_passes, program
 from nnlsfast._backend.kernel import Kernel
 from nnlsfast._deconvolve import evidence, picture, restore, richardson_lucy, smoothness
@@ -66,13 +66,13 @@ _SHARED: dict[Any, tuple[Any, ...]] = {
     padded_fft._lay_out: (V, V, (INDICES,) * 3, N, N),
     padded_fft._gather: (V, V, (INDICES,) * 3, (INDICES,) * 3, N, N),
     padded_fft._filter: (V, V, V, R, B, R),
-    window._cut: (V, V, LAYOUT),
-    window._add: (V, V, LAYOUT),
+    region._cut: (V, V, LAYOUT),
+    region._add: (V, V, LAYOUT),
     data._extremes: (V, OPERAND, OPERAND),
     data._rescale: (V, V, OPERAND, OPERAND, R),
     data._signal: (V, V, OPERAND, OPERAND),
     data._standardise: (V, V, OPERAND, OPERAND, R),
-    data._weigh_signal: (V, V, OPERAND, OPERAND),
+    data._weighted_signal: (V, V, OPERAND, OPERAND),
     gaussian._evaluate: (V, OUTPUT, V, OPERAND),
     gaussian._advance: (V, V, OPERAND, R),
     poisson._evaluate: (V, OUTPUT, V, OPERAND, OPERAND, R),
@@ -138,7 +138,7 @@ _OTHER_METHODS: dict[Any, tuple[Any, ...]] = {
     edges._lengths: (V, V, BYTES, STRIDES, OPERAND, R),
     edges._gradient: (V, V, SPLIT, V, BYTES, STRIDES, R),
     edges._remainder: (V, V, BYTES, STRIDES, OPERAND, R, R),
-    filtered._weigh: (V, OPERAND),
+    filtered._apply_weight: (V, OPERAND),
     filtered._add: (V, SPLIT, V, V, R),
     penalties._polynomial: (V, V, SPLIT, OPERAND, R, R),
     penalty._add_derivative: (V, SPLIT, V, R),

@@ -12,7 +12,7 @@ SCHEMA = 1
 
 
 class Slice(NamedTuple):
-    """A plane, row or column that held `factor` times its right values, plus `offset`. One of factor 0 was unlit."""
+    """A plane, row or column whose values were `factor` times the true ones plus `offset`. Factor 0 means unlit."""
 
     axis: int
     position: int
@@ -22,11 +22,11 @@ class Slice(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The noise and the background of a camera's frames, as `estimate` found them. It serves frames of any shape.
+    """The noise model and the background of a camera's frames, as `estimate` measured them.
 
-    A pixel of brightness `y` has the variance
-    `(y - offset) / electrons_per_count + (read_noise / electrons_per_count) ** 2`, or `sigma ** 2` if
-    `electrons_per_count` is None. All values are in the image's units, unless they say otherwise.
+    A plan can be applied to frames of any shape. A pixel of brightness `y` has the variance `(y - offset) /
+    electrons_per_count + (read_noise / electrons_per_count) ** 2`, or `sigma ** 2` if `electrons_per_count` is None.
+    All values are in the image's units, unless their description says otherwise.
     """
 
     sigma: float
@@ -34,32 +34,32 @@ class Plan:
     electrons_per_count: float | None = None
     """The camera's gain, as in FITS's `GAIN`; None if the noise does not grow with the brightness."""
     read_noise: float | None = None
-    """In electrons. If it was estimated, it includes the shot noise of a sky that was subtracted before."""
+    """The read noise in electrons. A measured value includes the shot noise of any sky that was already subtracted."""
     offset: float = 0.0
-    """The value of a pixel that gets no light."""
+    """The camera's offset (bias), which is the value of a pixel that receives no light."""
     correlation: float = 1.0
-    """The noise's power where the PSF passes light, over its variance: 1 for white noise, more after resampling."""
+    """The noise power in the PSF's passband divided by the variance. It is 1 for white noise, and more if resampled."""
     weight: float | None = None
-    """The value of `weights` at which a pixel has this noise, if there were any."""
+    """If `weights` were given, the weight at which a pixel has the noise that this plan describes."""
     weights_have_shot_noise: bool = False
     """Whether `weights` already fall with the brightness, so that no shot noise is added to them."""
     saturation: float | None = None
-    """The top of the detector's range, if pixels reached it."""
+    """The detector's saturation level, if any pixels reached it."""
     background: float | None = 0.0
     """The background that was given, or None if it was an array."""
     sky: tuple[float, ...] = ()
     """The sky above `background`, if one was found: its level at the first pixel, then its slope along each axis."""
     shape: tuple[int, ...] = ()
-    """Of the frames that were measured. Beyond it, the sky keeps the value that it has at the border."""
+    """The shape of the frames that were measured. Beyond it, the sky keeps the value that it has at the border."""
     subtracts_sky: bool = False
-    """Whether all the sky is taken off, as `background="auto"` asks, or only the part below `background`."""
+    """Whether all the sky is subtracted, as `background="auto"` asks, or only the part below `background`."""
     slices: tuple[Slice, ...] = ()
     """The slices of the first frame that had a factor or an offset of their own, as `(axis, position, factor, offset)`.
-    This is a report: flicker differs from frame to frame, so each frame is corrected by what it shows itself."""
+    They are listed for information only. Flicker differs between frames, so each frame is corrected separately."""
     channels: tuple["Plan", ...] = ()
     """A plan for each channel, if there are several. The fields above are then those of the first."""
     views: tuple["Plan", ...] = ()
-    """The same for the views of `deconvolve_views`."""
+    """A plan for each view of `deconvolve_views`."""
 
     def __post_init__(self) -> None:
         for name in ("sigma", "electrons_per_count", "correlation", "weight", "read_noise"):
@@ -71,12 +71,12 @@ class Plan:
             raise ValueError(f"plan.sky={self.sky} does not suit shape {self.shape}: give a slope for each axis")
 
     def to_json(self) -> str:
-        """Text that `from_json` reads back exactly, in this release and in later ones."""
+        """Return the plan as JSON, which `from_json` reads back exactly, in this release and in later ones."""
         return json.dumps({"schema": SCHEMA, **dataclasses.asdict(self)}, indent=2)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Plan":
-        """The plan that `to_json` wrote."""
+        """Read a plan from the JSON that `to_json` wrote."""
         try:
             fields = dict(json.loads(text))
             if (schema := fields.pop("schema")) == SCHEMA:

@@ -19,7 +19,7 @@ from nnlsfast._runtime.code import Variant
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._runtime.processors import Processor
 
-_MOST_PROCESSES = 8  # each takes about half a GB
+_MAX_PROCESSES = 8  # each takes about half a GB
 _LONGEST_TRANSFORM = 2200  # beyond it, a restoration takes longer than the measuring
 _IN_A_ROW = 4  # variants that one process takes, since those of a kernel share formulas
 
@@ -39,7 +39,7 @@ def fill_cache(missing: Sequence[Variant], workers: int | None) -> None:
 
 
 def _processes(workers: int | None, cache_folder: str) -> ProcessPoolExecutor:
-    count = min(available_threads(workers), _MOST_PROCESSES)
+    count = min(available_threads(workers), _MAX_PROCESSES)
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _use_cache, (cache_folder,))
 
 

@@ -1,4 +1,4 @@
-"""What a method, a penalty or a stopping rule of your own needs, and operators made of others."""
+"""The interface for writing your own methods, penalties and stopping rules, and for combining operators."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -13,10 +13,10 @@ __all__ = ["Context", "Iterate", "Method", "Penalty", "Rule", "at", "clip", "com
 
 
 class Iterate(Protocol):
-    """The point that a method moves. Only the members named here are promised.
+    """The current point of a minimisation, which a method updates. Only the members listed here are public.
 
-    All is in the solver's units, in which the data's peak and the operator's norm are about 1. Vectors are flat,
-    and on the CPU are NumPy arrays: change them in place.
+    All values are in the solver's internal units, in which the data's maximum and the operator's norm are about 1.
+    Vectors are flat. On the CPU they are NumPy arrays, which you must change in place.
     """
 
     x: Vector
@@ -34,10 +34,13 @@ class Iterate(Protocol):
         """Compute `value` and `gradient` at `x`."""
 
     def vector(self, fill: float = 0.0) -> Vector:
-        """Borrow a vector of unknowns for this run."""
+        """Return a work vector with the size of the unknowns, which is valid until the run ends."""
 
     def lipschitz(self) -> float:
-        """The largest curvature of a quadratic objective. Call it before `evaluate`, as it uses `gradient`."""
+        """Return the Lipschitz constant of the gradient of a quadratic objective.
+
+        Call it before `evaluate`, because it overwrites `gradient`.
+        """
 
     def run(self, kernel: Kernel, *operands: Any) -> Sequence[float]:
         """Run a kernel over the elements of its first operand, and return its sums and maxima."""

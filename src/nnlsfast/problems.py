@@ -1,6 +1,6 @@
-"""Test problems of the kinds that the papers use, generated rather than loaded.
+"""Synthetic test images, and functions that blur them and add noise.
 
-Objects peak at 1 and PSFs sum to 1. Everything random takes a `seed`.
+Each object has a maximum of 1. Every function that uses random numbers takes a `seed`.
 """
 
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ def _peak_at_one(image: Image) -> Image:
 
 
 def texture(shape: Shape = (256, 256), *, seed: int = 0) -> Image:
-    """A scene with detail and edges at every scale and no dark part, like a landscape or a tissue."""
+    """Generate a scene with detail and edges at every scale and no dark region, like a landscape or a tissue."""
     rng, lengths = np.random.default_rng(seed), check.shape(shape, "shape")
     fields = [scipy.ndimage.gaussian_filter(rng.normal(size=lengths), 2.0**k) for k in (0, 1, 2, 3, 3)]
     fields = [field / (np.abs(field).mean() or 1.0) for field in fields]
@@ -52,14 +52,14 @@ def texture(shape: Shape = (256, 256), *, seed: int = 0) -> Image:
 
 
 def nebula(shape: Shape = (256, 256), *, seed: int = 0) -> Image:
-    """A smooth, mottled shell on a dark sky."""
+    """Generate a smooth, mottled shell on a dark sky."""
     radius = np.sqrt(sum((axis * (1 + 0.25 * k)) ** 2 for k, axis in enumerate(_coordinates(shape))))
     shell = np.exp(-(((radius - 0.4) / 0.13) ** 2)) + 0.5 * np.exp(-((radius / 0.45) ** 4))
     return _peak_at_one(shell * scipy.ndimage.gaussian_filter(texture(shape, seed=seed), 1.0))
 
 
 def stars(shape: Shape = (256, 256), *, count: int = 200, seed: int = 0) -> Image:
-    """Point sources over two decades of brightness, crowded towards the middle."""
+    """Generate point sources that span two decades of brightness, and are crowded towards the middle."""
     rng, image = np.random.default_rng(seed), np.zeros(check.shape(shape, "shape"))
     count = check.integer(count, "count", 1)
     places = tuple(np.round(rng.normal(n / 2, n / 5, count)).astype(int) % n for n in image.shape)
@@ -68,7 +68,7 @@ def stars(shape: Shape = (256, 256), *, count: int = 200, seed: int = 0) -> Imag
 
 
 def cells(shape: Shape = (256, 256), *, count: int = 20, seed: int = 0) -> Image:
-    """Round bodies with bright membranes and grainy insides, in any dimension."""
+    """Generate round cells with bright membranes and grainy interiors, in any dimension."""
     rng, lengths = np.random.default_rng(seed), check.shape(shape, "shape")
     grid, grain, image = np.indices(lengths, sparse=True), texture(shape, seed=seed), np.zeros(lengths)
     for _ in range(check.integer(count, "count", 1)):
@@ -79,13 +79,13 @@ def cells(shape: Shape = (256, 256), *, count: int = 20, seed: int = 0) -> Image
 
 
 def phantom(shape: Shape = (256, 256)) -> Image:
-    """Concentric discs of constant brightness on a faint ground, in any dimension."""
+    """Generate concentric discs of constant brightness on a faint background, in any dimension."""
     radius = np.sqrt(sum(axis**2 for axis in _coordinates(shape)))
     return _peak_at_one(np.select([radius < 0.2, radius < 0.45, radius < 0.7], [200.0, 135.0, 70.0], 5.0))
 
 
 def spacecraft(shape: Shape = (256, 256)) -> Image:
-    """A body, ribbed solar panels and a mast: sharp edges on a black sky."""
+    """Generate a satellite with solar panels and a mast, which has sharp edges on a black sky."""
     row, column = _coordinates(shape, 2)
     along, across = 0.8 * column + 0.6 * row, 0.8 * row - 0.6 * column
     panels = (np.abs(np.abs(along) - 0.42) < 0.2) & (np.abs(across) < 0.13)
@@ -96,7 +96,7 @@ def spacecraft(shape: Shape = (256, 256)) -> Image:
 
 
 def observe(scene: ArrayLike, psf: ArrayLike) -> tuple[Image, Image]:
-    """Blur a scene and cut out the frame that it fully lights, as a camera does: `(blurred, truth)`."""
+    """Blur a scene, and crop it to the part that the border does not affect. Return `(blurred, truth)`."""
     whole, kernel = check.finite_array(scene, "scene").astype(np.float64), check.psf(psf)
     if whole.ndim != kernel.ndim or np.less(whole.shape, kernel.shape).any():
         raise ValueError(f"scene of shape {whole.shape} cannot hold psf of shape {kernel.shape}: enlarge it")
@@ -105,26 +105,26 @@ def observe(scene: ArrayLike, psf: ArrayLike) -> tuple[Image, Image]:
 
 
 def gaussian_noise(image: ArrayLike, level: float, *, seed: int = 0) -> Image:
-    """The image plus white noise whose norm is `level` times its own."""
+    """Add white Gaussian noise whose norm is `level` times the norm of the image."""
     clean = check.finite_array(image, "image").astype(np.float64)
     noise = np.random.default_rng(seed).normal(size=clean.shape)
     return clean + check.number(level, "level", closed=True) * np.linalg.norm(clean) / np.linalg.norm(noise) * noise
 
 
 def poisson_noise(image: ArrayLike, *, seed: int = 0) -> Image:
-    """Counts with the image as their mean."""
+    """Draw Poisson counts whose mean is the image."""
     mean = np.maximum(check.finite_array(image, "image"), 0)
     return np.random.default_rng(seed).poisson(mean).astype(np.float64)
 
 
 def normalized_residual(A: Any, x: ArrayLike, y: ArrayLike, sigma: float) -> Image:
-    """`(Ax - y) / sigma`, which for a good fit is white noise of variance 1 (Benvenuto et al. 2010, eq. 36)."""
+    """Return `(Ax - y) / sigma`, which is white noise of variance 1 for a good fit (Benvenuto et al. 2010, eq. 36)."""
     model = A @ check.finite_array(x, "x")
     return (model - check.broadcast(check.finite_array(y, "y"), model.shape, "y", "Ax")) / check.number(sigma, "sigma")
 
 
 class ZeroScores(NamedTuple):
-    """Shares between 0 and 1, of which higher is better."""
+    """The precision, the recall and the F1 score. Each lies between 0 and 1, and higher is better."""
 
     precision: float
     recall: float
@@ -132,7 +132,7 @@ class ZeroScores(NamedTuple):
 
 
 def zero_scores(x: ArrayLike, truth: ArrayLike) -> ZeroScores:
-    """How well the zeros of `x` find those of `truth` (Favati et al. 2018, section 5)."""
+    """Score how well the zeros of `x` match those of `truth` (Favati et al. 2018, section 5)."""
     found: Any = check.finite_array(x, "x") == 0
     true = check.broadcast(check.finite_array(truth, "truth") == 0, found.shape, "truth", "x")
     hits, claimed, present = (int(np.count_nonzero(zeros)) for zeros in (found & true, found, true))

@@ -1,4 +1,4 @@
-"""What the layers above ask of a device."""
+"""The interface that every backend implements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -104,7 +104,7 @@ class Backend(ABC):
             function()
 
     def need_host(self) -> None:
-        """Say that Python is about to read a vector, which no program can do."""
+        """Declare that Python is about to read a vector, which makes the current function impossible to record."""
         if self._recording:
             raise NotRecordableError
 

@@ -19,7 +19,7 @@ Vector: TypeAlias = Any  # a flat array on the backend's device
 Operand: TypeAlias = Any  # a vector, or one number that stands for all its elements
 Real: TypeAlias = Any  # a number in the backend's precision
 
-MOST_REDUCTIONS = 10
+MAX_REDUCTIONS = 10
 
 
 @dataclass(frozen=True, eq=False)

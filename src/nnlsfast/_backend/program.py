@@ -10,8 +10,8 @@ from nnlsfast._backend.scalars import (
     ARGUMENTS,
     END,
     LAUNCH,
-    MOST_CELLS,
-    MOST_VALUES,
+    MAX_CELLS,
+    MAX_VALUES,
     RESULTS,
     Cell,
     NotRecordableError,
@@ -57,12 +57,12 @@ class Program(ABC):
 
     def finish(self, results: Sequence[Scalar]) -> None:
         tape, self._results = self.tape, len(results)
-        if len(results) > MOST_VALUES:
+        if len(results) > MAX_VALUES:
             raise NotRecordableError
         for k, value in enumerate(results):
             tape.copy(value, Cell(tape, RESULTS + k))
         tape.code += END, 0, 0, 0
-        values = np.ones(MOST_CELLS)
+        values = np.ones(MAX_CELLS)
         values[: len(tape.values)] = tape.values
         self._load(np.array(tape.code), values)
 

@@ -1,7 +1,8 @@
-"""Arithmetic and decisions on the sums of kernels, which a backend can record and run by itself.
+"""Tracing of scalar arithmetic, so that a backend can run a whole step without returning to Python.
 
-While a function is recorded, each sum and each argument is a `Cell`, and operators on cells write instructions. The
-same function runs on plain floats too, if it decides by `where` rather than by `if`, and loops by `Backend.repeat`.
+While a function is traced, each kernel's sum and each argument is a symbolic scalar, a `Cell`, and operations on cells
+are recorded as instructions. The same function also runs on plain floats, provided that it branches with `where` rather
+than `if`, and loops with `Backend.repeat`.
 """
 
 import math
@@ -14,8 +15,8 @@ Scalar: TypeAlias = Any  # a float or a bool, or a cell
 
 # An instruction is four integers: one of these, the cell to write or the instruction to go to, and two cells to read.
 ADD, SUBTRACT, MULTIPLY, DIVIDE, ROOT, LESS, AT_MOST, EQUAL, COPY_IF, JUMP_IF, LAUNCH, CALL, END = range(13)
-MOST_CELLS, MOST_VALUES = 512, 20  # the second counts arguments, and results
-POSITION, TRUE, ARGUMENTS, RESULTS = 0, MOST_CELLS - 1, 1 + MOST_VALUES, 1  # cells, and the first of two ranges
+MAX_CELLS, MAX_VALUES = 512, 20  # the second counts arguments, and results
+POSITION, TRUE, ARGUMENTS, RESULTS = 0, MAX_CELLS - 1, 1 + MAX_VALUES, 1  # cells, and the first of two ranges
 
 
 class NotRecordableError(Exception):
@@ -46,7 +47,7 @@ class Tape:
 
     def __init__(self) -> None:
         self.code: list[int] = []
-        self.values = [0.0] * (ARGUMENTS + MOST_VALUES)
+        self.values = [0.0] * (ARGUMENTS + MAX_VALUES)
         self.true = Cell(self, TRUE)
 
     def cell(self, value: Scalar = 0.0) -> "Cell":

@@ -10,14 +10,16 @@ from nnlsfast._util import checks as check
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parts = "nnls, deconvolve (its default and sgp) or methods (all the others); by default the first two"
+    parts = "the kernels to compile: nnls, deconvolve, or methods for the named methods (default: the first two)"
     parser.add_argument("parts", metavar="PART", nargs="*", help=parts)
-    parser.add_argument("--dtype", choices=list(_kernels.PRECISIONS), help="for images of this precision alone")
-    parser.add_argument("--workers", metavar="N", type=int, help="the most processes")
+    parser.add_argument(
+        "--dtype", choices=list(_kernels.PRECISIONS), help="compile image kernels for this precision only"
+    )
+    parser.add_argument("--workers", metavar="N", type=int, help="the maximum number of processes")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Fill the cache of compiled kernels ahead of time, for a checkout or a processor that the wheel does not serve."""
+    """Compile the kernels ahead of time. This is useful in a checkout, or on a processor that the wheel lacks."""
     names, workers = list(_kernels.PARTS), check.workers(arguments.workers)
     parts = [check.choice(part, names, "PART") for part in arguments.parts or names[:2]]
     wanted = _kernels.variants(parts, [arguments.dtype] if arguments.dtype else _kernels.PRECISIONS)

@@ -17,7 +17,7 @@ from nnlsfast._deconvolve import deconvolve
 from nnlsfast._deconvolve.views import deconvolve_views
 from nnlsfast._nnls import ChiSquare, nnls_batch
 from nnlsfast._operators.geometry import BOUNDARIES
-from nnlsfast._solve.methods.catalogue import methods
+from nnlsfast._solve.methods.registry import methods
 from nnlsfast._terms.penalties import L1, EdgePreserving, Roughness, Tikhonov
 from nnlsfast._util import checks as check
 from nnlsfast._util import device_arrays
@@ -37,7 +37,7 @@ _VERSIONS = ("nnlsfast", "python", "numpy", "numba", "numba-cuda", "cupy", "cpu"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--size", type=int, default=2048, help="the side of the image that is timed (default: 2048)")
+    parser.add_argument("--size", type=int, default=2048, help="the width of the image that is timed (default: 2048)")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -23,7 +23,7 @@ _SHARE_OF_MEMORY = 0.9
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Restore images, with no tuning."""
+    """Deconvolve one or more images. No parameter needs tuning."""
     in_tiles = _is_tiled(arguments)
     checked = ImageSettings.checked_for_workers if in_tiles else ImageSettings.checked
     settings = checked(**deconvolve_flags.keywords(arguments))
@@ -34,13 +34,13 @@ def run(arguments: argparse.Namespace) -> None:
     for name in _more_files(arguments):
         if in_tiles or len(images) > 1:
             raise ValueError(
-                f"--{name.replace('_', '-')} is for one image that is restored whole: pass one, or a part of it"
+                f"--{name.replace('_', '-')} needs a single image without tiles: pass one image, or a part of it"
             )
     if arguments.catalog and len(images) > 1:
         raise ValueError("--catalog is one file, but there are several images: restore them one by one")
     if arguments.report is not None:
         if in_tiles:
-            raise ValueError("--report draws one run, but tiles are many: try it on a part that fits in memory")
+            raise ValueError("--report cannot draw a run in tiles: try it on a part that fits in memory")
         require("matplotlib", "plot", "--report")
     psfs, failed = inputs.read_psfs(psf_files, arguments), []
     is_batch = len(images) > 1 or (not is_one_file and (is_folder or any(map(_files.is_folder, arguments.files))))
@@ -103,7 +103,7 @@ def save(
 ) -> dict[str, Any]:
     """Return the record, with what was decided."""
     if not result.success:
-        warn(f"{target}: no stop was reached in {result.nit} iterations, so more may help: raise --max-iter")
+        warn(f"{target}: the stopping rule was not met in {result.nit} iterations: raise --max-iter")
     frames = [(frame.noise, frame.nit, frame.estimates) for frame in result.frames or [result]]
     record = {**record, "method": result.method, "chi2": result.chi2, **summary.decisions(frames, given)}
     _files.write(target, given.as_in_file(result.x), record)
@@ -136,7 +136,9 @@ def _targets(images: list[Path], psfs: list[Path], is_batch: bool, arguments: ar
             raise ValueError("--report FILE is one file, but there are several images: pass --report alone")
         targets = [out / _files.output_name(path) for path in images]
         if len(set(targets)) < len(targets):
-            raise ValueError(f"two images have one name, so they would meet in {out}: restore them in two calls")
+            raise ValueError(
+                f"two images have the same name, so one would replace the other in {out}: restore them in two calls"
+            )
         if any(folder.is_dir() and out.exists() and out.samefile(folder) for folder in arguments.files):
             raise ValueError(f"-o {out} is an input, and inputs are never replaced: choose another folder")
         with _files.writing(out):

@@ -19,64 +19,60 @@ _PENALTIES: dict[str, Any] = {"tikhonov": Tikhonov, "l1": L1, "edge": EdgePreser
 _SOURCES = {"auto": "auto", "only": "only", "none": None}
 _OPTICS: dict[str, tuple[str, bool]] = {
     "aperture": ("the objective's numerical aperture", False),
-    "wavelength": ("of the emitted light in nm, or one for each channel", True),
-    "voxel_size": ("Z Y X, or Y X, in nm", True),
-    "index": ("the refractive index of the immersion medium; by default the usual one for the aperture", False),
-    "sample_index": ("that of the sample, if it differs", False),
-    "depth": ("of the sample under the cover slip, in nm", False),
-    "excitation": ("a confocal or two-photon laser's wavelength in nm, or one for each channel", True),
-    "pinhole": ("its diameter in Airy units, or one for each channel", True),
-    "thickness": ("a light sheet's FWHM, in nm", False),
+    "wavelength": ("the emission wavelength in nm, or one for each channel", True),
+    "voxel_size": ("the size of a voxel in nm, as Z Y X or as Y X", True),
+    "index": ("the refractive index of the immersion medium (default: the usual one for the aperture)", False),
+    "sample_index": ("the refractive index of the sample, if it differs from --index", False),
+    "depth": ("the distance of the sample from the cover slip, in nm", False),
+    "excitation": ("the wavelength of a confocal or two-photon laser in nm, or one for each channel", True),
+    "pinhole": ("the diameter of the pinhole in Airy units, or one for each channel", True),
+    "thickness": ("the thickness (FWHM) of a light sheet, in nm", False),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_flags(parser)
     output.add_arguments(parser, "the file to write or, for several images, a folder")
-    report = "draw before, after, residual and convergence (default: OUT.report.png)"
+    report = "save a figure of the input, the result, the residual and the convergence (default: OUT.report.png)"
     parser.add_argument("--report", metavar="FILE", nargs="?", const="", help=report)
-    parser.add_argument("--model", metavar="FILE", type=Path, help="also write the blurred result plus the background")
-    parser.add_argument("--residual", metavar="FILE", type=Path, help="also write the image minus the model")
-    parser.add_argument("--background-out", metavar="FILE", type=Path, help="also write what was taken off the result")
+    parser.add_argument("--model", metavar="FILE", type=Path, help="also write the fitted model of the image")
+    parser.add_argument("--residual", metavar="FILE", type=Path, help="also write the residual, image minus model")
+    parser.add_argument("--background-out", metavar="FILE", type=Path, help="also write the subtracted background")
     add_source_outputs(parser)
 
     add = add_run_flags(parser)
-    add("--memory", metavar="SIZE", help="work in tiles that fit in SIZE, as in 2GiB; the same command resumes")
+    add("--memory", metavar="SIZE", help="work in tiles that fit in SIZE, such as 2GiB; rerun to resume")
     add("--tile", metavar="N[,N...]", help="work in tiles of this shape")
     add("--scheduler", metavar="ADDRESS", help="work in tiles on this Dask cluster")
 
 
 def add_source_outputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--catalog", metavar="FILE", type=Path, help="also list the point sources: .csv, .ecsv or .fits"
+        "--catalog", metavar="FILE", type=Path, help="also write a table of the point sources (.csv, .ecsv or .fits)"
     )
     parser.add_argument("--extended", metavar="FILE", type=Path, help="also write the result without the point sources")
 
 
 def add_input_flags(parser: argparse.ArgumentParser) -> None:
     """Those that `nnlsfast estimate` takes too."""
-    files = (
-        "the images (TIFF, FITS, OME-Zarr, NPY, PNG, ND2, CZI, LIF or a folder), then any PSF, or one for each channel"
-    )
+    files = "the images (TIFF, FITS, OME-Zarr, NPY, PNG, ND2, CZI, LIF or a folder), followed by the PSF files"
     parser.add_argument("files", metavar="FILE", type=Path, nargs="+", help=files)
-    psf = "a file, or one for each channel; measure, from the image's stars; or optics. Then every FILE is an image"
+    psf = "a PSF file, or one for each channel; 'measure' to use the image's stars; or 'optics' to use its metadata"
     parser.add_argument("--psf", nargs="+", action="extend", help=psf)
-    add = parser.add_argument_group("the files").add_argument
+    add = parser.add_argument_group("input files").add_argument
     add_file_flags(add)
     add(
         "--background",
         default="0",
-        help="a number, one for each channel, a file, or auto; it is left out of the result",
+        help="the background to subtract: a number, one for each channel, a file, or auto",
     )
-    add("--mask", metavar="FILE", help="non-zero where a pixel is to be ignored; FILE[N] picks an extension")
-    add("--weights", metavar="FILE", help="inverse variances")
-    add("--rms", metavar="FILE", help="standard deviations, in place of --weights")
+    add("--mask", metavar="FILE", help="an image that is non-zero at pixels to ignore; FILE[N] picks an extension")
+    add("--weights", metavar="FILE", help="an image of the inverse variance of each pixel")
+    add("--rms", metavar="FILE", help="an image of the standard deviation of each pixel, in place of --weights")
 
-    add = parser.add_argument_group(
-        "the optics, where there is no PSF and the file lacks them or is wrong"
-    ).add_argument
-    add("--microscope", choices=list(MICROSCOPES), help="by default widefield")
-    later = "where later planes lie, which matters with --sample-index; by default as on an inverted microscope"
+    add = parser.add_argument_group("optics (used when no PSF is given, and override the file's metadata)").add_argument
+    add("--microscope", choices=list(MICROSCOPES), help="the kind of microscope (default: widefield)")
+    later = "the direction of the stack, which matters with --sample-index (default: as on an inverted microscope)"
     add("--later-planes", choices=("deeper", "shallower"), help=later)
     for name, (text, is_several) in _OPTICS.items():
         flag, kind = f"--{name.replace('_', '-')}", _numbers if is_several else float
@@ -84,13 +80,13 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_file_flags(add: Callable[..., Any]) -> None:
-    add("--axes", help="the image's axes, if the file does not say: letters of TCZYX")
-    add("--hdu", help="the image to use if a file holds several: by number or name")
-    add("--psf-hdu", help="the same for the PSF")
-    add("--recenter", action="store_true", help="move the PSF's core to its centre")
-    add("--keep-psf-scale", action="store_true", help="do not resample a PSF whose pixels differ from the image's")
+    add("--axes", help="the order of the image's axes, in the letters TCZYX, if the file does not state it")
+    add("--hdu", help="the number or name of the image to use, if the file holds several")
+    add("--psf-hdu", help="the number or name of the PSF to use, if its file holds several")
+    add("--recenter", action="store_true", help="shift the PSF so that its core lies at its centre")
+    add("--keep-psf-scale", action="store_true", help="do not resample the PSF to the image's pixel size")
     add("--as-stored", action="store_true", help="ignore a file's own errors, quality flags, gamma and Bayer pattern")
-    add("--keep-damaged", action="store_true", help="also fit the bad pixels that are found, such as hot ones")
+    add("--keep-damaged", action="store_true", help="do not mask bad pixels, such as hot pixels and cosmic rays")
     add(
         "--electrons-per-count",
         metavar="N",
@@ -98,32 +94,32 @@ def add_file_flags(add: Callable[..., Any]) -> None:
         help="the camera's gain, as in FITS's GAIN (default: measured)",
     )
     add("--read-noise", metavar="N", type=float, help="the camera's read noise, in electrons")
-    cells = "the PSF varies over so many cells along the first axes; its files hold one for each, row by row"
+    cells = "the number of cells along each axis for a PSF that varies; PSF files give the cells row by row"
     add("--grid", metavar="N[,N...]", type=_counts, help=cells)
-    nodes = "the pixels at which those PSFs stand, with one list for each axis (default: the cells' centres)"
+    nodes = "the pixel positions of those PSFs, with one list for each axis (default: the cells' centres)"
     add("--positions", metavar="P[,P...]", type=_numbers, nargs="+", help=nodes)
 
 
 def add_run_flags(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     """Return what adds further flags on the machine."""
-    add = parser.add_argument_group("the restoration").add_argument
-    add("--plan", metavar="FILE", type=Path, help="the noise and the background, as nnlsfast estimate wrote them")
-    sources = "auto finds point sources, none fits none, only fits no smooth light; or a table of their x, y and z"
+    add = parser.add_argument_group("restoration").add_argument
+    add("--plan", metavar="FILE", type=Path, help="the noise model and background from 'nnlsfast estimate'")
+    sources = "'auto' detects point sources, 'none' does not, 'only' fits nothing else; FILE lists their x, y and z"
     add("--sources", metavar="auto|none|only|FILE", default="auto", help=sources)
-    add("--smoothing", type=float, default=1.0, help="multiplies the weights that are chosen: above 1 is smoother")
-    add("--resolution", metavar="FWHM[,FWHM...]", help="the width, in pixels, that a point has in the result")
-    add("--method", default="auto", help="a name from nnlsfast.methods, for a plain run that is stopped early")
-    add("--option", metavar="NAME=VALUE", action="append", default=[], help="an option of the method; may repeat")
-    add("--noise", default="auto", choices=("auto", "gaussian", "poisson"))
-    add("--boundary", default="free", choices=BOUNDARIES)
-    add("--penalty", help="for a plain run: none, tikhonov:WEIGHT, l1:WEIGHT or edge:WEIGHT:DELTA")
+    add("--smoothing", type=float, default=1.0, help="a factor on the regularisation; above 1 is smoother")
+    add("--resolution", metavar="FWHM[,FWHM...]", help="the FWHM, in pixels, of a point source in the result")
+    add("--method", default="auto", help="a named method, such as rl or sgp, regularised by early stopping")
+    add("--option", metavar="NAME=VALUE", action="append", default=[], help="an option of the method (repeatable)")
+    add("--noise", default="auto", choices=("auto", "gaussian", "poisson"), help="the noise model (default: auto)")
+    add("--boundary", default="free", choices=BOUNDARIES, help="the boundary condition (default: free)")
+    add("--penalty", help="a penalty in place of the default: none, tikhonov:WEIGHT, l1:WEIGHT or edge:WEIGHT:DELTA")
     add("--iterations", metavar="N", type=int, help="run exactly N iterations")
-    add("--max-iter", metavar="N", type=int, help="stop after N at the latest (default: 1000)")
+    add("--max-iter", metavar="N", type=int, help="the maximum number of iterations (default: 1000)")
 
-    add = parser.add_argument_group("the machine").add_argument
-    add("--dtype", choices=("float32", "float64"), help="by default float32, unless the image is float64")
-    add("--device", default="cpu", choices=("cpu", "cuda"))
-    add("--workers", metavar="N", type=int, help="the most threads")
+    add = parser.add_argument_group("hardware").add_argument
+    add("--dtype", choices=("float32", "float64"), help="the precision (default: float32, or float64 if the image is)")
+    add("--device", default="cpu", choices=check.DEVICES, help="where to compute (default: cpu)")
+    add("--workers", metavar="N", type=int, help="the maximum number of threads")
     return add
 
 
@@ -188,7 +184,9 @@ def _option(text: str) -> tuple[str, Any]:
     try:
         return name, json.loads(value.lower())
     except ValueError:
-        raise ValueError(f"--option {text} has no number, true or false: write it as in exponent=2") from None
+        raise ValueError(
+            f"--option {text} needs a number, true or false as its value: write it as in exponent=2"
+        ) from None
 
 
 def _penalty(text: str) -> Penalty | str | None:

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Blur a generated scene, restore it, and draw before and after."""
+    """Blur a synthetic image, deconvolve it, and save a figure of both."""
     output.check_figure(path := Path(arguments.output))
     protection.check_outputs([path], [], arguments.overwrite)
     require("matplotlib", "plot", "the demo")

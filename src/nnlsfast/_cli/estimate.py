@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> None:
     (path, *others), psf_files = inputs.sorted_out(arguments, True)
     target = Path(arguments.output)
     if others or target.suffix.lower() != ".json":
-        raise ValueError(f"a plan is of one image, and is JSON: pass one image, and -o {target.stem}.json")
+        raise ValueError(f"estimate reads one image and writes a JSON file: pass one image, and -o {target.stem}.json")
     protection.check_outputs([target], [path, *psf_files, *inputs.field_files(arguments)], arguments.overwrite)
     given = inputs.gather(path, inputs.read_psfs(psf_files, arguments), arguments)
     keywords = given.keywords(in_memory=True) | {"electrons_per_count": arguments.electrons_per_count}

@@ -19,7 +19,7 @@ _PACKAGES = "numpy scipy numba pyfftw psutil matplotlib astropy tifffile imageco
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Print the devices and versions found."""
+    """Print the installed versions and the available devices."""
     print(
         "\n".join(
             f"{name:>12}: {text}"

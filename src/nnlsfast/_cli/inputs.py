@@ -18,12 +18,12 @@ from nnlsfast._operators.psf_grid import alike
 from nnlsfast._runtime.machine import usable_memory
 from nnlsfast._util.windows import Transposed, load, whole
 from nnlsfast.io import _arrange, _encoding, _files, _fits
+from nnlsfast.io._derived import Mapped
 from nnlsfast.io._image import Stored
-from nnlsfast.io._views import Mapped
 from nnlsfast.psf import grid, measure, recenter
 
 _FIELDS = ("background", "mask", "weights", "rms")
-_MOST_PSF_VALUES = 2**28
+_MAX_PSF_VALUES = 2**28
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def read_psfs(paths: list[Path], arguments: argparse.Namespace) -> list[Any]:
     psfs = []
     for path in paths:
         file = _as_asked(_files.read(path, arguments.psf_hdu, "--psf-hdu"), arguments)
-        if math.prod(file.data.shape) > _MOST_PSF_VALUES:
+        if math.prod(file.data.shape) > _MAX_PSF_VALUES:
             raise ValueError(f"{path} has shape {file.data.shape}, above the limit of 2**28 values for a PSF")
         spacing = {} if arguments.keep_psf_scale else file.spacing
         psfs.append(dataclasses.replace(file, data=in_memory(file, path, copies=6), spacing=spacing))

@@ -28,7 +28,7 @@ def say(level: str, message: object) -> None:
 
 def check_figure(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise ValueError(f"{path} is to be a figure: end its name in .png, .pdf, .svg or .jpg")
+        raise ValueError(f"{path} must be a figure: end its name in .png, .pdf, .svg or .jpg")
 
 
 def save_figure(figure: Any, path: Path) -> None:

@@ -20,7 +20,7 @@ def check_outputs(written: Sequence[Path], read: Sequence[Path], overwrite: bool
     outputs: dict[object, Path] = {}
     for path in (*written, *work):
         if _identity(path) in inputs or _identity(path) in holders:
-            raise ValueError(f"{path} is or holds an input, and inputs are never replaced: choose another name")
+            raise ValueError(f"{path} is or contains an input, and inputs are never replaced: choose another name")
         if _identity(path) in outputs:
             raise ValueError(f"{path} is also an image of this call: give each output a name of its own")
         outputs[_identity(path)] = path

@@ -14,35 +14,41 @@ from nnlsfast._version import __version__
 from nnlsfast.io import _files
 from nnlsfast.io._image import Scale, Stored
 
-_ANGLE = {"--angle": {"help": "degrees from the column axis towards the row axis"}}
+_ANGLE = {"--angle": {"help": "the rotation in degrees, from the column axis towards the row axis"}}
 _OPTICS: dict[str, dict[str, Any]] = {
     "--aperture": {"required": True, "help": "the objective's numerical aperture"},
-    "--wavelength": {"required": True, "help": "of the emitted light, in nm"},
+    "--wavelength": {"required": True, "help": "the emission wavelength, in nm"},
     "--voxel-size": {
         "required": True,
         "nargs": "+",
         "metavar": "SIZE",
-        "help": "Z Y X in nm, or Y X for the plane of focus",
+        "help": "the size of a voxel in nm, as Z Y X, or as Y X for the focal plane alone",
     },
     "--index": {
-        "help": "the refractive index of the immersion medium (default: 1.515, or 1.33 for a sheet and two photons)"
+        "help": "the refractive index of the immersion medium (default: 1.515, or 1.33 for light-sheet and two-photon)"
     },
-    "--sample-index": {"help": "that of the sample, if it differs"},
-    "--depth": {"help": "of the source under the cover slip, in nm"},
+    "--sample-index": {"help": "the refractive index of the sample, if it differs from --index"},
+    "--depth": {"help": "the distance of the source from the cover slip, in nm"},
 }
 _KINDS: dict[str, dict[str, dict[str, Any]]] = {
-    "gaussian": {"--sigma": {"required": True, "nargs": "+", "help": "in pixels: one, or one for each axis"}, **_ANGLE},
-    "moffat": {"--fwhm": {"required": True, "help": "in pixels"}, "--beta": {"help": "the exponent (default: 2.5)"}},
-    "airy": {
-        "--radius": {"required": True, "help": "of the first dark ring, in pixels"},
-        "--obscuration": {"help": "the blocked fraction of the diameter"},
+    "gaussian": {
+        "--sigma": {"required": True, "nargs": "+", "help": "the standard deviation in pixels, or one for each axis"},
+        **_ANGLE,
     },
-    "motion": {"--length": {"required": True, "help": "in pixels"}, **_ANGLE},
+    "moffat": {
+        "--fwhm": {"required": True, "help": "the full width at half maximum, in pixels"},
+        "--beta": {"help": "the exponent (default: 2.5)"},
+    },
+    "airy": {
+        "--radius": {"required": True, "help": "the radius of the first dark ring, in pixels"},
+        "--obscuration": {"help": "the fraction of the diameter that is blocked"},
+    },
+    "motion": {"--length": {"required": True, "help": "the length of the streak, in pixels"}, **_ANGLE},
     "widefield": _OPTICS,
     "confocal": {
         **_OPTICS,
         "--excitation": {"help": "the laser's wavelength, in nm"},
-        "--pinhole": {"help": "its diameter in Airy units (default: 1)"},
+        "--pinhole": {"help": "the diameter of the pinhole in Airy units (default: 1)"},
     },
     "light-sheet": {**_OPTICS, "--thickness": {"required": True, "help": "the sheet's FWHM, in nm"}},
     "two-photon": {
@@ -52,8 +58,8 @@ _KINDS: dict[str, dict[str, dict[str, Any]]] = {
     "measure": {
         "image": {"type": Path, "metavar": "IMAGE", "nargs": "+", "help": "pictures of stars, or stacks of beads"},
         "--bead": {"nargs": "+", "help": "the beads' diameter: in nm if the file states its voxels, or else in pixels"},
-        "--grid": {"type": int, "nargs": "+", "help": "the cells along each axis, to get a PSF for each, row by row"},
-        "--count": {"type": int, "help": "the most sources to combine (default: 50)"},
+        "--grid": {"type": int, "nargs": "+", "help": "the number of cells along each axis, to measure a PSF in each"},
+        "--count": {"type": int, "help": "the maximum number of sources to combine (default: 50)"},
         "--hdu": {"type": str, "help": "the image to use, if the file holds several"},
     },
 }
@@ -66,12 +72,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         kind = kinds.add_parser(name, help=summary, description=summary)
         for flag, options in flags.items():
             kind.add_argument(flag, **{"type": float, **options})
-        kind.add_argument("--shape", type=int, nargs="+", help="one length, or one for each axis")
+        kind.add_argument("--shape", type=int, nargs="+", help="the size in pixels, or one size for each axis")
         output.add_arguments(kind, "the file to write: .tif, .fits or .npy")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Make a point-spread function from a model, or measure one."""
+    """Compute a point-spread function (PSF) from a model, or measure one from stars or beads."""
     protection.check_outputs([path := Path(arguments.output)], getattr(arguments, "image", []), arguments.overwrite)
     make = getattr(psf, arguments.kind.replace("-", "_"))
     given = {name: getattr(arguments, name, None) for name in inspect.signature(make).parameters if name != "image"}

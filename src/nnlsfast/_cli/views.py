@@ -11,8 +11,8 @@ from nnlsfast._util.extras import require
 from nnlsfast._util.windows import load
 
 _FOR_EACH = {
-    "psf": "a file, or measure; by default it is made from the optics that the image states",
-    "background": "a number, a file, or auto",
+    "psf": "a PSF file, or 'measure' (default: computed from the optics in the image's metadata)",
+    "background": "the background to subtract: a number, a file, or auto",
     "mask": "a file that is non-zero where a pixel is to be ignored",
     "weights": "a file of inverse variances",
     "rms": "a file of standard deviations",
@@ -20,23 +20,25 @@ _FOR_EACH = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", metavar="IMAGE", type=Path, nargs="+", help="the views, registered apart from a shift")
-    output.add_arguments(parser, "the file to write, on the first view's pixels")
-    report = "draw the first view, the result, the residual and convergence (default: OUT.report.png)"
+    parser.add_argument(
+        "files", metavar="IMAGE", type=Path, nargs="+", help="the views, which must be registered apart from a shift"
+    )
+    output.add_arguments(parser, "the file to write, which has the first view's pixel grid")
+    report = "save a figure of the first view, the result, the residual and the convergence (default: OUT.report.png)"
     parser.add_argument("--report", metavar="FILE", nargs="?", const="", help=report)
     deconvolve_flags.add_source_outputs(parser)
-    add = parser.add_argument_group("one for each view, or one for all").add_argument
+    add = parser.add_argument_group("options that take one value for each view, or one for all").add_argument
     for name, text in _FOR_EACH.items():
         add(f"--{name}", nargs="+", help=text)
-    offsets = "how far the scene is moved in a view, in pixels; repeat the flag for each (default: estimated)"
+    offsets = "the shift of the scene in a view, in pixels; repeat the flag for each view (default: estimated)"
     add("--offset", metavar="N", type=float, nargs="+", action="append", help=offsets)
-    add("--scale", metavar="N", type=float, nargs="+", help="how bright the scene is (default: estimated)")
-    deconvolve_flags.add_file_flags(parser.add_argument_group("the files").add_argument)
+    add("--scale", metavar="N", type=float, nargs="+", help="the relative brightness of the scene (default: estimated)")
+    deconvolve_flags.add_file_flags(parser.add_argument_group("input files").add_argument)
     deconvolve_flags.add_run_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Restore one picture from several views of a scene."""
+    """Restore one image from several views or exposures of a scene."""
     settings = ImageSettings.checked(**(keywords := deconvolve_flags.keywords(arguments)))
     views, target = [_for_view(arguments, k) for k in range(len(arguments.files))], Path(arguments.output)
     psf_files = [[Path(name) for name in view.psf or () if name not in ("measure", "optics")] for view in views]

@@ -1,4 +1,4 @@
-"""Restore images: `estimate/` makes a plan, `model` applies it to a frame, and `restore` fits that."""
+"""Image restoration: `estimate/` measures a plan, `model` applies it to a frame, and `restore` fits the result."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from nnlsfast._deconvolve.frames import Stack
+from nnlsfast._deconvolve.frames import ImageStack
 from nnlsfast._deconvolve.report import check_blank
 from nnlsfast._deconvolve.series import Series, restore_stack
 from nnlsfast._deconvolve.settings import Camera, ImageSettings
@@ -31,15 +31,16 @@ def estimate(
     channel_axis: int | None = None,
     workers: int | None = None,
 ) -> Plan:
-    """Measure an image's noise and background, as `deconvolve` does before it fits.
+    """Measure the noise and the background of an image, as `deconvolve` does before it restores one.
 
-    Pass the result as `plan=` to restore other frames of the same camera alike. The arguments are those of
-    `deconvolve`. A plan does not hold `mask`, `weights` or an array as `background`, so pass those there again.
+    The result is a `Plan`. Pass it to `deconvolve` as `plan=` to treat other frames from the same camera in the same
+    way. The arguments are those of `deconvolve`. A plan does not store `mask`, `weights` or a `background` array, so
+    you must pass those to `deconvolve` again.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("image", "psf")}
     if hasattr(image, "_restored"):
         return image._restored(estimate, psf, **keywords)
-    stack = Stack(image, psf, channel_axis, background=background, mask=mask, weights=weights)
+    stack = ImageStack(image, psf, channel_axis, background=background, mask=mask, weights=weights)
     series = Series(stack, None, Camera.checked(**keywords), check.workers(workers))
     if all(stack.frame(index).is_blank for index in series.plans):
         check_blank([()], 1)
@@ -73,71 +74,82 @@ def deconvolve(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:
-    """Restore an image, with no tuning.
+    """Deconvolve an image with a known point-spread function (PSF). No parameter needs tuning.
 
-    It measures the noise and the background, leaves out bad pixels, and minimises the misfit plus a smoothness penalty
-    whose weights come from the evidence, pixel by pixel. The result's `x` has the image's shape and units, without
-    `Result.background`.
+    The function measures the noise and the background, masks bad pixels, and fits point sources. It then minimises the
+    negative log-likelihood of the data plus a smoothness penalty. The regularisation weight of that penalty is chosen
+    from the data, separately for each pixel and axis.
 
     Parameters
     ----------
     image
-        A signal, image or volume. Axes before those of the PSF hold the frames of a series. Pixels that are NaN,
-        infinite, masked or saturated are ignored. Astropy's `CCDData` brings its mask and uncertainty. What
-        `nnlsfast.io.read` returns brings its axes, its pixel size and its optics.
+        A signal, an image or a volume. If it has more axes than the PSF, its leading axes index the frames of a series.
+        Pixels that are NaN, infinite, masked or saturated are ignored. The mask and the uncertainty of an Astropy
+        `CCDData` are used, and so are the axes, pixel size and optics of an image from `nnlsfast.io.read`.
     psf
-        The point-spread function, with its centre at `psf.shape // 2`. A constant pedestal is
-        removed, and it is normalised to sum 1. With `channel_axis`, a list of arrays, or an array with that
-        axis too, gives each channel its own. If it and the image both come from `read`, it is resampled to the image's
-        pixels. None makes one for each channel from the optics. A `psf.grid` varies over the frame.
+        The point-spread function, with its centre at index `psf.shape // 2`. Any constant pedestal is removed from it,
+        and it is normalised to sum to 1. With `channel_axis`, you can give each channel its own PSF, as a list of
+        arrays or as an array that has a channel axis too. If both the PSF and the image come from `read`, the PSF is
+        resampled to the image's pixel size. With None, a PSF is computed for each channel from the optics in the
+        image's file. A `psf.grid` describes a PSF that varies over the frame.
     plan
-        The noise and the background, from `estimate` or an earlier result. By default they are measured, once for
-        all the frames of a channel.
+        The noise model and the background, from `estimate` or from an earlier result. By default they are measured once
+        for all the frames of each channel.
     electrons_per_count, read_noise
-        The camera's gain, and its read noise in electrons, if they are known. Its offset is measured in any case.
+        The camera's gain, and its read noise in electrons, if you know them. The camera's offset is always measured.
     sources
-        `"auto"` finds point sources, such as stars or beads, and fits each with a flux and a position between the
-        pixels. They are listed in `Result.sources`. None fits none, and `"only"` fits points and a sky alone. An array
-        of shape `(n, ndim)`, in index order, fits points near those places and no others.
+        `"auto"` detects point sources, such as stars or beads, and fits the flux and the sub-pixel position of each.
+        They are listed in `Result.sources`. None fits no point sources, and `"only"` fits nothing but point sources and
+        a sky. An array of shape `(n, ndim)`, in index order, fits one source near each of those positions.
     smoothing
-        Multiplies the weights that are chosen: try 3 for a smoother picture, and 0.3 for a sharper one.
+        A factor on the regularisation weights. Try 3 for a smoother result, or 0.3 for a sharper one.
     resolution
-        The FWHM, in pixels, that a point has in the result: a number, or one for each axis. None is as sharp as the
-        data allow, which shrinks a star to about one pixel.
+        The full width at half maximum (FWHM), in pixels, that a point source should have in the result. Pass one
+        number, or one for each axis. With None the result is as sharp as the data allow, so a star shrinks to about one
+        pixel.
     method, options
-        A method as in `solve`, and a dict of its options. `"auto"` picks the one that suits `penalty`.
+        The name of a method, as in `solve`, and a dict of its options. `"auto"` chooses the method that suits
+        `penalty`.
     noise
-        `"gaussian"`, `"poisson"`, or `"auto"` to choose from the data.
+        The noise model: `"gaussian"`, `"poisson"`, or `"auto"` to choose from the data.
     boundary
-        `"free"` solves for the light from outside the frame too. See `Convolution` for the others.
+        How the edges of the frame are treated. `"free"` also solves for the light that comes from outside the frame,
+        which prevents ringing at the edges. `Convolution` describes the other choices.
     background
-        A known number or array that was added to the blurred image, or `"auto"` to estimate it. Where
-        the sky lies below it, the sky is taken off instead.
+        A number or an array that is known to have been added to the blurred image, or `"auto"` to estimate the sky. It
+        is subtracted from the result. Where the measured sky is lower than this value, the sky is subtracted instead.
     mask
-        True where a pixel is to be ignored. Bad pixels, such as hot ones and cosmic rays, are found and left out as
-        well, with a warning; `False` keeps them.
+        An array that is True where a pixel should be ignored. Bad pixels, such as hot pixels and cosmic rays, are also
+        detected and ignored, with a warning. Pass `False` to turn that detection off.
     weights
-        Inverse variances of the pixels. The default method adds the shot noise of sources, if they lack it.
+        The inverse variance of each pixel. If the weights do not include the shot noise of the sources, the default
+        method adds it.
     penalty
-        `"auto"` is the method's own: adaptive smoothness for the default, and none for a named one. None, or
-        penalties as in `solve`, take its place, and are minimised by SGP unless `method` names another.
+        The regularisation penalty. `"auto"` means adaptive smoothness for the default method, and no penalty for a
+        named method. You can also pass None, or penalties as in `solve`. These are minimised by scaled gradient
+        projection (SGP), unless `method` names another method.
     stop
-        `"auto"`, None (exactly `max_iter` iterations), a rule, a function, or a list of these.
+        When to stop: `"auto"`, None for exactly `max_iter` iterations, a stopping rule, a function, or a list of these.
     max_iter
-        The most iterations of each frame's fit; by default 1000.
+        The maximum number of iterations for each frame. The default is 1000.
     channel_axis
-        An axis of colours or other channels, each of which has its own plan.
+        The axis of colours or other channels. The noise and the background are measured separately for each channel.
     dtype
-        The working precision; by default float64 if the image is, and otherwise float32.
+        The working precision. The default is float64 for a float64 image, and float32 for any other.
+    device, workers, progress, callback
+        As in `solve`. If the callback returns True, the fit of the current frame ends.
 
-    `device`, `workers`, `progress` and `callback` are as in `solve`. A callback that returns True ends the
-    current frame.
+    Returns
+    -------
+    Result
+        Its `x` is the restored image, which has the shape and the units of `image`. `Result.background` has been
+        subtracted from it.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("image", "psf")}
     settings = ImageSettings.checked(**keywords)
     if hasattr(image, "_restored"):
         return image._restored(deconvolve, psf, **keywords)
-    stack = Stack(image, psf, channel_axis, background=background, mask=mask, weights=weights)
+    stack = ImageStack(image, psf, channel_axis, background=background, mask=mask, weights=weights)
     settings.check_frames(stack.frame_shape)
     series = Series(stack, plan, settings.camera, settings.workers)
     return where_given(restore_stack(stack, series.plan, settings, series.restore), image, settings)

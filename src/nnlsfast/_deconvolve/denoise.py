@@ -35,29 +35,30 @@ def denoise(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:
-    """Remove Poisson noise and keep edges, in any dimension (Zanella et al. 2009).
+    """Remove Poisson noise from an image of any dimension, and preserve its edges (Zanella et al. 2009).
 
-    This minimises `KL(x, image) + EdgePreserving(weight, delta)` over `x >= eta`.
+    This minimises the Kullback-Leibler divergence from the image plus `EdgePreserving(weight, delta)`, a smoothed total
+    variation, subject to `x >= eta`. The keywords that are not listed here are those of `solve`.
 
     Parameters
     ----------
     image
-        Counts, or anything proportional to them.
+        Photon counts, or values that are proportional to them.
     weight
-        The strength of the smoothing. The default suits some tens of counts a pixel; use less for more.
+        The regularisation weight. The default suits some tens of counts for each pixel. Use a smaller one for brighter
+        images.
     delta
-        Differences below this are smoothed rather than kept as edges; by default 0.005 of the mean.
+        Differences between neighbouring pixels that are smaller than this are smoothed, and larger ones are kept as
+        edges. The default is 0.005 times the image's mean.
     eta
-        The least value of `x`, which must lie below the faintest emission; by default 1e-6 of the mean.
+        The lower bound on `x`, which must lie below the faintest emission. The default is 1e-6 times the image's mean.
     stop
-        `"auto"` is `RelativeChange(1e-7)`.
-
-    The other keywords are those of `solve`.
+        The stopping rule. `"auto"` means `RelativeChange(1e-7)`.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("image", "weight", "delta", "eta")}
     counts = check.not_empty(check.finite_array(image, "image"), "image")
     if counts.min() < 0:
-        raise ValueError("image has negative values, which counts cannot be: add back what was subtracted")
+        raise ValueError("image has negative values, but counts cannot be negative: add back what was subtracted")
     mean = float(counts.mean(dtype=np.float64)) or 1.0
     penalty = EdgePreserving(weight, _DELTA * mean if delta is None else delta)
     lowest = _ETA * mean if eta is None else check.number(eta, "eta", closed=True)

@@ -1,4 +1,4 @@
-"""The default method: a penalised fit whose weights come from the evidence, pixel by pixel and axis by axis.
+"""The default method: a penalised fit whose regularisation weights maximise the local Bayesian evidence.
 
 The unknown `u` gives the scene as `x = σ (u + κ u² / 4)`. For photon noise this is Anscombe's (1948) transform, in
 which the noise has unit variance, and constant noise is its limit of small `κ`. The method minimises the misfit
@@ -14,38 +14,38 @@ from typing import Any, cast
 from nnlsfast import _constants as tuned
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel, larger, near
 from nnlsfast._backend.scalars import Scalar
-from nnlsfast._deconvolve.smoothness import Penalty, Smoothness, penalty_at
+from nnlsfast._deconvolve.smoothness import PenaltyOperand, Smoothness, penalty_at
 from nnlsfast._operators.blur import Blur
 from nnlsfast._solve.iterate import Iterate
-from nnlsfast._solve.line import MOST_BACKTRACKS, SUFFICIENT_DECREASE
+from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE
 from nnlsfast._solve.methods.protocol import Iterations
 from nnlsfast._terms.noise import Noise
 from nnlsfast._terms.split import STORES_U
 
 # In the solver's units: `σ`, `κ`, and the misfit that stands for one unit of log-likelihood.
 Scales = tuple[Real, Real, Real]
-Point = tuple[Penalty, Scales, Vector, Vector, Vector]  # then the misfit's curvature, the last step and gradient
+Point = tuple[PenaltyOperand, Scales, Vector, Vector, Vector]  # then the misfit's curvature, the last step and gradient
 
 
 @formula
 def _in_u(i: int, gradient: Real, point: Point) -> tuple[Real, Real]:
     """The gradient with respect to `u`, and the preconditioner, which is 0 for an unknown that the bound holds."""
-    (u, weights, strides, margin, _), (sigma, bend, nat), curvature, _, _ = point
+    (u, weights, strides, margin, _), (sigma, bend, misfit_unit), curvature, _, _ = point
     real, j, total = type(sigma), i + margin, curvature[i]
     for axis in range(len(strides)):
         w, a = weights[axis], strides[axis]
         total += real(4) * near(w, j) + real(2) * (near(w, j - a) + near(w, j + a))
     h = real(1) / total if near(u, j) > 0 or gradient < 0 else real(0)
-    return gradient * (sigma / nat) * (real(1) + real(0.5) * bend * near(u, j)), h
+    return gradient * (sigma / misfit_unit) * (real(1) + real(0.5) * bend * near(u, j)), h
 
 
 @kernel(sums=5)
 def _measure(i: int, gradient: Vector, point: Point, sign: Real, carry: Real) -> tuple[Real, ...]:
-    """Add the penalty's gradient, or take it off. With `carry`, the last gradient changes as much."""
-    penalty, (sigma, bend, nat), _, s, last = point
+    """Add or subtract the penalty's gradient, and return the sums for L-BFGS. `carry` updates the last gradient too."""
+    penalty, (sigma, bend, misfit_unit), _, s, last = point
     real, (value, derivative) = type(sign), penalty_at(i, penalty)
     slope = real(1) + real(0.5) * bend * near(penalty[0], i + penalty[3])
-    total, before = gradient[i] + sign * (nat / sigma) * derivative / slope, last[i] + carry * derivative
+    total, before = gradient[i] + sign * (misfit_unit / sigma) * derivative / slope, last[i] + carry * derivative
     g, h = _in_u(i, total, point)
     gradient[i], t = total, g - before
     if carry:
@@ -88,17 +88,17 @@ def _start(i: int, u: Vector, curve: Vector, x: Vector, seen: Operand, scales: A
 class Evidence:
     """The method, for data of this `noise` at `x = 0`. `weight` is the mean of the weights that it chose last.
 
-    `nat` is the misfit that stands for one unit of log-likelihood, and `coverage` is `Aᵀw` in a typical pixel.
+    `misfit_unit` is the misfit that stands for one unit of log-likelihood, and `coverage` is `Aᵀw` in a typical pixel.
     """
 
-    def __init__(self, noise: Noise, nat: float, coverage: float, smoothing: float) -> None:
-        self._noise, self._nat, self._coverage, self._smoothing = noise, nat, coverage, smoothing
+    def __init__(self, noise: Noise, misfit_unit: float, coverage: float, smoothing: float) -> None:
+        self._noise, self._misfit_unit, self._coverage, self._smoothing = noise, misfit_unit, coverage, smoothing
         self.weight = 0.0
 
     def __call__(self, f: Iterate) -> Iterations:
         run, real, term, noise = f.run, cast(Any, f.backend.dtype.type), f.objective.term, self._noise
-        growth, nat = noise.gain / noise.sigma, self._nat / term.value_unit
-        scales = real(noise.sigma / f.scaling.x_unit), real(max(growth, tuned.LEAST_BEND)), real(nat)
+        growth, misfit_unit = noise.gain / noise.sigma, self._misfit_unit / term.value_unit
+        scales = real(noise.sigma / f.scaling.x_unit), real(max(growth, tuned.MIN_BEND)), real(misfit_unit)
         smoothness, psf = Smoothness(f), cast(Blur, f.objective.operator).psf
         curvature = f.scaling.part if f.scaling.stored == STORES_U else f.vector()  # this method splits no gradient
         point = smoothness.operand, scales, curvature, f.vector(), f.vector()
@@ -119,23 +119,23 @@ class Evidence:
         f.evaluate()
         for nit in itertools.count():
             yield None
-            if nit % tuned.RENEWAL == 0:
+            if nit % tuned.STEPS_PER_UPDATE == 0:
                 if nit:
                     measure_again(-1.0, -1.0)
                 # A misfit that is heading for more than the noise shows an error in the PSF.
-                misfit, earlier = max(2 * f.value / nat / term.count, 1.0), misfit
-                distrust = min(max(misfit * min(misfit / earlier, 1.0), 1.0) ** 2, tuned.MOST_DISTRUST)
+                misfit, earlier = max(2 * f.value / misfit_unit / term.count, 1.0), misfit
+                excess_misfit = min(max(misfit * min(misfit / earlier, 1.0), 1.0) ** 2, tuned.MAX_EXCESS_MISFIT)
                 # The start is blurred, so it has only a share of the scene's roughness.
                 sharpening = 1.0 if nit else 1 / float((psf**2).sum())
-                (self.weight,) = renew(self._smoothing, self._smoothing * distrust**2, sharpening)
+                (self.weight,) = renew(self._smoothing, self._smoothing * excess_misfit**2, sharpening)
                 penalty, sg, st, tg, tt = measure_again(1.0, 1.0)
             # The two-loop recursion, on scalar products alone.
             scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)
             b = a - (tg - a * tt) / tt if a else 0.0
-            before = f.value / nat + penalty / 2
+            before = f.value / misfit_unit + penalty / 2
             slope, penalty, sg, st, tg, tt = take_step(scale, a, b)
-            for _ in range(MOST_BACKTRACKS):
-                rise = f.value / nat + penalty / 2 - before
+            for _ in range(MAX_BACKTRACKS):
+                rise = f.value / misfit_unit + penalty / 2 - before
                 if rise <= SUFFICIENT_DECREASE * min(slope, 0.0) + f.backend.eps * abs(before) or not slope:
                     break
                 keep = max(0.1, min(-slope / (2 * (rise - slope)), 0.5)) if slope < 0 else 0.0  # a parabola's minimum

@@ -1,4 +1,4 @@
-"""How much memory a restoration takes, for those who must know beforehand."""
+"""Estimate the memory that a restoration needs, so that tiles can be sized and a large image refused early."""
 
 import math
 from collections.abc import Sequence

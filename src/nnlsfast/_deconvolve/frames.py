@@ -1,4 +1,4 @@
-"""Check an image with all that belongs to it, and hand it out frame by frame."""
+"""Check an image with its PSF, mask and weights, and divide it into frames."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -31,7 +31,7 @@ class Frame:
     weights: Field
     usable: NDArray[np.bool_] | None  # None if every pixel is
     corner: tuple[int, ...]  # of a window, in the frame that it is cut from
-    damaged: int = 0  # bad pixels that were found, and made unusable
+    bad_pixel_count: int = 0  # bad pixels that were found, and made unusable
     slices: tuple[Slice, ...] = ()  # that were corrected
 
     @classmethod
@@ -155,7 +155,7 @@ def _checked_psf(psf: Any, most_axes: int) -> Any:
     return psf if isinstance(psf, Oversampled) else check.psf(psf)
 
 
-class Stack(Framing):
+class ImageStack(Framing):
     """An image in memory."""
 
     def __init__(self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any) -> None:

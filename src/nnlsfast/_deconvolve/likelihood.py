@@ -1,4 +1,4 @@
-"""From the noise of each view to one data term."""
+"""Build one data term from the noise models of all views."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ class Likelihood(NamedTuple):
     origins: Any
     floor: Field  # what the scene is fitted above
     noise: Noise  # of all views together where the scene is 0, at the scales that the PSF passes
-    nat: float  # the misfit that stands for one unit of log-likelihood
+    misfit_unit: float  # the misfit that stands for one unit of log-likelihood
     coverage: float  # the sum of the views' weights in a typical pixel
 
 
@@ -40,7 +40,7 @@ def likelihood(models: Sequence[Model], settings: ImageSettings, dtype: Any, ori
     if name == "poisson":
         lines = [_counting(one, floor, settings) for one in models]
         lines[0] = lines[0]._replace(origin=min(lines[0].origin, origin))
-        # A camera's offset is no light. It is fitted as background, and given back since the user kept it.
+        # A camera's offset is not light. It is modelled as background, and added back to the result.
         floor = np.maximum(floor, lines[0].origin) if np.ndim(floor) else max(float(floor), lines[0].origin)
         if settings.is_automatic:
             lowest = float(np.min(floor))
@@ -49,8 +49,8 @@ def likelihood(models: Sequence[Model], settings: ImageSettings, dtype: Any, ori
     variances = [one.correlation * line.variance(level) for one, line in zip(models, lines, strict=True)]
     nats = [one.correlation * (line.gain or line.sigma**2) for one, line in zip(models, lines, strict=True)]
     coverage = first.weight * sum(nats[0] / own for own in nats)
-    nat = nats[0] * first.weight
-    noise = Noise(sum(1 / own for own in variances) ** -0.5, nat / coverage if name == "poisson" else 0.0)
+    misfit_unit = nats[0] * first.weight
+    noise = Noise(sum(1 / own for own in variances) ** -0.5, misfit_unit / coverage if name == "poisson" else 0.0)
 
     def joined(parts: list[Any], dtype: Any) -> Any:
         shape = first.frame.data.shape
@@ -61,13 +61,15 @@ def likelihood(models: Sequence[Model], settings: ImageSettings, dtype: Any, ori
     with np.errstate(over="ignore", invalid="ignore"):
         pairs = list(zip(models, lines, strict=True))
         data = [np.subtract(one.frame.data, line.origin, dtype=dtype, casting="unsafe") for one, line in pairs]
-    factors = (one.trust * (nat / (own * one.weight)) for one, own in zip(models, nats, strict=True))
+    factors = (one.weight_factor * (misfit_unit / (own * one.weight)) for one, own in zip(models, nats, strict=True))
     weights = [
         one.frame.weights if np.all(k == 1) else k * one.frame.weights for one, k in zip(models, factors, strict=True)
     ]
     origins = np.reshape([one.origin for one in lines], [-1, *[1] * data[0].ndim]) if lines[1:] else lines[0].origin
     fields = joined([np.subtract(floor, one.origin) for one in lines], dtype), joined(weights, float)
-    return Likelihood(name, np.stack(data) if data[1:] else data[0], *fields, origins, floor, noise, nat, coverage)
+    return Likelihood(
+        name, np.stack(data) if data[1:] else data[0], *fields, origins, floor, noise, misfit_unit, coverage
+    )
 
 
 def _counting(model: Model, floor: Field, settings: ImageSettings) -> Noise:

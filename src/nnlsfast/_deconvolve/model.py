@@ -1,4 +1,4 @@
-"""A frame under its plan: the pixels that count, their noise, and the least light that the scene can have."""
+"""Apply a plan to a frame, which gives the usable pixels, their noise, and a lower bound on the scene."""
 
 import dataclasses
 import math
@@ -18,7 +18,7 @@ from nnlsfast._terms.noise import Noise, saturation_level
 
 
 class Model(NamedTuple):
-    """What is fitted to one view: the blurred unknowns plus `floor`. The result is given back the pedestal."""
+    """The model of one view is the blurred unknowns plus `floor`. `pedestal` is added back to the result."""
 
     frame: Frame  # whose weights are 0 where it is not usable
     noise: Noise  # of a pixel whose weight is `weight`
@@ -26,10 +26,10 @@ class Model(NamedTuple):
     is_weighted: bool
     correlation: float
     floor: Field
-    background: Field  # the part of the floor that is taken off
+    background: Field  # the part of the floor that is subtracted from the result
     saturation: Field | None
     estimates: dict[str, float]
-    trust: Field = 1.0  # a factor on the weights, where the model of a source may be wrong
+    weight_factor: Field = 1.0  # a factor on the weights, where the model of a source may be wrong
 
     @property
     def pedestal(self) -> Field:
@@ -64,7 +64,7 @@ def build_model(frame: Frame, plan: Plan, settings: ImageSettings) -> Model:
         **({"sky": float(np.mean(floor - known)), "sky_range": float(np.ptp(floor - known))} if plan.sky else {}),
         "ignored": 0 if usable is None else data.size - int(np.count_nonzero(usable)),
         "saturated": saturated,
-        "damaged": frame.damaged,
+        "damaged": frame.bad_pixel_count,
         "slices": len(frame.slices),
         "psf_pedestal": frame.psf.pedestal,
     }
@@ -87,5 +87,5 @@ def _known_background(frame: Frame, plan: Plan) -> Field:
     if isinstance(frame.background, np.ndarray) or frame.background:
         return frame.background
     if plan.background is None:
-        raise ValueError("plan was made with an array as background, which it does not hold: pass background too")
+        raise ValueError("plan was made with a background array, which a plan does not store: pass background too")
     return plan.background

@@ -1,4 +1,4 @@
-"""From a PSF as the user has it to the convolution that is undone."""
+"""Clean the user's PSF, and build the convolution operator from it."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import COMPACT, HALO_ERROR, LEAST_POSITIVE, NOTICEABLE_SHIFT
+from nnlsfast._constants import COMPACT, HALO_ERROR, MIN_POSITIVE, NOTICEABLE_SHIFT
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.geometry import profile
 from nnlsfast._operators.halo import SplitBlur
 from nnlsfast._operators.halo_split import Split, choose_split
+from nnlsfast._operators.multiview import MultiviewBlur
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._operators.varying import blur_of
-from nnlsfast._operators.views import Views
 from nnlsfast._util import checks as check
 from nnlsfast._util.memo import once_per_array
 from nnlsfast._util.naming import option
@@ -75,7 +75,7 @@ def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
         warn(
             f"psf is centred ({', '.join(f'{shift:+.1f}' for shift in offset)}) pixels from index shape // 2, so "
             f"the result will be shifted: pass {option('nnlsfast.psf.recenter(psf)', '--recenter')}, "
-            "unless that is meant"
+            "unless you intend that"
         )
     is_fine = isinstance(psf, Oversampled)
     samples = Samples(_cleaned(psf.samples)[0][None], psf.factors, (0.0,) * psf.ndim) if is_fine else None
@@ -86,8 +86,8 @@ def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
 def _cleaned(psf: Any) -> tuple[NDArray[np.float64], float]:
     given = check.psf(psf)
     given = given / np.abs(given).max()
-    if given.sum() <= LEAST_POSITIVE * np.abs(given).sum():
-        raise ValueError("psf is largely negative, so it is no blur: pass the image of a point source")
+    if given.sum() <= MIN_POSITIVE * np.abs(given).sum():
+        raise ValueError("psf is largely negative, so it does not describe a blur: pass the image of a point source")
     cleaned, pedestal = without_pedestal(given)
     return np.divide(cleaned, cleaned.sum(), out=cleaned), float(pedestal * given.size / given.sum())
 
@@ -122,12 +122,12 @@ def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool
         return blur_of(kernel, first.shape, boundary, center)
 
     blurs = [blur(own, one.psf.grid) for own, one in zip(values, views, strict=True)]
-    return Views(blurs) if blurs[1:] else blurs[0]
+    return MultiviewBlur(blurs) if blurs[1:] else blurs[0]
 
 
 @once_per_array
 def _lit_part(psf: NDArray[np.float64], eps: float) -> tuple[slice, ...]:
-    """Without the margins that hold less than a rounding error of the light."""
+    """Crop the PSF's margins where they hold less than a rounding error of its light."""
     window = []
     for axis, taps in enumerate(psf.shape):
         light = profile(psf, axis)

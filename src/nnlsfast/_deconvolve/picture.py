@@ -7,7 +7,7 @@ import numpy as np
 
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Real, Vector, formula, kernel, larger
-from nnlsfast._backend.window import Window
+from nnlsfast._backend.region import Region
 from nnlsfast._constants import OUTLIER, SAMPLES
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._deconvolve.settings import ImageSettings
@@ -19,7 +19,7 @@ FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in its sigma
 
 
 def picture(scene: Vector, model: Model, blur: Blur, settings: ImageSettings, run: Run) -> Vector:
-    """On the run's device, and without the pedestal. `scene` is used up."""
+    """Return the restored frame on the run's device, without the pedestal. This overwrites `scene`."""
     backend = run.backend
     if model.saturation is not None:  # a saturated core carries no information, but it must blur to saturation
         values = backend.download(scene).reshape(blur.x_shape)
@@ -29,7 +29,7 @@ def picture(scene: Vector, model: Model, blur: Blur, settings: ImageSettings, ru
         scene = backend.upload(values)
     for axis, width in enumerate(settings.widths(len(blur.x_shape))):
         scene = _blurred(scene, blur, axis, width / FWHM, backend) if width else scene
-    frame = Window(backend, blur.frame, blur.x_shape)
+    frame = Region(backend, blur.frame, blur.x_shape)
     return scene if frame.size == len(scene) else frame.cut(scene, run.workspace.give(frame.size))
 
 
@@ -63,7 +63,7 @@ def _trim(i: int, x: Vector, blurred: Vector, level: Real, fades: bool) -> None:
 
 
 def trim_sky(x: Vector, fit: Fit, level: float | None, fades: bool, backend: Backend) -> float:
-    """Take back the flux that `x >= 0` adds on an empty sky, where it fits noise above zero but not noise below.
+    """Remove the positive bias of `x >= 0` on an empty sky, where it fits positive noise but not negative noise.
 
     The blurred result falls by one small `level`, but not below zero, so sources lose next to nothing. An early stop
     fits noise under sources too. A penalty does not, so under one the loss `fades` as the light grows.

@@ -1,4 +1,4 @@
-"""The result of a stack, and the warnings of what a picture alone would not show."""
+"""Assemble the result of a stack of frames, and warn of problems that the image alone would not show."""
 
 import dataclasses
 import math
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import PSF_DOUBT
+from nnlsfast._constants import PSF_UNCERTAINTY
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.sources import catalogue
 from nnlsfast._solve.fit import StackFit
@@ -16,14 +16,14 @@ from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
 
-def remarked(result: Result) -> Result:
+def with_warnings(result: Result) -> Result:
     warn_of_bad_pixels(sum(frame.estimates.get("damaged", 0) for frame in result.frames or [result]))
     warn_of_the_psf(max(frame.estimates.get("psf_error", 0) for frame in result.frames or [result]))
     return result
 
 
 def warn_of_the_psf(error: float) -> None:
-    if error > PSF_DOUBT:
+    if error > PSF_UNCERTAINTY:
         warn(
             f"psf does not match the brightest sources, which share a residual of {error:.0%} of their signal, so "
             f"the fluxes may be biased: measure the PSF with {option('nnlsfast.psf.measure(image)', '--psf measure')}"
@@ -33,15 +33,15 @@ def warn_of_the_psf(error: float) -> None:
 def warn_of_bad_pixels(count: float) -> None:
     if count:
         warn(
-            f"{count:.0f} bad pixels are left out, such as hot, dead, clipped or filled ones, since no blurred scene "
-            f"can explain them: to fit them too, pass {option('mask=False', '--keep-damaged')}"
+            f"{count:.0f} bad pixels (such as hot, dead or clipped pixels, or cosmic rays) were masked: "
+            f"to fit them too, pass {option('mask=False', '--keep-damaged')}"
         )
 
 
 def check_blank(blank: list[tuple[int, ...]], frames: int) -> None:
     if len(blank) == frames:
         raise ValueError(
-            "image has no usable pixel, as all are NaN, under the mask or of weight 0: "
+            "image has no usable pixel, because all are NaN, masked or of weight 0: "
             "check the data, and that mask is True only where a pixel is to be ignored"
         )
     if blank:
@@ -55,7 +55,7 @@ def blank_result(frame: Frame, method: str) -> Result:
 
 
 def stack_result(x: NDArray[Any], frames: list[Result], places: list[tuple[Any, ...]], has_places: bool) -> Result:
-    """The frame that failed, or else ran longest, speaks for the stack."""
+    """The status and the message are those of the frame that failed, or else of the one that ran longest."""
     worst = max(frames, key=lambda result: (not result.success, result.nit))
     totals: dict[str, Any] = {name: sum(getattr(r, name) for r in frames) for name in ("objective", "n_matvec")}
     noise = " and ".join(sorted({result.noise for result in frames} - {""}))

@@ -1,4 +1,4 @@
-"""From the models of a frame's views to the result. Every route comes here, and nothing is decided here."""
+"""Fit the models of a frame's views. Whole frames, series, views and tiles all end here."""
 
 import dataclasses
 import math
@@ -35,7 +35,7 @@ _MAX_ITER = 1000
 
 
 class Shared(NamedTuple):
-    """What a method takes from its data as a whole, and so all tiles of a frame from one run."""
+    """Global quantities that a method takes from its data. All tiles of a frame use those of one pilot run."""
 
     origin: float = math.inf
     levels: Levels | None = None
@@ -56,7 +56,7 @@ def restore(
     term, model = term._replace(data=None), first._replace(floor=term.floor)  # type: ignore[arg-type]
 
     pedestal = model.pedestal
-    evidence, method = Evidence(term.noise, term.nat, term.coverage, settings.smoothing), settings.method
+    evidence, method = Evidence(term.noise, term.misfit_unit, term.coverage, settings.smoothing), settings.method
     complete = dataclasses.replace(
         settings,
         method=dataclasses.replace(method, iterate=evidence) if settings.is_automatic else method,
@@ -89,7 +89,7 @@ def restore(
 
 
 def _loaded(term: Likelihood, blur: Blur, settings: ImageSettings, last: LastRun, dtype: Any, levels: Any) -> Run:
-    """A run at its start, which is valid until `last` is next used. The default smooths what the data leave open."""
+    """Return a run that is ready to start. It is valid until `last` is next used."""
     hold_below = None if settings.is_automatic else HOLD_BELOW
     kind = term.name, dtype, blur.key, hold_below
     run = last.get(kind, lambda: Run(settings.backend(dtype), blur, term.name, (0.0, math.inf), hold_below))
@@ -133,7 +133,7 @@ def _chi2(run: Run, fit: Fit, models: Sequence[Model], term: Likelihood) -> floa
 
 
 def _beyond_the_frame(penalties: Sequence[Penalty], blur: Blur) -> list[Penalty]:
-    """Weights for each pixel, and a convolution in a penalty, go on unchanged over the unknowns of a free border."""
+    """Extend per-pixel penalty weights, and a penalty's convolution, over the margin of a free boundary."""
     margins = [(part.start, n - part.stop) for part, n in zip(blur.frame, blur.x_shape, strict=True)]
 
     def padded(weight: NDArray[Any]) -> NDArray[Any]:

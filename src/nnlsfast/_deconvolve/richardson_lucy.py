@@ -18,7 +18,7 @@ _START, _EPSILON = 0.5, 1e-12
 
 @kernel()
 def _ratio(i: int, model: Vector, y: Vector, gain: Real, epsilon: Real, threshold: Real) -> None:
-    """A missing datum agrees with the model."""
+    """The ratio of data to model, which is 1 at missing pixels."""
     real = type(gain)
     blurred = gain * model[i] + epsilon
     ratio = real(0) if blurred < threshold or blurred == 0 else y[i] / blurred
@@ -28,27 +28,30 @@ def _ratio(i: int, model: Vector, y: Vector, gain: Real, epsilon: Real, threshol
 def richardson_lucy(
     image: ArrayLike, psf: ArrayLike, num_iter: int = 50, clip: bool = True, filter_epsilon: float | None = None
 ) -> NDArray[Any]:
-    """A drop-in for `skimage.restoration.richardson_lucy`, with its dark border and its centre for even PSFs.
+    """Run Richardson-Lucy deconvolution, as a drop-in replacement for `skimage.restoration.richardson_lucy`.
 
-    It differs only where that fails: non-finite pixels count as missing, and data in tiny units do not
-    collapse. `deconvolve` gives a better picture.
+    The results are those of scikit-image, including its zero padding at the border and its centre for PSFs of even
+    size. There are two differences: pixels that are not finite count as missing, and data in very small units do not
+    collapse to zero. `deconvolve` usually gives a better result.
 
     Parameters
     ----------
     image, psf
-        Arrays with the same number of axes. The PSF extends along at most the last three, and is used as given.
+        Arrays with the same number of axes. The PSF may extend along the last three axes at most. It is not normalised.
     num_iter
         The number of iterations.
     clip
-        Limit the result to between -1 and 1.
+        Whether to clip the result to the range from -1 to 1.
     filter_epsilon
-        Where the blurred estimate is below this, the data are taken to be zero.
+        Where the blurred estimate is below this value, the data are treated as zero.
     """
     data, taps = check.not_empty(check.real_array(image, "image"), "image"), check.finite_array(psf, "psf")
     num_iter = check.integer(num_iter, "num_iter", 0)
     threshold = check.number(filter_epsilon, "filter_epsilon") if filter_epsilon else -math.inf
     if taps.ndim != data.ndim:
-        raise ValueError(f"psf has shape {taps.shape} and image has shape {data.shape}: give both as many axes")
+        raise ValueError(
+            f"psf has shape {taps.shape} and image has shape {data.shape}: give both the same number of axes"
+        )
     while taps.ndim > 1 and len(taps) == 1:
         taps = taps[0]
     backend = CpuBackend(np.float32 if data.dtype.type in (np.float16, np.float32) else np.float64)
@@ -74,5 +77,7 @@ def richardson_lucy(
         with np.errstate(over="ignore", invalid="ignore"):
             np.multiply(x.reshape(shape), unit if num_iter else 1.0, out=result)
     if not np.isfinite(out).all():
-        raise FloatingPointError("image or psf has negative or extreme values, and diverged: use deconvolve")
+        raise FloatingPointError(
+            "image or psf has negative or extreme values, so the iteration diverged: use deconvolve"
+        )
     return np.clip(out, -1, 1, out=out) if clip else out

@@ -1,4 +1,4 @@
-"""An image in memory, frame by frame: a plan for each channel, and then each frame under its plan."""
+"""Restore an image in memory frame by frame, with one plan for each channel."""
 
 import dataclasses
 import functools
@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.estimate import inspected, make_plan, patches
-from nnlsfast._deconvolve.frames import Frame, Stack
+from nnlsfast._deconvolve.frames import Frame, ImageStack
 from nnlsfast._deconvolve.model import build_model
-from nnlsfast._deconvolve.report import blank_result, check_blank, remarked, stack_result
+from nnlsfast._deconvolve.report import blank_result, check_blank, stack_result, with_warnings
 from nnlsfast._deconvolve.restore import Show
 from nnlsfast._deconvolve.settings import Camera, ImageSettings
 from nnlsfast._deconvolve.sources import restore_scene
@@ -44,7 +44,7 @@ def as_one(plans: Sequence[Plan], kind: str) -> Plan:
 class Series:
     """The frames of a stack without their bad pixels, and its `plan`, which is estimated unless it is given."""
 
-    def __init__(self, stack: Stack, plan: Plan | None, camera: Camera, workers: int | None) -> None:
+    def __init__(self, stack: ImageStack, plan: Plan | None, camera: Camera, workers: int | None) -> None:
         self._stack, self._workers, channels = stack, workers, stack.series()
         self._last: dict[Index, Frame] = {}
         self.plan = plan or as_one([self._estimated(frames, camera) for frames in channels], "channels")
@@ -74,12 +74,12 @@ class Series:
         return dataclasses.replace(restore_scene([build_model(frame, plan, settings)], settings, last, show), plan=plan)
 
 
-def restore_stack(stack: Stack, plan: Plan, settings: ImageSettings, restore_one: Callable[..., Result]) -> Result:
+def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restore_one: Callable[..., Result]) -> Result:
     frames = list(stack.indices())
     if frames == [()]:
         result = restore_one((), settings, LastRun(), lambda x: x)
         check_blank([] if result.noise else [()], 1)
-        return remarked(dataclasses.replace(result, plan=plan))
+        return with_warnings(dataclasses.replace(result, plan=plan))
     out, results = np.zeros(stack.shape, settings.precision(stack.image.dtype)), []
     # Whole frames share the threads better than the short passes over one small frame do.
     threads, is_serial = available_threads(settings.workers), settings.callback or settings.device != "cpu"
@@ -102,7 +102,7 @@ def restore_stack(stack: Stack, plan: Plan, settings: ImageSettings, restore_one
         progress.finish(len(results))
     check_blank([index for index, result in zip(frames, results, strict=True) if not result.noise], len(frames))
     result = stack_result(out, results, [stack.place(k) for k in frames], settings.has_places)
-    return remarked(dataclasses.replace(result, plan=plan))
+    return with_warnings(dataclasses.replace(result, plan=plan))
 
 
 def _within(whole: NDArray[Any], place: tuple[Any, ...], x: NDArray[Any]) -> NDArray[Any]:

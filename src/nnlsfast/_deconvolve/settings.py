@@ -9,16 +9,16 @@ import numpy as np
 from nnlsfast._deconvolve.frames import is_inside
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._plan import Plan
-from nnlsfast._solve.methods.catalogue import methods
+from nnlsfast._solve.methods.registry import methods
 from nnlsfast._solve.settings import Settings
 from nnlsfast._util import checks as check
 
-# `restore` gives it its iteration. It is in no catalogue, since `solve` knows no noise level.
+# `restore` gives it its iteration. It is not in `methods`, because `solve` knows no noise level.
 AUTOMATIC = dataclasses.replace(methods["lbfgs"], name="auto", _back_projects=True, _tiles_match=True)
 
 
 class Camera(NamedTuple):
-    """As its user knows it. None is unknown."""
+    """The camera's values that the user gave. None means that a value is measured."""
 
     electrons_per_count: float | None
     read_noise: float | None
@@ -31,7 +31,7 @@ class Camera(NamedTuple):
 
 @dataclass(frozen=True)
 class ImageSettings(Settings):
-    """How to restore."""
+    """The checked keywords of an image restoration."""
 
     boundary: str
     smoothing: float
@@ -51,17 +51,19 @@ class ImageSettings(Settings):
         given["penalty"] = None if penalty else given["penalty"]
         smoothing = check.number(given["smoothing"], "smoothing", 1e-6, 1e6, closed=True)
         if smoothing != 1 and not is_automatic:
-            raise ValueError("smoothing is for the default method: leave out method and penalty")
+            raise ValueError("smoothing applies only to the default method: leave out method and penalty")
         if (resolution := given["resolution"]) is not None:
             widths = resolution if np.iterable(resolution) else (resolution,)
             resolution = tuple(check.number(width, "resolution", 0, 1e3, closed=True) for width in widths)
         if not isinstance(plan, Plan | None):
-            raise TypeError(f"plan={plan!r} is no Plan: pass what estimate or Plan.from_json returns")
+            raise TypeError(f"plan={plan!r} is not a Plan: pass what estimate or Plan.from_json returns")
         for name, value in camera._asdict().items() if plan else ():
             if value not in (None, getattr(plan, name)):
-                raise ValueError(f"{name}={value:g} is not that of plan: leave one out, or pass {name} to estimate")
+                raise ValueError(
+                    f"{name}={value:g} differs from the value in plan: leave one out, or pass {name} to estimate"
+                )
         if plan and isinstance(given.get("background"), str) and not plan.subtracts_sky:
-            raise ValueError("background='auto' comes too late for plan: pass it to estimate instead")
+            raise ValueError("background='auto' cannot change an existing plan: pass it to estimate instead")
         boundary = check.choice(given["boundary"], BOUNDARIES, "boundary")
         own = {"boundary": boundary, "smoothing": smoothing, "resolution": resolution, "camera": camera, "plan": plan}
         return cls(**vars(Settings.checked(**given)), **own, sources=_checked_sources(given["sources"], is_automatic))
@@ -93,7 +95,7 @@ class ImageSettings(Settings):
 
     @property
     def needs_pilot(self) -> bool:
-        """Whether tiles have more to agree on than a plan."""
+        """Whether tiles need a pilot run, because they must share more than a plan."""
         return not self.is_automatic or self.sources is not None
 
     def check_frames(self, shape: tuple[int, ...]) -> None:
@@ -107,7 +109,7 @@ class ImageSettings(Settings):
         if (is_outside := ~is_inside(places, shape)).any():
             raise ValueError(
                 f"sources has {places[is_outside][0].tolist()}, outside the frame of shape {shape}: "
-                "pass places within it, in index order, so that y comes before x"
+                "pass positions within it, in index order, so that y comes before x"
             )
 
     @property
@@ -130,5 +132,5 @@ def _checked_sources(sources: Any, is_automatic: bool) -> Any:
     elif sources is not None and (sources := check.finite_array(sources, "sources").astype(float)).ndim != 2:
         raise ValueError(f"sources has shape {sources.shape}: pass a row for each source, 'auto', 'only' or None")
     if not (is_automatic or sources is None or (isinstance(sources, str) and sources == "auto")):
-        raise ValueError("sources is for the default method: leave out method and penalty")
+        raise ValueError("sources applies only to the default method: leave out method and penalty")
     return sources if is_automatic else None

@@ -24,7 +24,7 @@ _DEGREE = 5  # of the polynomial that stands for `sqrt(γ)`, since a table would
 
 # `u`, `w` for each axis, the axes' strides, the margin, and `SLOPE_SHARE`. The arrays have margins of zeros, and
 # the weights are 0 at the ends of their axis, so no kernel tests for an end.
-Penalty = tuple[Vector, tuple[Vector, ...], tuple[int, ...], int, Real]
+PenaltyOperand = tuple[Vector, tuple[Vector, ...], tuple[int, ...], int, Real]
 
 
 @formula
@@ -35,7 +35,7 @@ def _roughness_at(u: Vector, j: int, stride: int, share: Real) -> Real:
 
 
 @formula
-def penalty_at(i: int, penalty: Penalty) -> tuple[Real, Real]:
+def penalty_at(i: int, penalty: PenaltyOperand) -> tuple[Real, Real]:
     """Twice a pixel's part of the penalty, and the derivative of all of it."""
     u, weights, strides, margin, share = penalty
     real, j = type(share), i + margin
@@ -71,7 +71,7 @@ def _renew(
     for k in range(len(freedom)):
         total = total * (root / (real(1) + root)) + freedom[k]
     gamma = total * total + real(tuned.NOISELESS)
-    weight = least + factor * gamma / larger(sharpening * local, gamma / real(tuned.MOST_WEIGHT))
+    weight = least + factor * gamma / larger(sharpening * local, gamma / real(tuned.MAX_WEIGHT))
     w[i] = weight * real(inside[i] & bit > 0)
     return (weight,)
 
@@ -93,12 +93,12 @@ def degrees_of_freedom(psf: NDArray[np.float64], axes: Sequence[int]) -> tuple[l
     power = np.abs(np.fft.fftn(folded.astype(np.float32))).ravel() ** 2
     firsts = (4 * np.sin(np.pi / side * np.arange(side, dtype=np.float32)) ** 2)[np.indices([side] * psf.ndim)[[*axes]]]
     spectra = (firsts**2 + tuned.SLOPE_SHARE * firsts + 1e-12).reshape(len(axes), -1)
-    weights = np.geomspace(tuned.MOST_WEIGHT, 1e-7, 20, dtype=np.float32)
+    weights = np.geomspace(tuned.MAX_WEIGHT, 1e-7, 20, dtype=np.float32)
     inverse = 1 / (power + weights[:, None] * spectra.sum(axis=0))
     amplifications = (np.sqrt(power) * inverse).max(axis=1)
-    most = tuned.MOST_AMPLIFICATION / math.sqrt(contrast_kept(psf))  # undoing haze amplifies all detail
+    most = tuned.MAX_AMPLIFICATION / math.sqrt(contrast_kept(psf))  # undoing haze amplifies all detail
     least = np.interp(math.log(most), np.log(amplifications), np.log(weights))
-    gammas = tuned.CAUTION * np.einsum("wk,ak->aw", inverse, power * spectra / spectra.sum(axis=0)) / len(power)
+    gammas = tuned.EVIDENCE_FACTOR * np.einsum("wk,ak->aw", inverse, power * spectra / spectra.sum(axis=0)) / len(power)
     places = np.linspace(0, 1, 64)[1:-1]
     curves = (np.interp(4 * np.log(places / (1 - places)), np.log(own / weights), np.sqrt(own)) for own in gammas)
     return [np.polyfit(places, curve, _DEGREE) for curve in curves], math.exp(least)
@@ -117,7 +117,7 @@ class Smoothness:
         for k, axis in enumerate(axes):
             np.moveaxis(inside, axis, 0)[[0, -1]] &= np.uint8(255 - 2**k)
         u, self._rough, *w = (f.workspace.lend(size + 2 * margin) for _ in range(2 + len(axes)))
-        self.operand: Penalty = u, tuple(w), strides, margin, self._real(tuned.SLOPE_SHARE)
+        self.operand: PenaltyOperand = u, tuple(w), strides, margin, self._real(tuned.SLOPE_SHARE)
         self._inside, self._core = f.backend.upload(inside), slice(margin, margin + size)
         self.u, (self._freedom, self._least) = u[self._core], degrees_of_freedom(blur.psf, tuple(axes))
         rows = itertools.product(*((-stride, 0, stride) for stride in strides[:-1]))

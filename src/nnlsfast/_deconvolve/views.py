@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from nnlsfast._deconvolve import where_given
 from nnlsfast._deconvolve.estimate.registration import Match, aligned, match
-from nnlsfast._deconvolve.frames import Stack
+from nnlsfast._deconvolve.frames import ImageStack
 from nnlsfast._deconvolve.model import Model, build_model
 from nnlsfast._deconvolve.report import blank_result
 from nnlsfast._deconvolve.restore import Show
@@ -57,29 +57,30 @@ def deconvolve_views(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:
-    """Restore one picture from several views or exposures of a scene, each with its own blur and noise.
+    """Restore one image from several views or exposures of a scene, each with its own PSF and noise.
 
-    The views must have one shape, and be registered apart from a shift. The result has the pixels and the units of
-    the first. So have `model` and `residual`, with one for each view along a new first axis. `estimates` has
-    `view1_scale`, `view1_offset_x`, `view1_sigma` and so on for each view after the first. A view that is blank, or
-    does not show the scene of the others, is left out with a warning.
+    The views must have the same shape, and must be registered apart from a shift. The result has the pixel grid and the
+    units of the first view. Its `model` and `residual` have a new first axis, with an image for each view. Its
+    `estimates` include `view1_scale`, `view1_offset_x`, `view1_sigma` and so on for each view after the first. A view
+    that is blank, or that does not show the same scene as the others, is left out with a warning.
+
+    The keywords that are not listed here are those of `deconvolve`.
 
     Parameters
     ----------
     images, psfs
-        One of each for every view, as in `deconvolve`.
+        An image and a PSF for each view, in the forms that `deconvolve` takes.
     offsets
-        For each view, how many pixels farther along each axis the scene lies in it. `"auto"` finds offsets of up to
-        0.4 of the frame, to a fraction of a pixel, and 0 says that there are none.
+        The shift of the scene in each view, in pixels along each axis. `"auto"` measures shifts of up to 0.4 times the
+        frame's size, to a fraction of a pixel. 0 means that the views are already aligned.
     scales
-        How bright the scene is in each view, or `"auto"`. With `offsets` too, the views are taken to show one scene.
+        The relative brightness of the scene in each view, or `"auto"` to measure it. If you pass both `scales` and
+        `offsets`, the views are not checked against each other.
     plan
-        One for all views, or that of an earlier result, which has one for each.
+        One plan for all views, or the plan of an earlier result, which holds one for each view.
     background, mask, weights
-        One for all views, or a list with one for each. Where no background is given, each view's level is matched to
-        that of the first.
-
-    The other keywords are those of `deconvolve`.
+        One value for all views, or a list with one for each. If no background is given, the background level of each
+        view is matched to that of the first.
     """
     settings = ImageSettings.checked(**locals())
     views, psfs = _listed(images, "images"), _listed(psfs, "psfs")
@@ -98,7 +99,7 @@ def deconvolve_views(
     stacks = []
     for k, (image, psf) in enumerate(zip(views, psfs, strict=True)):
         try:
-            stacks.append(Stack(image, psf, channel_axis, **{name: values[k] for name, values in fields.items()}))
+            stacks.append(ImageStack(image, psf, channel_axis, **{name: values[k] for name, values in fields.items()}))
         except ValueError as error:
             raise ValueError(f"view {k}: {error}") from error
     if len({one.frame_shape for one in stacks}) > 1:
@@ -110,14 +111,14 @@ def deconvolve_views(
     for k in sorted(joint.left_out):
         warn(
             f"view {k} is left out, since it is blank or does not show the scene of the others: check that it is "
-            "exposed, and is not flipped or turned. If it does belong, pass offsets and scales"
+            "exposed, and is not flipped or rotated. If it does belong, pass offsets and scales"
         )
     return where_given(result, views[0], settings)
 
 
 def _listed(values: Any, name: str) -> list[Any]:
     if isinstance(values, PsfGrid | str) or not hasattr(values, "__len__") or not len(values):
-        raise ValueError(f"{name} is empty or no list: pass a list with one for each view")
+        raise ValueError(f"{name} is empty or is not a list: pass a list with one for each view")
     return [values[k] for k in range(len(values))]
 
 
@@ -132,7 +133,7 @@ def _for_each(value: Any, name: str, count: int, shape: tuple[int, ...]) -> list
 class _Joint:
     """Restores the frames that have one index in all views."""
 
-    def __init__(self, stacks: list[Stack], offsets: Any, scales: Any, settings: ImageSettings) -> None:
+    def __init__(self, stacks: list[ImageStack], offsets: Any, scales: Any, settings: ImageSettings) -> None:
         count, shape = len(stacks), stacks[0].frame_shape
         self._offsets: Any = _given(offsets, "offsets", (count, len(shape)))
         self._scales: Any = _given(scales, "scales", (count,))
@@ -154,7 +155,7 @@ class _Joint:
         lit = [k for k, one in usable.items() if np.nanmin(data := one.with_nan()) < np.nanmax(data)] or [min(usable)]
         models = {k: build_model(frames[k], self.series[k].plans[index], settings) for k in lit}
         first, matches = lit[0], dict[int, Match]()
-        for k in lit:  # the first view may be the odd one
+        for k in lit:  # the first view may be the one that does not match
             if 2 * (len(matches) + 1) <= len(lit):
                 found = {j: self._match(models, k, j, settings.workers) for j in lit if j != k}
                 found = {j: one for j, one in found.items() if one}
@@ -164,7 +165,7 @@ class _Joint:
         result = restore_scene(fitted, settings, last, show)
         result.sources["frame"] = np.take([first, *matches], result.sources["frame"])
         result.sources.sort(order=["id", "frame"])
-        estimates = {**result.estimates, "damaged": sum(one.frame.damaged for one in fitted)}
+        estimates = {**result.estimates, "damaged": sum(one.frame.bad_pixel_count for one in fitted)}
         for k, one in matches.items():
             own = {"scale": one.scale, "level": one.level, "sigma": models[k].noise.sigma}
             own |= {f"offset_{axis}": float(step) for axis, step in zip("xyz", one.offset[::-1], strict=False)}

@@ -22,8 +22,8 @@ _FREE, _TRIED, _PASSIVE = 0.0, 1.0, 2.0
 
 ROUNDS = 6
 NEGLIGIBLE = 1e-16  # of the squared residual
-LEAST_EIGENVALUE = 1e-13  # of a Gram matrix that can be trusted
-_LEAST_PIVOT = 1e-12
+MIN_EIGENVALUE = 1e-13  # of a Gram matrix that can be trusted
+_MIN_PIVOT = 1e-12
 _KKT_TOLERANCE, _KKT_ROUNDINGS = 1e-10, 2000  # of the gradient: over the residual, and in roundings of that
 _ROUGHLY = 1e-13  # the gradient's noise through a Gram matrix, before the residual is known
 
@@ -68,21 +68,23 @@ def _orthogonalise(vector: Array, coefficients: Array, count: int, by_gram: bool
 
 
 @internal
-def _append(j: int, count: int, r: Array, size: float, by_gram: bool, matrix: Any, v: Array, factors: Any) -> bool:
+def _append(
+    j: int, count: int, r: Array, size: float, by_gram: bool, matrix: Any, column_work: Array, factors: Any
+) -> bool:
     """Make a column passive, unless it is dependent, or what it gains is lost in rounding. A start has no `size`."""
-    col, scalar = unknowns(v), scalars(v)
+    col, scalar = unknowns(column_work), scalars(column_work)
     Q, R, order = factors
     q, coefficients = Q[count, : len(r)], R[count]
     if by_gram:
-        problem.gram_column(j, matrix, v, q)
+        problem.gram_column(j, matrix, column_work, q)
         for k in range(count):
             coefficients[k] = Q[k, j]
         subtract(Q, count, coefficients, q)
-        if not q[j] > _LEAST_PIVOT:
+        if not q[j] > _MIN_PIVOT:
             return False
         distance, along = math.sqrt(q[j]), r[j]
     else:
-        problem.column(j, matrix[1], v, q)
+        problem.column(j, matrix[1], column_work, q)
         for k in range(count):
             coefficients[k] = 0.0
         for _ in range(2):
@@ -101,7 +103,7 @@ def _append(j: int, count: int, r: Array, size: float, by_gram: bool, matrix: An
         if not distance > rounding:
             if not costs:
                 return False
-            # It does the work of passive columns at less cost. As if just outside their span, it drives one out.
+            # It is dependent but cheaper in L1. Treating it as barely independent lets it replace a passive column.
             clear(q)
             distance, along = rounding, 0.0
     copy(q, q, 1 / distance)
@@ -111,9 +113,9 @@ def _append(j: int, count: int, r: Array, size: float, by_gram: bool, matrix: An
 
 
 @inlined
-def _remove(position: int, count: int, r: Array, v: Array, factors: Any) -> None:
+def _remove(position: int, count: int, r: Array, column_work: Array, factors: Any) -> None:
     """Take out a passive column, and restore the triangle with Givens rotations."""
-    col = unknowns(v)
+    col = unknowns(column_work)
     (Q, R, order), c, rest = factors, col.c, lanes(r)
     col.state[order[position]] = _TRIED
     for k in range(position, count - 1):
@@ -135,16 +137,16 @@ def _remove(position: int, count: int, r: Array, v: Array, factors: Any) -> None
 
 
 @inlined
-def _balance(count: int, v: Array, R: Array, order: Array) -> None:
+def _balance(count: int, column_work: Array, R: Array, order: Array) -> None:
     """Set `u` for the costs, and for the multiplier that makes the step keep the sum."""
-    col, scalar = unknowns(v), scalars(v)
+    col, scalar = unknowns(column_work), scalars(column_work)
     u, w, multiplier = col.u, col.w, 0.0
     _forward(R, count, col.cost, order, u)
     for k in range(count):
         u[k] = -u[k]
     if scalar.has_sum[0]:
         _forward(R, count, col.share, order, w)
-        missing = problem.missing(v)
+        missing = problem.missing(column_work)
         for _ in range(2):  # a large cost cancels against the multiplier, and leaves its rounding
             more = (_inner(w, col.c, count) + _inner(w, u, count) - missing) / _inner(w, w, count)
             multiplier += more
@@ -154,13 +156,13 @@ def _balance(count: int, v: Array, R: Array, order: Array) -> None:
 
 
 @internal
-def _descend(count: int, r: Array, is_linear: bool, v: Array, factors: Any) -> int:
-    """Go towards the minimum on the passive set, shedding the columns that reach a bound."""
-    col, scalar = unknowns(v), scalars(v)
+def _descend(count: int, r: Array, is_linear: bool, column_work: Array, factors: Any) -> int:
+    """Go towards the minimum on the passive set, removing the columns that reach a bound."""
+    col, scalar = unknowns(column_work), scalars(column_work)
     (_, R, order), z, c, u, d = factors, col.z, col.c, col.u, col.step
     while True:
         if is_linear:
-            _balance(count, v, R, order)
+            _balance(count, column_work, R, order)
         for k in range(count):
             d[k] = c[k] + u[k]
         gain = _inner(d, d, count)
@@ -179,15 +181,21 @@ def _descend(count: int, r: Array, is_linear: bool, v: Array, factors: Any) -> i
         if blocking < 0:
             return count
         z[order[blocking]] = (col.upper if d[blocking] > 0 else col.lower)[order[blocking]]
-        _remove(blocking, count, r, v, factors)
+        _remove(blocking, count, r, column_work, factors)
         count -= 1
 
 
 @inlined
-def _steepest(dual: Array, noise: float, may_retry: bool, v: Array) -> int:
-    """The unknown that most wants to move and can, or -1. The work's `dual` gets this one, less the costs."""
-    scalar = scalars(v)
-    w, given, multiplier, top, chosen = unknowns(lanes(v)), lanes(dual), scalar.multiplier[0], spread(0.0), spread(-1.0)
+def _steepest(dual: Array, noise: float, may_retry: bool, column_work: Array) -> int:
+    """Return the unknown with the largest dual that can still move, or -1. Store the dual, less the costs."""
+    scalar = scalars(column_work)
+    w, given, multiplier, top, chosen = (
+        unknowns(lanes(column_work)),
+        lanes(dual),
+        scalar.multiplier[0],
+        spread(0.0),
+        spread(-1.0),
+    )
     for i in range(len(w.z)):
         if may_retry:
             w.state[i] = where(w.state[i] == _TRIED, _FREE, w.state[i])
@@ -200,10 +208,10 @@ def _steepest(dual: Array, noise: float, may_retry: bool, v: Array) -> int:
 
 
 @inlined
-def _begin(n: int, v: Array) -> int:
+def _begin(n: int, column_work: Array) -> int:
     """A feasible `z`, on the bounds that the guess has reached. Return the unknown that completes the sum, or -1."""
-    col, scalar = unknowns(v), scalars(v)
-    w, z = unknowns(lanes(v)), col.z
+    col, scalar = unknowns(column_work), scalars(column_work)
+    w, z = unknowns(lanes(column_work)), col.z
     for i in range(len(w.z)):
         low, high, guess = w.lower[i], w.upper[i], w.guess[i]
         rest = where(low > 0, low, where(high < 0, high, 0.0))
@@ -229,10 +237,14 @@ def _begin(n: int, v: Array) -> int:
 
 
 @inlined
-def _is_optimal(columns: Array, v: Array, t: Array) -> bool:
+def _is_optimal(columns: Array, column_work: Array, row_work: Array) -> bool:
     """The KKT conditions, from the true residual. A column that seemed dependent may have been refused wrongly."""
-    col, multiplier, (_, square, rounding) = unknowns(v), scalars(v).multiplier[0], problem.misfit(columns, v, t)
-    problem.dual_of(rows(t).misfit[: int(scalars(v).rows[0])], columns, v, col.spare)
+    col, multiplier, (_, square, rounding) = (
+        unknowns(column_work),
+        scalars(column_work).multiplier[0],
+        problem.misfit(columns, column_work, row_work),
+    )
+    problem.dual_of(rows(row_work).misfit[: int(scalars(column_work).rows[0])], columns, column_work, col.spare)
     slack, worst = _KKT_ROUNDINGS * rounding + _KKT_TOLERANCE * (math.sqrt(square) + abs(multiplier)), 0.0
     for j in range(len(columns)):
         net = col.spare[j] - col.cost[j] - multiplier * col.share[j]
@@ -242,18 +254,18 @@ def _is_optimal(columns: Array, v: Array, t: Array) -> bool:
 
 
 @internal
-def solve(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, factors: Any) -> int:
+def solve(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work: Array, factors: Any) -> int:
     """From `guess`. Return the number of passive columns, or -1 on giving up or after `limit[0]` steps."""
-    col, scalar, row = unknowns(v), scalars(v), rows(t)
+    col, scalar, row = unknowns(column_work), scalars(column_work), rows(row_work)
     columns, Q = matrix[1], factors[0]
     n, wide = len(columns), int(scalar.rows[0])
-    r = row.residual[: v.shape[1] if by_gram else wide]
-    first, count, steps = _begin(n, v), 0, 0
+    r = row.residual[: column_work.shape[1] if by_gram else wide]
+    first, count, steps = _begin(n, column_work), 0, 0
     is_linear = first >= 0 or dot(col.cost, col.cost) > 0
     for turn in range(ROUNDS):
-        _, square, rounding = problem.misfit(columns, v, t)
+        _, square, rounding = problem.misfit(columns, column_work, row_work)
         if by_gram:
-            problem.dual_of(row.misfit[:wide], columns, v, r)
+            problem.dual_of(row.misfit[:wide], columns, column_work, r)
         else:
             copy(row.misfit[:wide], r, 1.0)
         clear(col.c)
@@ -262,14 +274,14 @@ def solve(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, factors:
         for i in range(-1, 0 if turn else n):
             j = first if i < 0 else i if i != first and col.guess[i] != col.z[i] else -1
             if j >= 0 and not turn and count < len(Q):
-                count += _append(j, count, r, -1.0, by_gram, matrix, v, factors)
+                count += _append(j, count, r, -1.0, by_gram, matrix, column_work, factors)
         scalar.gain[0] = scalar.moved[0] = 0.0
         least, entered = math.inf, True
         while entered:
-            count = _descend(count, r, is_linear, v, factors)
+            count = _descend(count, r, is_linear, column_work, factors)
             dual = r
             if not by_gram:
-                _orthogonalise(r, col.c, count, False, col.part, factors)  # or rounding would drown small gradients
+                _orthogonalise(r, col.c, count, False, col.part, factors)  # or rounding would hide small gradients
                 outside = dot(r, r)
             size = outside + _inner(col.u, col.u, count)
             if is_linear:
@@ -277,7 +289,7 @@ def solve(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, factors:
                 copy(r, dual, 1.0)
                 subtract(Q, count, col.u, dual)
             if not by_gram:
-                problem.dual_of(dual, columns, v, col.spare)
+                problem.dual_of(dual, columns, column_work, col.spare)
                 dual = col.spare
             # A column gets one try between new lows of the objective, which rules out cycling.
             value = -scalar.gain[0] if by_gram else size / 2 + dot(col.cost, col.z)
@@ -288,11 +300,11 @@ def solve(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, factors:
             # Among many passive columns a descent costs more than an entry, so several enter at once.
             before, most = count, min(count + 1 + (count // 8 if by_gram else 0), len(Q))
             while count < most:
-                j = _steepest(dual, noise, may_retry, v)
+                j = _steepest(dual, noise, may_retry, column_work)
                 if j < 0:
                     break
                 col.state[j], may_retry = _TRIED, False
-                if _append(j, count, r, size, by_gram, matrix, v, factors):
+                if _append(j, count, r, size, by_gram, matrix, column_work, factors):
                     count += 1
                 elif by_gram and count == before:
                     return -1
@@ -304,15 +316,15 @@ def solve(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, factors:
         gain = scalar.gain[0]
         if turn and gain <= rounding * rounding + NEGLIGIBLE * square:
             if by_gram:
-                return -1 if LEAST_EIGENVALUE * scalar.moved[0] > gain else count
+                return -1 if MIN_EIGENVALUE * scalar.moved[0] > gain else count
             break
-    return count if not by_gram and _is_optimal(columns, v, t) else -1
+    return count if not by_gram and _is_optimal(columns, column_work, row_work) else -1
 
 
 @inlined
-def _respond(count: int, v: Array, R: Array, order: Array, out: Array) -> None:
+def _respond(count: int, column_work: Array, R: Array, order: Array, out: Array) -> None:
     """Write `R⁻ᵀ` times `dual`, without the part that would change the sum."""
-    col, scalar = unknowns(v), scalars(v)
+    col, scalar = unknowns(column_work), scalars(column_work)
     w = col.w
     _forward(R, count, col.dual, order, out)
     along = _inner(w, out, count) / _inner(w, w, count) if scalar.has_sum[0] else 0.0
@@ -321,18 +333,20 @@ def _respond(count: int, v: Array, R: Array, order: Array, out: Array) -> None:
 
 
 @internal
-def respond_to_ridge(count: int, square: float, columns: Array, v: Array, t: Array, factors: Any, out: Array) -> None:
+def respond_to_ridge(
+    count: int, square: float, columns: Array, column_work: Array, row_work: Array, factors: Any, out: Array
+) -> None:
     """At the minimum: `d log(square) / d log(ridge)` and, if there is room for it, the fit's degrees of freedom.
 
     The ridge multiplies the unknowns' own rows, and the rows of `columns` after the data's.
     """
-    (_, R, order), col, scalar = factors, unknowns(v), scalars(v)
+    (_, R, order), col, scalar = factors, unknowns(column_work), scalars(column_work)
     first, a = int(scalar.data_rows[0]), col.step
     for k in range(count):
         j = order[k]
-        of_matrix = col.shrink[j] * dot(columns[j, first:], rows(t).misfit[first:])
+        of_matrix = col.shrink[j] * dot(columns[j, first:], rows(row_work).misfit[first:])
         col.dual[j] = col.root_ridge[j] * col.root_ridge[j] * col.z[j] - of_matrix
-    _respond(count, v, R, order, a)
+    _respond(count, column_work, R, order, a)
     out[0] = 2 * (_inner(a, a, count) - _inner(a, col.u, count)) / max(square, EPS * EPS)
     if len(out) > 1:
         out[1], extra = count - scalar.has_sum[0], columns.shape[1] - first
@@ -340,5 +354,5 @@ def respond_to_ridge(count: int, square: float, columns: Array, v: Array, t: Arr
             for k in range(count):
                 j = order[k]
                 col.dual[j] = col.shrink[j] * columns[j, first + i] if extra else col.root_ridge[j] * (i == k)
-            _respond(count, v, R, order, a)
+            _respond(count, column_work, R, order, a)
             out[1] -= _inner(a, a, count)

@@ -1,4 +1,4 @@
-"""Walk a batch in chunks, solve each with all its options, and gather the results."""
+"""Divide a batch into chunks, solve each with all its options, and gather the results."""
 
 import math
 import os
@@ -29,7 +29,7 @@ _FAILURES = {
     NOT_OPTIMAL: "have no solution that meets the optimality conditions",
 }
 _CHUNK_ELEMENTS = {"cpu": 2**19, "cuda": 2**25}
-_CHUNK_WORK = {"cpu": 2e9, "cuda": 1e11}  # m n², so that Ctrl-C is heard
+_CHUNK_WORK = {"cpu": 2e9, "cuda": 1e11}  # m n², so that Ctrl-C takes effect promptly
 
 
 class Details(NamedTuple):

@@ -11,8 +11,8 @@ from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.problem import Batch
 from nnlsfast._runtime.lanes import WIDTH
 
-_MOST_LANE_COLUMNS = 48
-_MOST_LANE_ENTRIES = 2**15  # of a matrix, if each lane has its own
+_MAX_LANE_COLUMNS = 48
+_MAX_LANE_ENTRIES = 2**15  # of a matrix, if each lane has its own
 _SAFE_EIGENVALUE = 1e-3  # of the Gram matrix of unit columns
 _TASK_WORK = 100_000  # entries of a matrix
 
@@ -24,7 +24,7 @@ class CpuSolver:
         self._threads, self._count, self._spaces = max(1, min(threads, count)), count, dict[Any, tuple[Array, ...]]()
 
     def __call__(self, batch: Batch, todo: Array, responses: Array) -> None:
-        """Fill `X`, `norms` and `responses` for the problems `todo`. What one way cannot prove goes to the next."""
+        """Fill `X`, `norms` and `responses` for the problems `todo`. Each solver passes its failures to the next."""
         m, n = batch.A.shape[1:]
         if self._count == len(todo) == 1 and not responses.size and large.is_large(m, n, bool(batch.ridge.any())):
             if large.attempt(batch, lambda part: self._in_turn(part, todo, responses)):
@@ -35,9 +35,9 @@ class CpuSolver:
             self._in_turn(batch, _by_matrix(batch, todo), responses)
 
     def _in_lanes(self, batch: Batch, todo: Array) -> Array:
-        """Return those that are left. Exchanges in blocks take ever more turns as the matrix grows wider and worse."""
+        """Solve by block pivoting, and return the unsolved problems. Skip wide, ill-conditioned matrices."""
         eigenvalue, (m, n) = _least_eigenvalue(batch), batch.A.shape[1:]
-        if eigenvalue <= _SAFE_EIGENVALUE / 4 * (n / _MOST_LANE_COLUMNS) ** 4:
+        if eigenvalue <= _SAFE_EIGENVALUE / 4 * (n / _MAX_LANE_COLUMNS) ** 4:
             return todo
         is_safe = len(batch.A) == len(batch.roots) == 1 and not batch.total.size and eigenvalue >= _SAFE_EIGENVALUE
         size, slots = -(-_task_size(m, n) // WIDTH) * WIDTH, np.zeros((self._threads, 16), np.int64)
@@ -60,15 +60,15 @@ class CpuSolver:
             def zeros(*shape: int, dtype: Any = np.float64) -> Array:
                 return aligned_zeros((self._threads, *shape), dtype)
 
-            slots = (WIDTH if m * n <= _MOST_LANE_ENTRIES else 1,) * has_lanes
-            columns, gram, facts = (zeros(*slots, *shape) for shape in shapes[:3])
+            slots = (WIDTH if m * n <= _MAX_LANE_ENTRIES else 1,) * has_lanes
+            columns, gram, info = (zeros(*slots, *shape) for shape in shapes[:3])
             if has_lanes:
                 others = [zeros(WIDTH, *shape) for shape in shapes[3:5]]
                 others += [zeros(*block_pivoting.block_shape(n)), zeros(len(block_pivoting.Flags._fields) + 2, WIDTH)]
             else:
                 others = [*(zeros(*shape) for shape in shapes[3:]), zeros(n + 16, dtype=np.int64)]
-            self._spaces[key] = zeros(*columns.shape[1:]) if has_raw else columns, columns, gram, facts, *others
-        work.stored(np.moveaxis(self._spaces[key][3], -2, 0)).key[...] = 0
+            self._spaces[key] = zeros(*columns.shape[1:]) if has_raw else columns, columns, gram, info, *others
+        work.matrix_info(np.moveaxis(self._spaces[key][3], -2, 0)).key[...] = 0
         return self._spaces[key]
 
 
@@ -77,14 +77,14 @@ def _task_size(m: int, n: int) -> int:
 
 
 def _by_matrix(batch: Batch, todo: Array) -> Array:
-    """So that neighbours share a matrix."""
+    """Sort the problems so that neighbours share a matrix."""
     return todo[np.argsort(batch.which[todo], kind="stable")] if len(batch.which) > len(batch.A) else todo
 
 
 def _least_eigenvalue(batch: Batch) -> float:
     """Of the first problem's Gram matrix, with the least ridge. It is 0 where the lanes have no room."""
     m, n = batch.A.shape[1:]
-    if not 0 < n <= _MOST_LANE_COLUMNS or (m * n > _MOST_LANE_ENTRIES and len(batch.A) * len(batch.roots) > 1):
+    if not 0 < n <= _MAX_LANE_COLUMNS or (m * n > _MAX_LANE_ENTRIES and len(batch.A) * len(batch.roots) > 1):
         return 0.0
     with np.errstate(all="ignore"):
         A = batch.A[batch.which[0]]

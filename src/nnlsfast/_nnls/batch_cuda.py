@@ -21,11 +21,11 @@ from nnlsfast._runtime.language import inlined, named_after
 from nnlsfast._util import device_arrays
 
 BLOCK = min(32, launch.BLOCK)  # one warp, so that even a small batch spreads over all multiprocessors
-_MOST_THREADS = 2**16  # about twice what a large GPU runs at once
+_MAX_THREADS = 2**16  # about twice what a large GPU runs at once
 _SHARE_OF_MEMORY = 0.5  # of what is free; the rest is for the problems and their results
 _NOT_YET, _NOT_FINITE = -1, -2  # in place of a count of passive columns
 
-_NAMING = ("own", "_matrix_of", "_memory_of", "unknowns", "scalars", "rows", "stored")
+_NAMING = ("own", "_matrix_of", "_memory_of", "unknowns", "scalars", "rows", "matrix_info")
 
 
 @inlined
@@ -36,13 +36,13 @@ def _matrix_of(space: Any, i: int) -> Any:
 
 @inlined
 def _memory_of(space: Any, i: int) -> Any:
-    v, t, Q, R, order = space[4], space[5], space[6], space[7], space[8]
-    return _matrix_of(space, i), v[i], t[i], (Q[i], R[i], order[i])
+    column_work, row_work, Q, R, order = space[4], space[5], space[6], space[7], space[8]
+    return _matrix_of(space, i), column_work[i], row_work[i], (Q[i], R[i], order[i])
 
 
 def _load_matrix(i: int, todo: Array, space: Any, fields: Any) -> None:
     batch, matrix = Batch(*fields), _matrix_of(space, i)
-    work.stored(matrix[3]).key[0] = 0
+    work.matrix_info(matrix[3]).key[0] = 0
     problem.load_matrix(todo[i], batch.A, batch.which, batch.roots, matrix)
 
 
@@ -51,27 +51,31 @@ def _fill_gram(j: int, space: Any) -> None:
 
 
 def _prepare(i: int, todo: Array, counts: Array, space: Any, fields: Any, shrinks: float) -> None:
-    matrix, v, t, _ = _memory_of(space, i)
+    matrix, column_work, row_work, _ = _memory_of(space, i)
     if shrinks == 1 or counts[i] == _NOT_YET:
-        counts[i] = _NOT_YET if kernels.prepare(todo[i], Batch(*fields), shrinks, matrix, v, t) else _NOT_FINITE
+        counts[i] = (
+            _NOT_YET
+            if kernels.prepare(todo[i], Batch(*fields), shrinks, matrix, column_work, row_work)
+            else _NOT_FINITE
+        )
 
 
 def _by_gram(i: int, counts: Array, space: Any, limit: Array) -> None:
-    matrix, v, t, qr = _memory_of(space, i)
+    matrix, column_work, row_work, qr = _memory_of(space, i)
     if counts[i] == _NOT_YET and len(matrix[2]):
-        counts[i] = kernels.attempt(True, limit, matrix, v, t, qr)
+        counts[i] = kernels.attempt(True, limit, matrix, column_work, row_work, qr)
 
 
 def _by_columns(i: int, counts: Array, space: Any, limit: Array) -> None:
-    matrix, v, t, qr = _memory_of(space, i)
+    matrix, column_work, row_work, qr = _memory_of(space, i)
     if counts[i] == _NOT_YET:
-        counts[i] = kernels.attempt(False, limit, matrix, v, t, qr)
+        counts[i] = kernels.attempt(False, limit, matrix, column_work, row_work, qr)
 
 
 def _conclude(i: int, todo: Array, counts: Array, space: Any, fields: Any, responses: Array) -> None:
-    matrix, v, t, qr = _memory_of(space, i)
+    matrix, column_work, row_work, qr = _memory_of(space, i)
     if counts[i] != _NOT_FINITE:
-        kernels.conclude(todo[i], counts[i], Batch(*fields), responses, matrix, v, t, qr)
+        kernels.conclude(todo[i], counts[i], Batch(*fields), responses, matrix, column_work, row_work, qr)
 
 
 def _subtract(columns: Array, count: int, factors: Array, vector: Array) -> None:
@@ -112,7 +116,7 @@ STAGES = {one: _on_threads(one) for one in (_load_matrix, _fill_gram, _prepare, 
 
 
 def _run(stage: Callable[..., None], count: int, *operands: Any) -> None:
-    launch.launch(STAGES[stage], (max(-(-count // BLOCK), launch.LEAST_BLOCKS), BLOCK), count, operands)
+    launch.launch(STAGES[stage], (max(-(-count // BLOCK), launch.MIN_BLOCKS), BLOCK), count, operands)
 
 
 class CudaSolver:
@@ -129,7 +133,7 @@ class CudaSolver:
         if (key := (m, shapes, has_raw, is_shared)) not in self._spaces:
             own = [*shapes[3 if is_shared else 0 :], *shapes[:has_raw], (n + 1,)]
             room = _SHARE_OF_MEMORY * (device_arrays.free_memory() or math.inf) / (8 * sum(map(math.prod, own)))
-            threads = int(max(1, min(self._count, _MOST_THREADS, room)))
+            threads = int(max(1, min(self._count, _MAX_THREADS, room)))
             matrix = [device_arrays.empty((1 if is_shared else threads, *shape), order="F") for shape in shapes[:3]]
             others = [device_arrays.empty((threads, *shape), order="F") for shape in shapes[3:]]
             raw = device_arrays.empty(matrix[0].shape, order="F") if has_raw else matrix[0]

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from nnlsfast._nnls import problem
-from nnlsfast._nnls.active_set import LEAST_EIGENVALUE, NEGLIGIBLE
+from nnlsfast._nnls.active_set import MIN_EIGENVALUE, NEGLIGIBLE
 from nnlsfast._nnls.algebra import EPS, Array, four_products, padded, products
 from nnlsfast._nnls.problem import Batch
 from nnlsfast._nnls.work import Unknowns, rows, scalars, unknowns
@@ -60,7 +60,7 @@ def flags_of(f: Array) -> Flags:
 
 _Z, _DUAL = Unknowns._fields.index("z"), Unknowns._fields.index("dual")  # rows that move between the two layouts
 _BELOW = 5  # rows under each matrix: the right-hand side, the sum's row, and what a group of four overshoots
-_LEAST_PIVOT = 1e-8
+_MIN_PIVOT = 1e-8
 _PATIENCE = 3.0  # exchanges of everything that may fail to lessen the violations
 _ROUNDS = 3
 _STILL = 1e6  # a squared step, over the squared rounding, that changes nothing
@@ -91,7 +91,7 @@ def _solve(n: int, has_sum: bool, w: Any, missing: Any, live: Any) -> tuple[Any,
             factor[i, j], factor[i + 1, j] = gram[i, j] - p, gram[i + 1, j] - q
             factor[i + 2, j], factor[i + 3, j] = gram[i + 2, j] - r, gram[i + 3, j] - s
         inverse[j] = where(w.side[j] == 0, 1.0 / factor[j, j], 0.0)
-        live = where((w.side[j] != 0) | (factor[j, j] > _LEAST_PIVOT), live, 0.0)
+        live = where((w.side[j] != 0) | (factor[j, j] > _MIN_PIVOT), live, 0.0)
     y, e, multiplier = factor[n], factor[n + 1], spread(0.0)
     for _ in range(2 * has_sum):  # a large cost cancels against the multiplier, and leaves its rounding
         more = weight = spread(0.0)
@@ -180,11 +180,13 @@ def _to_lanes(arrays: Array, row: int, n: int, out: Array) -> None:
 
 
 @internal
-def _set_dual(lane: int, misfit: Array, square: float, noise: float, columns: Array, v: Array, flags: Array) -> None:
+def _set_dual(
+    lane: int, misfit: Array, square: float, noise: float, columns: Array, column_work: Array, flags: Array
+) -> None:
     """The dual at `z`, less the costs, and what the sum misses."""
-    col = unknowns(v)
-    problem.dual_of(misfit, columns, v, col.dual)
-    w, m = unknowns(lanes(v)), columns.shape[1]
+    col = unknowns(column_work)
+    problem.dual_of(misfit, columns, column_work, col.dual)
+    w, m = unknowns(lanes(column_work)), columns.shape[1]
     for i in range(len(w.z)):
         w.dual[i] -= w.cost[i]
     flag = flags_of(flags)
@@ -198,40 +200,32 @@ def solve(group: Array, batch: Batch, is_safe: bool, slot: int, space: Any) -> i
 
     If the matrix `is_safe`, it is so well conditioned that the true residual could correct nothing.
     """
-    raw, columns, grams, facts, vs, ts, block, flags = space
+    raw, columns, grams, info, column_works, row_works, block, flags = space
     n, m, changes, flag = columns.shape[1], columns.shape[2], 0, flags_of(flags)
     flags_of(lanes(flags)).live[0] = spread(0.0)
     for lane in range(len(group)):
-        k, v, t = group[lane], vs[lane], ts[lane]
-        if not problem.holds(facts[slot], k, batch.which, batch.roots):
+        k, column_work, row_work = group[lane], column_works[lane], row_works[lane]
+        is_new = not problem.holds(info[slot], k, batch.which, batch.roots)
+        if is_new:
             slot, changes = (slot + 1) % len(columns), changes + (lane > 0)
-            problem.load_matrix(
-                k, batch.A, batch.which, batch.roots, (raw[slot], columns[slot], grams[slot], facts[slot])
-            )
+        matrix = raw[slot], columns[slot], grams[slot], info[slot]
+        if is_new:
+            problem.load_matrix(k, batch.A, batch.which, batch.roots, matrix)
             for j in range(n):
                 products(columns[slot], j, columns[slot, j], grams[slot, j])
-        is_finite = problem.load(k, batch, 1.0, (raw[slot], columns[slot], grams[slot], facts[slot]), v, t)
-        flag.live[lane], flag.slot[lane], batch.norms[k] = (
-            is_finite,
-            slot,
-            problem.UNSOLVED if is_finite else math.nan,
-        )
+        is_finite = problem.load(k, batch, 1.0, matrix, column_work, row_work)
+        flag.live[lane], flag.slot[lane] = is_finite, slot
+        batch.norms[k] = problem.UNSOLVED if is_finite else math.nan
         for i in range(0, batch.B.shape[1], 8):
             prefetch(batch.B[min(k + WIDTH, len(batch.B) - 1)], i)
-        if is_finite and problem.is_at_zero(v):
-            _set_dual(lane, rows(t).b[:m], scalars(v).data[0], _ROUGHLY, columns[slot], v, flags)
+        row, scalar = rows(row_work), scalars(column_work)
+        if is_finite and problem.is_at_zero(column_work):
+            _set_dual(lane, row.b[:m], scalar.data[0], _ROUGHLY, columns[slot], column_work, flags)
         elif is_finite:
-            _set_dual(
-                lane,
-                rows(t).misfit[: int(scalars(v).rows[0])],
-                problem.misfit(columns[slot], v, t)[1],
-                _ROUGHLY,
-                columns[slot],
-                v,
-                flags,
-            )
-    for row in range(_DUAL):
-        _to_lanes(vs, row, n, block[row])
+            square = problem.misfit(columns[slot], column_work, row_work)[1]
+            _set_dual(lane, row.misfit[: int(scalar.rows[0])], square, _ROUGHLY, columns[slot], column_work, flags)
+    for field in range(_DUAL):
+        _to_lanes(column_works, field, n, block[field])
     for lane in range(len(group) if changes else 0):
         gram = grams[int(flag.slot[lane])]
         for j in range(n):
@@ -241,29 +235,26 @@ def solve(group: Array, batch: Batch, is_safe: bool, slot: int, space: Any) -> i
     _begin(n, batch.is_warm, block)
 
     for turn in range(_ROUNDS):
-        _to_lanes(vs, _DUAL, n, named(block).dual)
+        _to_lanes(column_works, _DUAL, n, named(block).dual)
         _pivot(n, batch.total.shape[1] > 0, block, flags)
+        stride = column_works.shape[1] * column_works.shape[2] // WIDTH
         for i in range((n + WIDTH - 1) // WIDTH):
-            transpose(lanes(named(block).z)[i * WIDTH :], 1, lanes(vs)[0, _Z, i:], vs.shape[1] * vs.shape[2] // WIDTH)
+            transpose(lanes(named(block).z)[i * WIDTH :], 1, lanes(column_works)[0, _Z, i:], stride)
         for lane in range(len(group)):
             if not flag.live[lane]:
                 continue
-            v, t, own, gain, data = (
-                vs[lane],
-                ts[lane],
-                columns[int(flag.slot[lane])],
-                flag.gain[lane],
-                flag.square[lane],
-            )
+            column_work, row_work, own = column_works[lane], row_works[lane], columns[int(flag.slot[lane])]
+            gain, data = flag.gain[lane], flag.square[lane]
             if not (is_safe and data and padded(batch.data_rows) == m):
-                data, square, rounding = problem.misfit(own, v, t)
+                data, square, rounding = problem.misfit(own, column_work, row_work)
                 is_settled = gain <= rounding * rounding + NEGLIGIBLE * square
-                is_stable = flag.moved[lane] <= max(gain / LEAST_EIGENVALUE, _STILL * rounding * rounding)
+                is_stable = flag.moved[lane] <= max(gain / MIN_EIGENVALUE, _STILL * rounding * rounding)
                 if not (is_safe or (turn and is_settled and is_stable)):
                     noise = 1.0 if square <= rounding * rounding else 4 * EPS
-                    _set_dual(lane, rows(t).misfit[: int(scalars(v).rows[0])], square, noise, own, v, flags)
+                    misfit = rows(row_work).misfit[: int(scalars(column_work).rows[0])]
+                    _set_dual(lane, misfit, square, noise, own, column_work, flags)
                     continue
-            problem.store(group[lane], batch, v, data)
+            problem.store(group[lane], batch, column_work, data)
             flag.live[lane] = 0.0
         if not largest(flags_of(lanes(flags)).live[0]):
             break

@@ -60,9 +60,11 @@ def _nnls(
     ) -> Any:
         (m, n), lower, upper = A.shape, bounds[0], bounds[1]
         if len(b) != m or not _fits(weights, m):
-            raise ValueError("b or weights does not fit A: pass one value for each row of A")
+            raise ValueError("b or weights does not match the shape of A: pass one value for each row of A")
         if not (_fits(lower, n) and _fits(upper, n) and _fits(l1, n) and _fits(ridge, n)):
-            raise ValueError("bounds, l1 or ridge does not fit A: pass one number, or one for each column of A")
+            raise ValueError(
+                "bounds, l1 or ridge does not match the shape of A: pass one number, or one for each column of A"
+            )
         # One array holds all that is passed by address, so that reading the result keeps it alive.
         given, x = np.empty(_PAYLOAD + 3 + (m + 4) * n + m + kernels.memory_for(m, n, sum_to_one, True)), np.empty(n)
         words, rest = given.view(np.int64), given[_PAYLOAD + 3 :]
@@ -79,7 +81,7 @@ def _nnls(
         for j in range(n):
             low, high, cost, damping = at(lower, j), at(upper, j), at(l1, j), at(ridge, j)
             if not (low <= high and low < math.inf and high > -math.inf):
-                raise ValueError("bounds leave no value, or are NaN: pass lower <= upper")
+                raise ValueError("bounds are empty or NaN: pass lower <= upper")
             if not (0 <= cost < math.inf and 0 <= damping < math.inf) or (cost > 0 and low < 0):
                 raise ValueError(
                     "l1 or ridge is out of range: pass finite numbers from 0 up, and l1=0 where x may be negative"

@@ -33,24 +33,25 @@ def nnls(
     full_output: bool = False,
     atol: float | None = None,
 ) -> Any:
-    """Minimise `|A x - b|` over `x >= 0`, exactly: a drop-in for `scipy.optimize.nnls`.
+    """Minimise `|A x - b|` subject to `x >= 0`, exactly. This is a drop-in replacement for `scipy.optimize.nnls`.
 
-    It can also be called from a Numba `@njit` function, on arrays, with `bounds`, `l1`, a numeric `ridge`,
-    `weights` and `sum_to_one`.
+    You can also call it from a Numba `@njit` function. There it takes arrays, and the options `bounds`, `l1`,
+    `weights`, `sum_to_one` and a numeric `ridge`.
 
     Parameters
     ----------
     A
-        An `(m, n)` array, a SciPy sparse matrix, a `Convolution`, or anything with `matvec` and `rmatvec`.
+        An array of shape `(m, n)`, a SciPy sparse matrix, a `Convolution`, or any object with `matvec` and `rmatvec`.
     b
-        The right-hand side, of shape `(m,)`. Masked samples are left out.
+        The right-hand side, of shape `(m,)`. Masked samples are ignored.
     maxiter
-        The most active-set steps of the plain problem. None is needed, since every problem ends; one of `3 n` or more
-        is ignored.
+        The maximum number of active-set steps, as in SciPy. It is never needed, because the algorithm always
+        terminates. A value of `3 n` or more is ignored.
     bounds, l1, ridge, ridge_matrix, weights, sum_to_one, total, noise, max_nonzero, x0, full_output
-        As in `nnls_batch`. A sparse `A` stays sparse, except with a total, a rule, `noise` or `max_nonzero`.
+        As in `nnls_batch`. A sparse `A` stays sparse, unless you pass a total, a rule for `ridge`, `noise` or
+        `max_nonzero`.
     atol
-        Ignored, with a warning, as in SciPy.
+        This is ignored, with a warning, as in SciPy.
 
     Returns
     -------
@@ -60,9 +61,9 @@ def nnls(
     Raises
     ------
     ValueError
-        If the shapes do not fit, or a value is not finite.
+        If the shapes do not match, or if a value is not finite.
     RuntimeError
-        If `maxiter` steps were too few, or no `x` was found that meets the optimality conditions.
+        If `maxiter` steps were too few, or if no `x` was found that meets the optimality (KKT) conditions.
     """
     if atol is not None:
         warn("atol has no effect, since the solution is exact: leave it out", DeprecationWarning)
@@ -120,63 +121,71 @@ def nnls_batch(
     device: str = "cpu",
     workers: int | None = None,
 ) -> Any:
-    """For each `b` in `B`, minimise `(sum(weights * (A x - b)**2) + sum(ridge * x**2)) / 2 + sum(l1 * x)`, exactly.
+    """Solve many non-negative least-squares problems exactly, one for each right-hand side `b` in `B`.
 
-    Leading axes broadcast as in NumPy, and pandas and xarray inputs are aligned by their labels. A problem with a NaN
-    or infinite value gets NaN, and one warning counts such problems.
+    Each problem minimises `(sum(weights * (A x - b)**2) + sum(ridge * x**2)) / 2 + sum(l1 * x)`. Leading axes broadcast
+    as in NumPy, and pandas and xarray inputs are aligned by their labels. A problem that contains a NaN or an infinite
+    value gives NaN, and a single warning says how many there were.
 
     Parameters
     ----------
     A
-        One matrix `(m, n)`, or a stack `(..., m, n)`. A sparse matrix is made dense.
+        One matrix of shape `(m, n)`, or a stack of shape `(..., m, n)`. A sparse matrix is converted to a dense one.
     B
-        Right-hand sides `(..., m)`, such as an image cube. Masked samples are left out. A memory map is read a chunk
-        at a time, and a Dask array gives lazy results.
+        The right-hand sides, of shape `(..., m)`, such as an image cube. Masked samples are ignored. A memory map is
+        read in chunks, and a Dask array gives lazy results.
     bounds
-        `(lower, upper)`, which broadcast against `X`, or a SciPy `Bounds`. `-inf` frees an unknown, and an upper bound
-        of 0 leaves its column out.
+        A pair `(lower, upper)` that broadcasts against `X`, or a SciPy `Bounds`. A lower bound of `-inf` allows an
+        unknown to be negative, and an upper bound of 0 removes its column from the fit.
     l1
-        The cost of each unit of `x`, which broadcasts against `X`. Its unknowns need lower bounds of 0 or more.
+        The weight of an L1 (lasso) penalty, which broadcasts against `X`. The unknowns that it applies to must have
+        lower bounds of 0 or more.
     ridge
-        A number, an array that broadcasts against `X`, or a rule that chooses one for each problem:
-        `ChiSquare(factor)`, `Discrepancy(sigma)`, `GCV()` or `LCurve()`. `sigma` may have a value for each problem.
+        The weight of an L2 (Tikhonov) penalty. Pass a number, an array that broadcasts against `X`, or a rule that
+        chooses the weight for each problem: `ChiSquare(factor)`, `Discrepancy(sigma)`, `GCV()` or `LCurve()`. `sigma`
+        may have a value for each problem.
     ridge_matrix
-        A matrix `L` with `n` columns, such as second differences. The penalty becomes `ridge * sum((L x)**2)`, with one
-        ridge for each problem.
+        A matrix `L` with `n` columns, such as second differences. The penalty then becomes `ridge * sum((L x)**2)`, and
+        `ridge` has one value for each problem.
     weights
-        Inverse variances, which broadcast against `B`. A row with weight 0 is ignored, even if NaN.
+        The inverse variances of the samples, which broadcast against `B`. A sample of weight 0 is ignored, even if it
+        is NaN.
     sum_to_one
-        Also require `sum(x) == 1`, as in fully constrained unmixing.
+        Whether to require `sum(x) == 1`, as in fully constrained unmixing.
     total
-        Also require this `sum(x)`: a number, an array with one for each problem, or a tuple `(least, most)`.
+        The required value of `sum(x)`: a number, an array with one for each problem, or a tuple `(minimum, maximum)`.
     noise
-        `"poisson"` minimises half the Poisson deviance of the counts `B` in place of the squares, and `rnorm` is its
-        root. `A`, `B` and the lower bounds must not be negative.
+        `"poisson"` fits the counts in `B` by maximum likelihood. Half the Poisson deviance then replaces the squared
+        residual, and `rnorm` is the square root of the deviance. `A`, `B` and the lower bounds must not be negative.
     max_nonzero
-        Use at most this many unknowns. They are chosen by forward selection and swaps, which may miss the best set.
+        The maximum number of unknowns that may differ from zero. They are chosen by forward selection and swaps, which
+        can miss the best set.
     index
-        For a bank of matrices `(count, m, n)`, the one that each problem uses.
+        If `A` is a bank of matrices, of shape `(count, m, n)`, the index of the matrix that each problem uses.
     x0
-        A start, such as the solution of a similar batch. If the minimiser is unique, it changes only the time taken.
+        A starting point, such as the solution of a similar batch. If the minimiser is unique, this changes only the
+        time that is taken.
     axis
-        The axis of `B` that runs along the rows of `A`. `X` has its unknowns there, and a 1-D argument runs along it.
+        The axis of `B` that corresponds to the rows of `A`. `X` has its unknowns along the same axis, and any 1-D
+        argument runs along it.
     out
-        A float array of the shape of `X` to write into, such as a memory map.
+        A float array with the shape of `X`, such as a memory map, into which the solutions are written.
     full_output
-        Also return `details`.
+        Whether to return `details` as well.
     device
-        `"cpu"` or `"cuda"`. On CUDA, a `B` that is a device array gives `X` and `rnorm` there.
+        `"cpu"` or `"cuda"`. On CUDA, if `B` is a device array, then so are `X` and `rnorm`.
     workers
-        The most threads; by default one for each processor.
+        The maximum number of threads. The default is one for each processor.
 
     Returns
     -------
     X, rnorm
-        The solutions `(..., n)` in float64, and `sqrt(sum(weights * (A x - b)**2))` for each.
+        The solutions, of shape `(..., n)` and in float64, and `sqrt(sum(weights * (A x - b)**2))` for each problem.
     details
-        With `full_output`: `details.ridge` and `details.status` for each problem. The status is 0 if it is solved, 1
-        if a value is not finite, 2 if no data are left, 3 on overflow, 4 if no ridge meets the rule, and the
-        nearest was taken, and 5 if no `x` was found that meets the optimality conditions.
+        Returned with `full_output`. `details.ridge` and `details.status` have a value for each problem. The status is 0
+        if the problem is solved, 1 if a value is not finite, 2 if no samples are left, and 3 on overflow. It is 4 if no
+        ridge meets the rule, so that the nearest was used, and 5 if no `x` was found that meets the optimality
+        conditions.
     """
     options = Options(
         bounds, l1, ridge, ridge_matrix, weights, sum_to_one, total, noise, max_nonzero, index, device, workers

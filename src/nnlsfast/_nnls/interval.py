@@ -12,7 +12,7 @@ from nnlsfast._nnls.reductions import Solve, objective, solve_all, some, stacked
 
 _CLOSE = 1e-4  # of the rise, from which the tangent is exact to about its square
 _NEGLIGIBLE = 1e-6  # of an interval's width
-_GROWTH, _UNBOUNDED, _MOST_STEPS = 30.0, 1e9, 100
+_GROWTH, _UNBOUNDED, _MAX_STEPS = 30.0, 1e9, 100
 
 
 def ends(batch: Batch, solve: Solve, w: Array, rise: Array, ridge_matrix: Array | None, is_poisson: bool) -> Array:
@@ -43,7 +43,7 @@ def _greatest(batch: Batch, solve: Solve, w: Array, rho: float, rise: Array, rid
     corner = np.where(w > 0, batch.upper if batch.upper.size else np.inf, batch.lower if batch.lower.size else 0.0)
     limit, unit = np.broadcast_to(np.where(w != 0, corner * w, 0).sum(axis=-1), len(todo)), np.sqrt(rise) / rho
     found, v, low, high = np.full(len(todo), np.nan), 4 * unit, 0 * unit, unit + np.inf
-    for step in range(_MOST_STEPS):
+    for step in range(_MAX_STEPS):
         batch.B[:, -1] = best + v
         solve_all(solve, batch)
         value, excess = np.einsum("kj,j->k", batch.X, w), objective(batch, ridge_matrix) - least

@@ -15,11 +15,11 @@ from nnlsfast._nnls.problem import Batch
 from nnlsfast._runtime.calls import Compiled
 from nnlsfast._runtime.lanes import WIDTH
 from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.raw_arrays import address, reshaped
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._runtime.views import address, reshaped
 
 NO_LIMIT = 2**62
-_MOST_GRAM_COLUMNS = 1024
+_MAX_GRAM_COLUMNS = 1024
 SHRINKS = (1.0, 1e-4, 1e-8, 1e-12)  # factors on the length of the sum's row: see `solve_one`
 _LONG_FROM = 3e7  # m n times the rank: may take a noticeable time
 UNLIMITED = np.array([NO_LIMIT])
@@ -34,7 +34,7 @@ def is_long(m: int, n: int) -> bool:
 
 
 def interruptible(solve: Callable[[Array], Any], m: int, n: int, steps: int = NO_LIMIT) -> Any:
-    """`solve(limit)`. Compiled code is deaf to Ctrl-C, so a long solve runs on another thread while we listen."""
+    """`solve(limit)`. Compiled code ignores Ctrl-C, so a long solve runs on another thread while this one waits."""
     if not is_long(m, n):
         return solve(UNLIMITED if steps == NO_LIMIT else np.array([steps]))
     limit = np.array([steps])
@@ -47,65 +47,82 @@ def interruptible(solve: Callable[[Array], Any], m: int, n: int, steps: int = NO
 
 @formula
 def shapes(m: int, n: int, has_sum: bool, has_ridge: bool) -> Any:
-    """Of the columns, their Gram matrix and their facts; of `v` and `t`; and of `Q` and `R`."""
+    """Of the columns, their Gram matrix, `MatrixInfo`, `column_work`, `row_work`, `Q` and `R`."""
     across, rank = padded(n + (n == 0)), min(n, m + has_sum + n * has_ridge + 1)
-    grams = n if n <= _MOST_GRAM_COLUMNS else 0
+    grams = n if n <= _MAX_GRAM_COLUMNS else 0
     wide = max(problem.rows_of(m, n, has_sum, has_ridge), across if grams else 0)
-    v, t = (work.COLUMN_WORK, across), (work.ROW_WORK, wide)
-    return (n, padded(m)), (grams, across), (work.STORED, across), v, t, (rank, wide), (rank, rank + 1)
+    column_work, row_work = (work.COLUMN_WORK, across), (work.ROW_WORK, wide)
+    return (
+        (n, padded(m)),
+        (grams, across),
+        (work.MATRIX_INFO, across),
+        column_work,
+        row_work,
+        (rank, wide),
+        (rank, rank + 1),
+    )
 
 
 @inlined
-def prepare(k: int, batch: Batch, shrinks: float, matrix: Any, v: Array, t: Array) -> bool:
+def prepare(k: int, batch: Batch, shrinks: float, matrix: Any, column_work: Array, row_work: Array) -> bool:
     """False if the problem is not finite, and its norm is then NaN."""
     if not problem.holds(matrix[3], k, batch.which, batch.roots):
         problem.load_matrix(k, batch.A, batch.which, batch.roots, matrix)
     batch.norms[k] = math.nan
-    return problem.load(k, batch, shrinks, matrix, v, t)
+    return problem.load(k, batch, shrinks, matrix, column_work, row_work)
 
 
 @inlined
-def attempt(by_gram: bool, limit: Array, matrix: Any, v: Array, t: Array, qr: Any) -> int:
+def attempt(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work: Array, qr: Any) -> int:
     """The number of passive columns or, having left its progress as the next guess, -1."""
-    count = active_set.solve(by_gram, limit, matrix, v, t, qr)
+    count = active_set.solve(by_gram, limit, matrix, column_work, row_work, qr)
     if count < 0:
-        copy(work.unknowns(v).z, work.unknowns(v).guess, 1.0)
+        copy(work.unknowns(column_work).z, work.unknowns(column_work).guess, 1.0)
     return count
 
 
 @inlined
-def conclude(k: int, count: int, batch: Batch, responses: Array, matrix: Any, v: Array, t: Array, qr: Any) -> None:
-    square = problem.misfit(matrix[1], v, t)[0]
-    problem.store(k, batch, v, square)
+def conclude(
+    k: int, count: int, batch: Batch, responses: Array, matrix: Any, column_work: Array, row_work: Array, qr: Any
+) -> None:
+    square = problem.misfit(matrix[1], column_work, row_work)[0]
+    problem.store(k, batch, column_work, square)
     if count < 0:
         batch.norms[k] = problem.UNSOLVED
     elif responses.shape[1]:
-        active_set.respond_to_ridge(count, square, matrix[1], v, t, qr, responses[k])
+        active_set.respond_to_ridge(count, square, matrix[1], column_work, row_work, qr, responses[k])
 
 
 @internal
-def solve_one(k: int, batch: Batch, limit: Array, responses: Array, matrix: Any, v: Array, t: Array, qr: Any) -> None:
+def solve_one(
+    k: int, batch: Batch, limit: Array, responses: Array, matrix: Any, column_work: Array, row_work: Array, qr: Any
+) -> None:
     """By the active-set method. Its norm is `UNSOLVED` if it is not optimal, or `limit[0]` steps were too few.
 
     A long row for the sum hides the differences between far shorter columns, so a failure tries a shorter one.
     """
     count = -1
     for tries in range(len(SHRINKS) if batch.total.shape[1] else 1):
-        if not prepare(k, batch, SHRINKS[tries], matrix, v, t):
+        if not prepare(k, batch, SHRINKS[tries], matrix, column_work, row_work):
             return
         for turn in range(0 if len(matrix[2]) and limit[0] == NO_LIMIT else 1, 2):
             if count < 0:
-                count = attempt(turn == 0, limit, matrix, v, t, qr)
+                count = attempt(turn == 0, limit, matrix, column_work, row_work, qr)
         if count >= 0:
             break
-    conclude(k, count, batch, responses, matrix, v, t, qr)
+    conclude(k, count, batch, responses, matrix, column_work, row_work, qr)
 
 
 @inlined
 def slot_of(space: Any, slot: int) -> Any:
-    """One thread's matrix, `v`, `t` and factors."""
-    raw, columns, gram, facts, v, t, Q, R, order = space
-    return (raw[slot], columns[slot], gram[slot], facts[slot]), v[slot], t[slot], (Q[slot], R[slot], order[slot])
+    """One thread's matrix, `column_work`, `row_work` and factors."""
+    raw, columns, gram, info, column_work, row_work, Q, R, order = space
+    return (
+        (raw[slot], columns[slot], gram[slot], info[slot]),
+        column_work[slot],
+        row_work[slot],
+        (Q[slot], R[slot], order[slot]),
+    )
 
 
 @functools.partial(parallel, as_written=True)
@@ -113,21 +130,21 @@ def in_turn(task: int, thread: int, operands: Any) -> None:
     todo, size, fields, limit, responses, space = operands
     batch = Batch(*fields)
     for i in range(task * size, min((task + 1) * size, len(todo))):
-        matrix, v, t, qr = slot_of(space, thread)
-        solve_one(todo[i], batch, limit, responses, matrix, v, t, qr)
+        matrix, column_work, row_work, qr = slot_of(space, thread)
+        solve_one(todo[i], batch, limit, responses, matrix, column_work, row_work, qr)
 
 
 @functools.partial(parallel, as_written=True)
 def in_lanes(task: int, thread: int, operands: Any) -> None:
-    todo, size, fields, is_safe, slots, (raw, columns, gram, facts, v, t, block, flags) = operands
+    todo, size, fields, is_safe, slots, (raw, columns, gram, info, column_work, row_work, block, flags) = operands
     batch = Batch(*fields)
     space = (
         raw[thread],
         columns[thread],
         gram[thread],
-        facts[thread],
-        v[thread],
-        t[thread],
+        info[thread],
+        column_work[thread],
+        row_work[thread],
         block[thread],
         flags[thread],
     )
@@ -165,14 +182,14 @@ def solve_alone(
     sizes = shapes(m, n, total.shape[1] > 0, ridge.shape[1] > 0)
     columns, rest = _cut(rest, sizes[0])
     gram, rest = _cut(rest, sizes[1])
-    facts, rest = _cut(rest, sizes[2])
-    v, rest = _cut(rest, sizes[3])
-    t, rest = _cut(rest, sizes[4])
+    info, rest = _cut(rest, sizes[2])
+    column_work, rest = _cut(rest, sizes[3])
+    row_work, rest = _cut(rest, sizes[4])
     Q, rest = _cut(rest, sizes[5])
     R, rest = _cut(rest, sizes[6])
     nothing, index = reshaped(rest, np.float64, (1, 0)), reshaped(rest[1:], np.int64, (1,))
     if not flags & KEPT:
-        index[0] = work.stored(facts).key[0] = 0
+        index[0] = work.matrix_info(info).key[0] = 0
     batch = Batch(
         reshaped(A, np.float64, (1, m, n)),
         index,
@@ -190,6 +207,6 @@ def solve_alone(
     )
     factors, result = (Q, R, reshaped(rest[2:], np.int64, (n,))), 0.0
     for k in range(count):
-        solve_one(k, batch, limit, nothing, (columns, columns, gram, facts), v, t, factors)
+        solve_one(k, batch, limit, nothing, (columns, columns, gram, info), column_work, row_work, factors)
         result += batch.norms[k] if batch.norms[k] >= 0 else math.nan
     return result

@@ -14,9 +14,9 @@ from nnlsfast._nnls.algebra import EPS, Array
 from nnlsfast._nnls.problem import Batch
 
 _FROM = 3e7  # m n², below which the active-set method is as quick
-_SAMPLE, _LEAST_EIGENVALUE = 32, 1e-4  # of that many neighbouring columns, for pivoting to be worth a Gram matrix
+_SAMPLE, _MIN_EIGENVALUE = 32, 1e-4  # of that many neighbouring columns, for pivoting to be worth a Gram matrix
 _FEW, _PROBES = 16, 3
-_LEAST_PIVOT = 1e-8
+_MIN_PIVOT = 1e-8
 _GRADIENT_NOISE = 16 * EPS
 _REFINEMENTS = 3
 _NEGLIGIBLE_GAIN = (1e-26, 1e-22)  # absolute, and of the squared residual
@@ -57,7 +57,7 @@ def attempt(batch: Batch, by_active_set: Callable[[Batch], None]) -> bool:
         sample = A[:, middle] * (roots[:, None] if roots.size else 1)
         gram = scipy.linalg.blas.dsyrk(1.0, sample.T) + np.diag(terms.ridge[middle])
         gram /= np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
-        if not np.isfinite(gram).all() or scipy.linalg.eigvalsh(gram, lower=False)[0] < _LEAST_EIGENVALUE:
+        if not np.isfinite(gram).all() or scipy.linalg.eigvalsh(gram, lower=False)[0] < _MIN_EIGENVALUE:
             return False
         A, b = (A * roots[:, None], b * roots) if roots.size else (A, b)
         lengths = np.sqrt(np.einsum("ij,ij->j", A, A) + terms.ridge)
@@ -145,7 +145,7 @@ class _Pivoting:
                 passive, 1, block := block.reshape(2 * [len(passive)]), "clip"
             )
             self._factor, failed = scipy.linalg.lapack.dpotrf(block.T, lower=True, overwrite_a=True)
-            if failed or not len(passive) or self._factor.diagonal().min() ** 2 < _LEAST_PIVOT:
+            if failed or not len(passive) or self._factor.diagonal().min() ** 2 < _MIN_PIVOT:
                 return False
             step, rest = self.step(z, dual, missing)
             # Entries that are on a bound but for rounding would be exchanged for ever; `gain` judges them.
@@ -172,7 +172,7 @@ class _Pivoting:
         """The most that the squared residual could still fall."""
         doubtful = np.flatnonzero((self.side != 0) & (self.side * rest < _GRADIENT_NOISE) & (self._lower < self._upper))
         overlap = scipy.linalg.solve_triangular(self._factor, self._gram[np.ix_(self._passive, doubtful)], lower=True)
-        if (distance := 1 - np.square(overlap).sum(axis=0)).min(initial=1) < _LEAST_PIVOT:
+        if (distance := 1 - np.square(overlap).sum(axis=0)).min(initial=1) < _MIN_PIVOT:
             return np.inf
         leaving = np.minimum(self.side * rest, 0)[doubtful]
         return float(np.sum(step * times(self._gram, step)) + np.sum(leaving**2 / distance))

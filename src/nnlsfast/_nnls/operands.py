@@ -15,7 +15,7 @@ from nnlsfast._util import device_arrays
 _LABELS = {"lower": "bounds", "upper": "bounds", "most": "total", "deviation": "sigma"}
 
 
-class Operand:
+class BatchArgument:
     """An array of the form `(..., *core)`. Its last axis `may_repeat` a single value."""
 
     def __init__(self, array: Any, name: str, core: tuple[int, ...], may_repeat: bool = False) -> None:
@@ -53,7 +53,7 @@ class Operand:
         return np.broadcast_to(array, shape + self._core)[positions(shape, part)]
 
 
-class DeviceOperand(Operand):
+class DeviceArgument(BatchArgument):
     """An operand that stays on the GPU."""
 
     @staticmethod
@@ -85,7 +85,7 @@ class Problems:
         self._is_poisson, self._operands = is_poisson, {}
         for name, value in given.items():
             core = tuple(getattr(self, letter) for letter in CORES[name])
-            kind = DeviceOperand if on_device and name == "B" else Operand
+            kind = DeviceArgument if on_device and name == "B" else BatchArgument
             self._operands[name] = kind(value, _LABELS.get(name, name), core, may_repeat=name not in ("A", "B"))
         self._bank = self._read_bank() if "index" in given else None
         try:
@@ -141,7 +141,7 @@ class Problems:
             self._refuse(counts < 0, part, "B is negative, which no count is", "pass counts, or noise='gaussian'")
             if (A < 0).any() or (batch.lower < 0).any():
                 raise ValueError(
-                    "A or bounds is negative, so a Poisson mean could be: clip them, or pass noise='gaussian'"
+                    "A or bounds is negative, so a Poisson mean could be negative: clip them, or pass noise='gaussian'"
                 )
         return batch, is_empty, {name: found[name] for name in ("sigma", "deviation") if name in found}
 

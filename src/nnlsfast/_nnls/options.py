@@ -68,7 +68,7 @@ class Options:
             if ridge_matrix is not None and type(ridge) is not float and np.shape(ridge)[-1:] not in ((), (1,)):
                 raise ValueError(
                     f"ridge has shape {np.shape(ridge)}, but ridge_matrix takes one for each problem: pass a number, "
-                    "or ridge[..., None]; to weigh the terms of the penalty, scale the rows of ridge_matrix"
+                    "or ridge[..., None]; to weight the terms of the penalty, scale the rows of ridge_matrix"
                 )
         if weights is not None or index is not None:
             self._keep("weights", weights), self._keep("index", index)
@@ -194,10 +194,12 @@ def _split_bounds(bounds: Any) -> tuple[Any, Any]:
 def _split_total(total: Any) -> dict[str, Any]:
     if isinstance(total, list) and len(total) == 2:
         raise ValueError(
-            f"total={total} may be a range, or the totals of two problems: pass a tuple (least, most), or an array"
+            f"total={total} may be a range, or the totals of two problems: pass a tuple (minimum, maximum), or an array"
         )
     if not isinstance(total, tuple):
         return {"total": total}
     if len(total) != 2:
-        raise ValueError(f"total is a tuple of {len(total)}: pass (least, most), or an array with one for each problem")
+        raise ValueError(
+            f"total is a tuple of {len(total)}: pass (minimum, maximum), or an array with one for each problem"
+        )
     return {"total": -math.inf if total[0] is None else total[0], "most": math.inf if total[1] is None else total[1]}

@@ -13,8 +13,8 @@ from nnlsfast._runtime.calls import Compiled
 
 _SLIGHT = 1e-4  # the weight of a count of 0, over that of a typical count
 _TOLERANCE = 1e-11  # of each term of the gradient
-_FREE_STEPS, _MOST_STEPS = 12, 300
-_MOST_FALL = 0.6  # of any `nu` in one step; up to 0.68, the objective is sure to fall
+_FREE_STEPS, _MAX_STEPS = 12, 300
+_MAX_FALL = 0.6  # of any `nu` in one step; up to 0.68, the objective is sure to fall
 
 
 @Compiled
@@ -46,21 +46,21 @@ def _newton(solve: Solve, batch: Batch, todo: Array, responses: Array) -> None:
     given = np.broadcast_to(part.roots[:, :m] if part.roots.size else 1.0, (len(todo), m))
     b = np.where(given == 0, 0.0, part.B[:, :m])
     typical = b.sum(axis=1, keepdims=True) / np.count_nonzero(b, axis=1, keepdims=True)
-    pulled, nu = np.where(typical > 0, typical, 1.0) / _SLIGHT, b.copy()
+    zero_variance, nu = np.where(typical > 0, typical, 1.0) / _SLIGHT, b.copy()
     if part.is_warm:
         multiply.run(part.A, part.which, part.X, nu)
         nu = np.where(given == 0, 0.0, np.where((nu > 0) & (nu < np.inf), nu, b))
     sides, roots = np.zeros((len(todo), part.B.shape[1])), np.ones((len(todo), part.A.shape[1]))
     sides[:], roots[:, : part.roots.shape[1]] = part.B, part.roots
     part = part._replace(B=sides, roots=roots)
-    for step in range(_MOST_STEPS):
+    for step in range(_MAX_STEPS):
         is_zero = b == 0
-        variance = np.where(is_zero, pulled, nu * nu / b)
+        variance = np.where(is_zero, zero_variance, nu * nu / b)
         part.B[:, :m], part.roots[:, :m] = np.where(is_zero, nu, 2 * nu) - variance, given / np.sqrt(variance)
         found, mu = solve_all(solve, part, responses.shape[1]), np.empty_like(nu)
         multiply.run(part.A, part.which, part.X, mu)
         np.copyto(mu, 0.0, where=given == 0)
-        change = (mu - nu) / np.where(is_zero, pulled, nu)
+        change = (mu - nu) / np.where(is_zero, zero_variance, nu)
         is_solved = (part.norms >= 0) & (part.norms < np.inf)
         is_open = is_solved & (np.where(is_zero, np.abs(change), change * change).max(axis=1, initial=0) > _TOLERANCE)
         if not is_open.all():
@@ -72,11 +72,13 @@ def _newton(solve: Solve, batch: Batch, todo: Array, responses: Array) -> None:
             batch.X[todo[done]], responses[todo[done]] = part.X[done], found[done]
             batch.norms[todo[done]] = np.where(is_solved[done], np.sqrt(deviances), part.norms[done])
             part, todo = some(part, np.flatnonzero(is_open)), todo[is_open]
-            b, nu, mu, given, pulled, change = (one[is_open] for one in (b, nu, mu, given, pulled, change))
+            b, nu, mu, given, zero_variance, change = (
+                one[is_open] for one in (b, nu, mu, given, zero_variance, change)
+            )
         if not len(todo):
             return
         # Limiting each fall by itself is quicker, and shortening the whole step is sure.
         falls = np.where(b == 0, 0.0, -change)
         falls = falls if step < _FREE_STEPS else falls.max(axis=1, keepdims=True)
-        nu, part = nu + (mu - nu) / np.maximum(falls / _MOST_FALL, 1), part._replace(is_warm=True)
+        nu, part = nu + (mu - nu) / np.maximum(falls / _MAX_FALL, 1), part._replace(is_warm=True)
     batch.norms[todo] = UNSOLVED

@@ -18,7 +18,7 @@ import numpy as np
 
 from nnlsfast._backend.kernel import formula
 from nnlsfast._nnls.algebra import EPS, PADDING, Array, clear, clip, copy, dot, normalise, padded, products, subtract
-from nnlsfast._nnls.work import rows, scalars, stored, unknowns
+from nnlsfast._nnls.work import matrix_info, rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, read, spread, total, where
 from nnlsfast._runtime.language import inlined, internal
 
@@ -59,9 +59,9 @@ def own(array: Array, k: int) -> Any:
 
 
 @internal
-def holds(facts: Array, k: int, index: Array, roots: Array) -> bool:
+def holds(info: Array, k: int, index: Array, roots: Array) -> bool:
     """Whether the matrix that was loaded last is that of problem `k`."""
-    known = stored(facts)
+    known = matrix_info(info)
     if known.key[0] != own(index, k) + 1:
         return False
     before, now = own(roots, int(known.key[1])), own(roots, k)
@@ -72,8 +72,8 @@ def holds(facts: Array, k: int, index: Array, roots: Array) -> bool:
 
 
 @internal
-def _weigh(values: Array, roots: Array, out: Array) -> float:
-    """At length 1, and return the length. A value with weight 0 may be NaN."""
+def _apply_weights(values: Array, roots: Array, out: Array) -> float:
+    """Multiply by the weights' roots, normalise, and return the length. A value of weight 0 may be NaN."""
     target = lanes(out)
     sums = others = spread(0.0)
     for i in range(len(target)):
@@ -88,7 +88,7 @@ def _weigh(values: Array, roots: Array, out: Array) -> float:
 @internal
 def load_matrix(k: int, A: Array, index: Array, roots: Array, matrix: Any) -> None:
     """`raw` keeps the columns before weighting. It may be `columns` itself, if all problems have the same weights."""
-    raw, columns, known = matrix[0], matrix[1], stored(matrix[3])
+    raw, columns, known = matrix[0], matrix[1], matrix_info(matrix[3])
     given = A[own(index, k)]
     m, n = given.shape
     for start in range(0, m if known.key[0] != own(index, k) + 1 else 0, 2 * PADDING):
@@ -98,21 +98,21 @@ def load_matrix(k: int, A: Array, index: Array, roots: Array, matrix: Any) -> No
     clear(known.lengths)
     clear(known.has_gram)
     for j in range(n):
-        known.lengths[j] = _weigh(raw[j, :m], own(roots, k), columns[j])
+        known.lengths[j] = _apply_weights(raw[j, :m], own(roots, k), columns[j])
     known.key[0], known.key[1] = own(index, k) + 1, k
 
 
 @internal
-def load(k: int, batch: Batch, shrinks: float, matrix: Any, v: Array, t: Array) -> bool:
-    """Fill `v` and `t`, with `z` as near 0 as its bounds allow. False if a value is not finite.
+def load(k: int, batch: Batch, shrinks: float, matrix: Any, column_work: Array, row_work: Array) -> bool:
+    """Fill `column_work` and `row_work`, with `z` as near 0 as its bounds allow. False if a value is not finite.
 
     `shrinks` multiplies the length of the sum's row.
     """
-    scalar, row, known = scalars(v), rows(t), stored(matrix[3])
+    scalar, row, known = scalars(column_work), rows(row_work), matrix_info(matrix[3])
     columns = matrix[1]
-    n, b, w, lengths = len(columns), row.b[: columns.shape[1]], unknowns(lanes(v)), lanes(known.lengths)
+    n, b, w, lengths = len(columns), row.b[: columns.shape[1]], unknowns(lanes(column_work)), lanes(known.lengths)
     lower, upper, ridge = own(batch.lower, k), own(batch.upper, k), own(batch.ridge, k)
-    data = _weigh(own(batch.B, k), own(batch.roots, k), b)
+    data = _apply_weights(own(batch.B, k), own(batch.roots, k), b)
     # The sum's row is as long as the data, or as what the bounds force, but within the range of the columns.
     border, l1, has_sum = 0.0, own(batch.l1, k), batch.total.shape[1] > 0
     wanted = own(batch.total, k)[0] if has_sum else 0.0
@@ -158,27 +158,27 @@ def load(k: int, batch: Batch, shrinks: float, matrix: Any, v: Array, t: Array) 
 
 
 @inlined
-def is_at_zero(v: Array) -> bool:
+def is_at_zero(column_work: Array) -> bool:
     """Whether the misfit is just the data."""
-    col, scalar = unknowns(v), scalars(v)
+    col, scalar = unknowns(column_work), scalars(column_work)
     return dot(col.z, col.z) == 0 and not scalar.has_sum[0]
 
 
 @internal
-def missing(v: Array) -> float:
+def missing(column_work: Array) -> float:
     """What the sum lacks, or 0 if that is only rounding, which long columns would otherwise be moved to make up."""
-    w, sums, sizes = unknowns(lanes(v)), spread(0.0), spread(0.0)
+    w, sums, sizes = unknowns(lanes(column_work)), spread(0.0), spread(0.0)
     for i in range(len(w.z)):
         sums, sizes = sums + w.share[i] * w.z[i], sizes + w.share[i] * abs(w.z[i])
-    lack = scalars(v).total[0] - total(sums)
+    lack = scalars(column_work).total[0] - total(sums)
     return lack if abs(lack) > 4 * EPS * total(sizes) else 0.0
 
 
 @internal
-def misfit(columns: Array, v: Array, t: Array) -> tuple[float, float, float]:
+def misfit(columns: Array, column_work: Array, row_work: Array) -> tuple[float, float, float]:
     """Write `b - Sz`. Return the square of the data's part, that of the whole, and the size of its rounding."""
-    col, scalar, row = unknowns(v), scalars(v), rows(t)
-    m, w, out = columns.shape[1], unknowns(lanes(v)), row.misfit[: int(scalar.rows[0])]
+    col, scalar, row = unknowns(column_work), scalars(column_work), rows(row_work)
+    m, w, out = columns.shape[1], unknowns(lanes(column_work)), row.misfit[: int(scalar.rows[0])]
     sizes = spread(0.0)
     for i in range(len(w.z)):
         w.spare[i] = w.shrink[i] * w.z[i]
@@ -187,7 +187,7 @@ def misfit(columns: Array, v: Array, t: Array) -> tuple[float, float, float]:
     subtract(columns, len(columns), col.spare, out[:m])
     if len(out) > m:
         clear(out[m:])
-        out[m] = missing(v)
+        out[m] = missing(column_work)
         ridged = lanes(out[m + PADDING :])
         for i in range(len(ridged)):
             ridged[i] -= w.root_ridge[i] * w.z[i]
@@ -197,9 +197,9 @@ def misfit(columns: Array, v: Array, t: Array) -> tuple[float, float, float]:
 
 
 @internal
-def dual_of(vector: Array, columns: Array, v: Array, out: Array) -> None:
+def dual_of(vector: Array, columns: Array, column_work: Array, out: Array) -> None:
     """`out = Sᵀ vector`."""
-    m, w, dual = columns.shape[1], unknowns(lanes(v)), lanes(out)
+    m, w, dual = columns.shape[1], unknowns(lanes(column_work)), lanes(out)
     products(columns, len(columns), vector[:m], out)
     border = vector[m] if len(vector) > m else 0.0
     ridged = vector[min(m + PADDING, len(vector)) :]
@@ -209,9 +209,9 @@ def dual_of(vector: Array, columns: Array, v: Array, out: Array) -> None:
 
 
 @inlined
-def column(j: int, columns: Array, v: Array, out: Array) -> None:
+def column(j: int, columns: Array, column_work: Array, out: Array) -> None:
     """Column `j` of `S`."""
-    col = unknowns(v)
+    col = unknowns(column_work)
     m = columns.shape[1]
     copy(columns[j], out, col.shrink[j])
     if len(out) > m:
@@ -223,29 +223,29 @@ def column(j: int, columns: Array, v: Array, out: Array) -> None:
 
 @inlined
 def store_gram_column(j: int, matrix: Any) -> None:
-    _, columns, gram, facts = matrix
+    _, columns, gram, info = matrix
     clear(gram[j])
     products(columns, len(columns), columns[j], gram[j])
-    stored(facts).has_gram[j] = 1
+    matrix_info(info).has_gram[j] = 1
 
 
 @inlined
-def gram_column(j: int, matrix: Any, v: Array, out: Array) -> None:
+def gram_column(j: int, matrix: Any, column_work: Array, out: Array) -> None:
     """Column `j` of `SᵀS`. That of the stored matrix is computed when it is first needed."""
-    col, gram = unknowns(v), matrix[2]
-    if not stored(matrix[3]).has_gram[j]:
+    col, gram = unknowns(column_work), matrix[2]
+    if not matrix_info(matrix[3]).has_gram[j]:
         store_gram_column(j, matrix)
-    w, target, entries = unknowns(lanes(v)), lanes(out), lanes(gram[j])
+    w, target, entries = unknowns(lanes(column_work)), lanes(out), lanes(gram[j])
     for i in range(len(target)):
         target[i] = col.shrink[j] * w.shrink[i] * entries[i] + col.share[j] * w.share[i]
     out[j] = 1.0
 
 
 @internal
-def store(k: int, batch: Batch, v: Array, square: float) -> None:
+def store(k: int, batch: Batch, column_work: Array, square: float) -> None:
     """Write `z` in the user's units, exactly on the bounds that it has reached. The norm is inf on overflow."""
-    col, scalar = unknowns(v), scalars(v)
-    w, size, x, peaks = unknowns(lanes(v)), scalar.size[0], batch.X[k], spread(0.0)
+    col, scalar = unknowns(column_work), scalars(column_work)
+    w, size, x, peaks = unknowns(lanes(column_work)), scalar.size[0], batch.X[k], spread(0.0)
     for i in range((len(x) + WIDTH - 1) // WIDTH):
         low, high, z = read(own(batch.lower, k), i, 0.0), read(own(batch.upper, k), i, math.inf), w.z[i]
         found = where(z <= w.lower[i], low, where(z >= w.upper[i], high, z * (size / w.length[i])))

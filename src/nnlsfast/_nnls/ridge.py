@@ -1,4 +1,4 @@
-"""Rules that choose the ridge of each problem, by solving it again and again from its last solution."""
+"""Rules that choose the ridge of each problem, by solving it repeatedly with warm starts."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +24,10 @@ _SHORTEST_CHORD = 1e-3  # of an L-curve: shorter ones lie where it has come to i
 
 @dataclass(frozen=True)
 class ChiSquare:
-    """The ridge at which the squared residual is `factor` times that with no ridge (Whittall and MacKay 1989)."""
+    """Choose the ridge at which the squared residual is `factor` times its value with no ridge.
+
+    This is the rule of Whittall and MacKay (1989), which is usual for T2 spectra.
+    """
 
     factor: float = 1.02
 
@@ -34,7 +37,7 @@ class ChiSquare:
 
 @dataclass(frozen=True)
 class LCurve:
-    """The ridge at which the curve of `log |x|` against `log |Ax - b|` bends most (Hansen 1992)."""
+    """Choose the ridge at the corner of the L-curve, which plots `log |x|` against `log |Ax - b|` (Hansen 1992)."""
 
 
 RULES = (ChiSquare, Discrepancy, GCV, LCurve)

@@ -10,8 +10,8 @@ from nnlsfast._nnls.algebra import EPS, Array
 from nnlsfast._nnls.problem import Batch
 from nnlsfast._nnls.reductions import Solve, objective, solve_all, some, typical_weights
 
-_CANDIDATES, _MOST_SWEEPS = 6, 20
-_LEAST_GAIN = 1e-10  # of the objective
+_CANDIDATES, _MAX_SWEEPS = 6, 20
+_MIN_GAIN = 1e-10  # of the objective
 _STIFFNESS = 1e3  # of the sum's row in the ranking, over a typical column
 
 
@@ -87,7 +87,7 @@ class _Search:
 
     def _swap(self, todo: Array) -> None:
         """Exchange one chosen column at a time, for as long as that helps."""
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             before, leaving = self._best[todo], np.argsort(~self._chosen[todo], kind="stable")[:, : self._most]
             for columns in leaving.T:
                 rest = self._chosen[todo]
@@ -112,10 +112,10 @@ class _Search:
         rows = self._gram[todo[:, None], order] * is_in[..., None]
         block = np.take_along_axis(rows, order[:, None], 2) * is_in[:, None]
         diagonal = np.einsum("kjj->kj", block)
-        diagonal += np.where(diagonal > 0, _LEAST_GAIN * diagonal, 1.0)
+        diagonal += np.where(diagonal > 0, _MIN_GAIN * diagonal, 1.0)
         projected = np.linalg.solve(block, rows)
         dual = self._sides[todo] - np.einsum("kij,ki->kj", projected, self._sides[todo[:, None], order])
-        gains = dual**2 / (np.abs(squares - np.einsum("kij,kij->kj", projected, rows)) + _LEAST_GAIN * squares)
+        gains = dual**2 / (np.abs(squares - np.einsum("kij,kij->kj", projected, rows)) + _MIN_GAIN * squares)
         can_move = np.where(dual > 0, self._batch.upper[todo] > 0, self._batch.lower[todo] < 0)
         return np.where(rest | self._chosen[todo] | np.isnan(gains), -np.inf, np.where(can_move, gains, -gains))
 
@@ -127,6 +127,6 @@ class _Search:
         part.norms[:] = np.inf
         self._solve(part, np.flatnonzero(_can_sum(part)), np.zeros((len(todo), 0)))
         values = np.where(part.norms >= 0, objective(part, self._matrix), np.inf)
-        is_better = (values < self._best[todo] * (1 - _LEAST_GAIN)) | (self._best[todo] == np.inf)
+        is_better = (values < self._best[todo] * (1 - _MIN_GAIN)) | (self._best[todo] == np.inf)
         used = np.where((values < np.inf)[:, None], part.X != 0, trial)
         self._chosen[todo[is_better]], self._best[todo[is_better]] = used[is_better], values[is_better]

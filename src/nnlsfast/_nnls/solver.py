@@ -15,12 +15,12 @@ from nnlsfast._nnls.batch import Details
 from nnlsfast._nnls.options import NOT_NEGATIVE, Options
 from nnlsfast._nnls.problem import DEFAULT
 from nnlsfast._operators.matrix import as_operator
-from nnlsfast._solve.solver import MOST_DENSE_ENTRIES
+from nnlsfast._solve.solver import MAX_DENSE_ENTRIES
 from nnlsfast._util import checks as check
 
 _FLOAT, _NOTHING = np.dtype(np.float64), np.zeros(0)
 _DIRECT_WORK = 100_000  # entries of the matrices of a batch that is not worth threads
-_MOST_PROBED_COLUMNS = 2000  # of an operator
+_MAX_PROBED_COLUMNS = 2000  # of an operator
 
 
 @functools.lru_cache(maxsize=256)
@@ -31,9 +31,10 @@ def _direct_memory(m: int, n: int, has_sum: int, has_ridge: int) -> int:
 
 
 class NNLS:
-    """A matrix and its options, checked and factorised once, for many calls of `solve` and `interval`.
+    """A solver that checks and factorises a matrix and its options once, for many calls of `solve` and `interval`.
 
-    The arguments are those of `nnls_batch`, and are copied. Threads may share a solver, and it can be pickled.
+    The arguments are those of `nnls_batch`, and the solver keeps its own copies of them. Several threads can share one
+    solver, and it can be pickled.
     """
 
     _shared: Any = None  # the options, if all problems share them
@@ -80,11 +81,11 @@ class NNLS:
 
     @classmethod
     def from_gram(cls, G: ArrayLike, **options: Any) -> "NNLS":
-        """A solver for `G = A.T @ A`, whose `solve` takes `B @ A`.
+        """Make a solver from the Gram matrix `G = A.T @ A`. Its `solve` method takes `B @ A` in place of `B`.
 
-        Its second result is the objective, `x @ G @ x / 2 - c @ x` plus the penalties, for each row `c` of `B @ A`.
-        `G` must be symmetric and positive semidefinite. The options that need the rows of `A` are refused: `weights`,
-        `noise`, `index`, and a rule for `ridge`.
+        The second result of `solve` is then the objective, `x @ G @ x / 2 - c @ x` plus the penalties, for each row `c`
+        of `B @ A`. `G` must be symmetric and positive semidefinite. The options `weights`, `noise` and `index`, and
+        rules for `ridge`, need the rows of `A`, so they are not accepted.
         """
         gram = np.array(check.finite_array(G, "G"), _FLOAT)
         if gram.ndim != 2 or len(gram) != gram.shape[1]:
@@ -111,7 +112,7 @@ class NNLS:
         out: Array | None = None,
         full_output: bool = False,
     ) -> Any:
-        """`X` and `rnorm` for one right-hand side, as from `nnls`, or for a batch of them, as from `nnls_batch`."""
+        """Return `X` and `rnorm`, as `nnls` does for one right-hand side, or as `nnls_batch` does for several."""
         if self._gram is not None:
             return self._solve_by_gram(B, x0, axis, out, full_output)
         if axis == -1 and out is None and full_output is False and (found := self._directly(B, x0)):
@@ -121,18 +122,20 @@ class NNLS:
         return batch.solve(self._dense(), B, self._options, x0, axis, out, full_output)
 
     def interval(self, B: ArrayLike, w: ArrayLike, sigma: ArrayLike, level: float = 0.95) -> tuple[Any, Any]:
-        """The profile-likelihood interval `(low, high)` of `w @ x`, for each right-hand side in `B`.
+        """Return the profile-likelihood confidence interval `(low, high)` of `w @ x`, for each right-hand side in `B`.
 
-        It holds the values that some feasible `x` reaches while the squared residual, with twice the penalties, rises
-        by at most `sigma**2` times the chi-square quantile at `level`. An end that the data do not bound is infinite.
+        The interval contains every value of `w @ x` that some feasible `x` reaches while the squared residual, plus
+        twice the penalties, rises by no more than `sigma**2` times the chi-square quantile at `level`. If the data do
+        not limit one of its ends, that end is infinite.
 
         Parameters
         ----------
         w
-            A weight for each unknown: a unit vector for one of them, or a mask for the sum of several.
+            A coefficient for each unknown. Pass a unit vector to get the interval of one unknown, or a boolean mask to
+            get that of a sum.
         sigma
-            The noise's standard deviation, as a number or one for each problem. It is 1 if `weights` are inverse
-            variances, and for Poisson counts.
+            The standard deviation of the noise, as a number or as one for each problem. It should be 1 if `weights` are
+            inverse variances, and for Poisson counts.
         """
         level = check.number(level, "level", 0, 1)
         return batch.interval(
@@ -143,7 +146,7 @@ class NNLS:
         return {**self.__dict__, "_memory": {}}
 
     def _directly(self, B: Any, x0: Any) -> tuple[Array, Any] | None:
-        """A few small problems are over in microseconds, so they skip all layers. None if they are others, or fail."""
+        """Solve a few small problems with one compiled call. Return None if they are of another kind, or fail."""
         if not (self._direct and type(B) is np.ndarray and (B.dtype is _FLOAT or B.dtype.kind in "fiub")):
             return None
         (shared, m, n, size), shape, flags = self._direct, B.shape, kernels.COLD
@@ -186,7 +189,7 @@ class NNLS:
             if np.shape(b) == operator.y_shape:
                 shape, b, x0 = operator.x_shape, np.ravel(b), x0 if x0 is None else np.ravel(x0)
                 options = options.flattened(operator.x_shape, operator.y_shape)
-            if options.is_plain and not np.ma.is_masked(b) and (m * n > MOST_DENSE_ENTRIES or n > _MOST_PROBED_COLUMNS):
+            if options.is_plain and not np.ma.is_masked(b) and (m * n > MAX_DENSE_ENTRIES or n > _MAX_PROBED_COLUMNS):
                 b = check.finite_array(batch.right_side(b, (m, n)), "b")
                 x = sparse.iterate(operator, b, x0=x0)
                 found = x, float(scipy.linalg.norm(operator.apply(x).ravel() - b)), Details(batch.SOLVED, 0.0)
@@ -220,7 +223,7 @@ class NNLS:
             if scipy.sparse.issparse(A)
             else (math.prod(as_operator(A).y_shape), math.prod(as_operator(A).x_shape))
         )
-        if m * n > MOST_DENSE_ENTRIES:
+        if m * n > MAX_DENSE_ENTRIES:
             raise ValueError(
                 f"A is {m}x{n}, too large to make dense, as a batch or these options need: "
                 "solve one problem at a time without them, or pass them to nnlsfast.solve"
@@ -239,7 +242,9 @@ class NNLS:
 
     def _solve_by_gram(self, B: Any, x0: Any, axis: int, out: Any, full_output: bool) -> tuple[Any, ...]:
         if axis != -1 or out is not None:
-            raise ValueError("axis and out are not for a solver from a Gram matrix: move that axis last, and copy X")
+            raise ValueError(
+                "axis and out are not supported by a solver from a Gram matrix: move that axis last, and copy X"
+            )
         assert self._gram is not None
         plain = copy.copy(self)
         plain._gram = None

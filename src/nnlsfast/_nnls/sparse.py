@@ -11,14 +11,14 @@ from nnlsfast._nnls import large
 from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.large import Terms
 from nnlsfast._runtime.calls import Compiled
-from nnlsfast._solve.solver import MOST_DENSE_ENTRIES
+from nnlsfast._solve.solver import MAX_DENSE_ENTRIES
 from nnlsfast._solve.solver import solve as solve_iteratively
 from nnlsfast._solve.stopping import ProjectedGradient
 from nnlsfast._terms.penalties import L1
 from nnlsfast._util import checks as check
 
 _ROUND = 10  # sweeps between checks of progress
-_MOST_ROUNDS = 50
+_MAX_ROUNDS = 50
 _TOLERANCE = 1e-14
 _ITERATIVE_TOLERANCE, _ITERATIVE_STEPS = 1e-12, 100_000
 
@@ -47,11 +47,11 @@ def sweep_columns(starts: Array, rows: Array, values: Array, terms: Any, x: Arra
 def _descend(A: Any, b: Array, terms: Terms, x: Array) -> bool:
     """It gives up once its rate shows that it would be slow."""
     structure, last = (A.indptr.astype("i8"), A.indices.astype("u4" if len(b) < 2**32 else "i8")), math.inf
-    for done in range(1, _MOST_ROUNDS + 1):
+    for done in range(1, _MAX_ROUNDS + 1):
         moved = sweep_columns.run(*structure, A.data, terms, x, b - A @ x, _ROUND)
         if moved <= _TOLERANCE:
             return True
-        if moved >= last or moved * (moved / last) ** (_MOST_ROUNDS - done) > _TOLERANCE:
+        if moved >= last or moved * (moved / last) ** (_MAX_ROUNDS - done) > _TOLERANCE:
             return False
         last = moved
     return False
@@ -86,9 +86,9 @@ def solve(A: Any, b: Array, roots: Array, terms: Terms, start: Array, densely: C
     scaled = Terms(terms.lower / unit, terms.upper / unit, terms.l1 / lengths / size, terms.ridge / lengths / lengths)
     z = np.clip(np.where(is_empty, 0, start / unit), scaled.lower, scaled.upper)
     if not _descend(A, b, scaled, z):
-        if m * n <= MOST_DENSE_ENTRIES:
+        if m * n <= MAX_DENSE_ENTRIES:
             return densely(z * unit)
-        if n * n > MOST_DENSE_ENTRIES or not (b.any() and large.solve(A, b, np.ones(n), scaled, np.zeros(0), z)):
+        if n * n > MAX_DENSE_ENTRIES or not (b.any() and large.solve(A, b, np.ones(n), scaled, np.zeros(0), z)):
             A = scipy.sparse.vstack([A, scipy.sparse.diags_array(np.sqrt(scaled.ridge))]) if scaled.ridge.any() else A
             keywords: dict[str, Any] = {"penalty": L1(scaled.l1)} if scaled.l1.any() else {}
             z = iterate(A, np.pad(b, (0, A.shape[0] - m)), x0=z, bounds=scipy.optimize.Bounds(*scaled[:2]), **keywords)

@@ -13,9 +13,9 @@ _FAULTS = (
     ("weights is negative or not finite", "pass inverse variances, and 0 to ignore a row"),
     ("l1 is negative or not finite", "pass finite numbers from 0 up"),
     ("ridge is negative or not finite", "pass finite numbers from 0 up"),
-    ("bounds leave no value, or are NaN", "pass lower <= upper"),
-    ("l1 meets negative bounds", "give such unknowns an l1 of 0"),
-    ("total leaves no value, or is NaN", "pass a finite number, or (least, most) with least <= most"),
+    ("bounds are empty or NaN", "pass lower <= upper"),
+    ("l1 applies to unknowns that may be negative", "give such unknowns an l1 of 0"),
+    ("total is an empty range or NaN", "pass a finite number, or (minimum, maximum) in that order"),
     ("bounds keep x from summing to one, or to total", "widen them, or leave out sum_to_one and total"),
 )
 _WEIGHTS, _L1, _RIDGE, _BOUNDS, _SIGN, _TOTAL, _SUM, _KINDS = range(1, 9)

@@ -56,7 +56,7 @@ class Rows(NamedTuple):
     shifted: Array
 
 
-class Stored(NamedTuple):
+class MatrixInfo(NamedTuple):
     """What is known of the matrix that was loaded last."""
 
     lengths: Array
@@ -65,27 +65,27 @@ class Stored(NamedTuple):
 
 
 _SCALARS = len(Unknowns._fields)
-COLUMN_WORK, ROW_WORK, STORED = _SCALARS + 2, len(Rows._fields), len(Stored._fields)  # the arrays' first axes
+COLUMN_WORK, ROW_WORK, MATRIX_INFO = _SCALARS + 2, len(Rows._fields), len(MatrixInfo._fields)  # the arrays' first axes
 
 
 @inlined
-def unknowns(v: Array) -> Unknowns:
+def unknowns(a: Array) -> Unknowns:
     return Unknowns(
-        v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9], v[10], v[11], v[12], v[13], v[14], v[15], v[16]
+        a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11], a[12], a[13], a[14], a[15], a[16]
     )
 
 
 @inlined
-def scalars(v: Array) -> Scalars:
-    a, b = v[_SCALARS], v[_SCALARS + 1]
+def scalars(column_work: Array) -> Scalars:
+    a, b = column_work[_SCALARS], column_work[_SCALARS + 1]
     return Scalars(a[0:], a[1:], a[2:], a[3:], a[4:], a[5:], b[0:], b[1:], b[2:])
 
 
 @inlined
-def rows(t: Array) -> Rows:
-    return Rows(t[0], t[1], t[2], t[3])
+def rows(row_work: Array) -> Rows:
+    return Rows(row_work[0], row_work[1], row_work[2], row_work[3])
 
 
 @inlined
-def stored(facts: Array) -> Stored:
-    return Stored(facts[0], facts[1], facts[2])
+def matrix_info(info: Array) -> MatrixInfo:
+    return MatrixInfo(info[0], info[1], info[2])

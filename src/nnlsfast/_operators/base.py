@@ -22,7 +22,7 @@ class Operator(ABC):
     nonnegative: bool  # no entry is negative
     boundary: str | None = None  # of a blur
     is_circulant: bool = False
-    repeats_border: bool = False  # its outermost unknowns stand for many, so the data see them unusually well
+    repeats_border: bool = False  # its outermost unknowns stand for many, so their sensitivity is unusually high
     keeps_zeros: bool = True  # false if rounding errors spread from bright elements to all, as through an FFT
 
     @abstractmethod

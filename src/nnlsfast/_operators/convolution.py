@@ -52,28 +52,30 @@ class _Map(LinearOperator):
 
 
 class Convolution(_Map):
-    """Convolution of a signal, image or volume with a PSF, as a linear operator: `A @ x` and `A.T @ y`.
+    """The convolution of a signal, an image or a volume with a PSF, as a linear operator.
 
-    It is a `scipy.sparse.linalg.LinearOperator`, and `A @ B` composes it with another.
+    `A @ x` convolves, and `A.T @ y` applies the adjoint. It is a `scipy.sparse.linalg.LinearOperator`, and `A @ B`
+    composes it with another operator.
 
     Parameters
     ----------
     psf
-        The kernel, with 1, 2 or 3 axes, or a `psf.grid`. It is used as given, not normalised.
+        The kernel, with 1, 2 or 3 axes, or a `psf.grid`. It is not normalised.
     shape
         The shape of the data `y`.
     boundary
-        `"periodic"`, `"zero"` and `"reflect"` equal `scipy.ndimage.convolve` with the modes `wrap`,
-        `constant` and `reflect`. With `"free"`, `x` includes the light from outside the frame, so `x_shape`
-        is `shape + psf.shape - 1`, and the frame starts at index `psf.shape - 1 - center` of `x`.
+        `"periodic"`, `"zero"` and `"reflect"` give the results of `scipy.ndimage.convolve` with the modes `wrap`,
+        `constant` and `reflect`. With `"free"`, `x` also includes the light from outside the frame. `x_shape` is then
+        `shape + psf.shape - 1`, and the frame starts at index `psf.shape - 1 - center` of `x`.
     center
-        The index of the PSF's origin; by default `psf.shape // 2`.
+        The index of the PSF's origin. The default is `psf.shape // 2`.
     engine
-        `"fft"`, `"banded"` (direct sums, for narrow or separable PSFs), or `"auto"` for the faster.
+        `"fft"`, `"banded"` for direct sums, which suit narrow or separable PSFs, or `"auto"` for the faster of the two.
     tolerance
-        0 is exact. Otherwise a PSF with wide, smooth wings is split into an exact core and a halo on a coarse grid,
-        if that is much quicker. The error in a blurred scene is then about this share of its contrast; `deconvolve`
-        takes 0.003. With `"free"`, `x` then extends only as far as the core reaches, so read its size from `x_shape`.
+        With 0 the convolution is exact. With a positive value, a PSF that has wide, smooth wings is split into an exact
+        core and a halo on a coarse grid, if that is much faster. The error in a blurred scene is then about this
+        fraction of its contrast. `deconvolve` uses 0.003. With a free boundary, `x` then extends only as far as the
+        core reaches, so take its size from `x_shape`.
     """
 
     def __init__(
@@ -115,13 +117,13 @@ class Convolution(_Map):
 
 
 def compose(outer: Any, inner: Any) -> LinearOperator:
-    """The operator `x -> outer @ (inner @ x)`. Each may be anything that `solve` takes as `A`."""
+    """Return the operator `x -> outer @ (inner @ x)`. Each argument may be anything that `solve` takes as `A`."""
     return _Map(Composition(as_operator(outer), as_operator(inner)))
 
 
 def stack(operators: Sequence[Any]) -> LinearOperator:
-    """The operator that applies each of several to one `x`.
+    """Return the operator that applies each of several operators to the same `x`.
 
-    Its data are theirs along a new first axis or, if their shapes differ, flat and end to end.
+    Their outputs are stacked along a new first axis. If their shapes differ, they are flattened and concatenated.
     """
     return _Map(Stack([as_operator(one) for one in operators]))

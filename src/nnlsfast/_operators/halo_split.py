@@ -23,7 +23,7 @@ _GROWTH = 2**0.5  # of the core, from one trial to the next
 _ENERGY = 0.9  # the share of the PSF's energy that sets the core's proportions
 _RESAMPLING_COST = 0.3  # for each datum, in elements of a transform
 _FIXED_COST = 2**15  # of the further launches and plans, in the same unit
-_LEAST_GAIN = 1.5  # a smaller one does not pay for giving up the exact convolution
+_MIN_GAIN = 1.5  # a smaller one does not pay for giving up the exact convolution
 
 
 class Split(NamedTuple):
@@ -105,7 +105,7 @@ def choose_split(
     """
     taps, size = psfs[0].shape, math.prod(shape)
     margins = [{"periodic": 0, "zero": k // 2}.get(boundary, k - 1) for k in taps]
-    best, least = None, math.prod(map(fast_size, map(int, np.add(shape, margins)))) / _LEAST_GAIN
+    best, least = None, math.prod(map(fast_size, map(int, np.add(shape, margins)))) / _MIN_GAIN
     least -= _RESAMPLING_COST * size + _FIXED_COST
     if least < size:
         return None

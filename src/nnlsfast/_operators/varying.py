@@ -15,7 +15,7 @@ from nnlsfast._backend.base import Backend, Product
 from nnlsfast._backend.grid import Grid, Placement, as_three_axes
 from nnlsfast._backend.kernel import Vector
 from nnlsfast._backend.padded_fft import Border
-from nnlsfast._backend.window import Window
+from nnlsfast._backend.region import Region
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.combined import InTurn
@@ -105,8 +105,8 @@ class _Patches:
             axes = tuple(span.placements(taps) for span, taps in zip(patch, psf.shape, strict=True))
             grid = Grid(*zip(*as_three_axes(axes, single), strict=True))
             inside = [range(span.scene.start - k, span.scene.stop - k) for span, k in zip(patch, starts, strict=True)]
-            source = Window(backend, inside, x_shape, [span.weights for span in patch])
-            target = Window(backend, [span.data for span in patch], y_shape)
+            source = Region(backend, inside, x_shape, [span.weights for span in patch])
+            target = Region(backend, [span.data for span in patch], y_shape)
             self._patches.append((backend.fft_product(grid, psf.reshape(as_three_axes(psf.shape, 1))), source, target))
         self._scratch = backend.zeros(max(window.size for _, *windows in self._patches for window in windows))
 

@@ -64,7 +64,7 @@ binding.add_symbol(PYTHON_TABLE, _TABLE.ctypes.data)
 _DATA, _NDIM, _SHAPE, _DTYPE, _FLAGS = 0, 1, 2, 5, 6
 _KIND, _ITEM_SIZE = 1, 3
 _CONTIGUOUS_AND_ALIGNED, _BIG_ENDIAN = 0x101, ord(">")
-_MOST_AXES = 8
+_MAX_AXES = 8
 
 
 @inlined
@@ -81,7 +81,7 @@ def _describe(arguments: int, payload: int, signature: int) -> int:
     """Write both, and return the signature's length."""
     python, words, text, parents = python_table(), words_at(payload), bytes_at(signature), words_at(stack_memory())
     node, position, depth, used, length = arguments, 0, 0, 0, 0
-    while used + 2 * depth + _MOST_AXES + 2 < STACK_WORDS and length + 5 < 8 * STACK_WORDS:
+    while used + 2 * depth + _MAX_AXES + 2 < STACK_WORDS and length + 5 < 8 * STACK_WORDS:
         if position == call_address(python[_LENGTH], (node,)):
             text[length], length, depth = CLOSE, length + 1, depth - 1
             if depth < 0:
@@ -94,7 +94,7 @@ def _describe(arguments: int, payload: int, signature: int) -> int:
             array = words_at(item + python[_HEADER])
             dtype, ndim = array[_DTYPE] + python[_HEADER], array[_NDIM] & 255
             is_plain = array[_FLAGS] & _CONTIGUOUS_AND_ALIGNED == _CONTIGUOUS_AND_ALIGNED
-            if not is_plain or bytes_at(dtype)[8 * _KIND + 2] == _BIG_ENDIAN or ndim > _MOST_AXES:
+            if not is_plain or bytes_at(dtype)[8 * _KIND + 2] == _BIG_ENDIAN or ndim > _MAX_AXES:
                 break
             text[length + 1], text[length + 2] = bytes_at(dtype)[8 * _KIND], words_at(dtype)[_ITEM_SIZE]
             text[length + 3], words[used] = ndim, array[_DATA]
@@ -192,7 +192,7 @@ class _Addresses(dict[bytes, int]):
 
 
 class Compiled:
-    """A function that Python calls. It takes numbers, tuples and contiguous arrays, which it sees as `views`."""
+    """A function that Python calls. It takes numbers, tuples and contiguous arrays, which it sees as `raw_arrays`."""
 
     is_task = False
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from llvmlite import binding
 
-from nnlsfast._runtime import cache, processors, sources
+from nnlsfast._runtime import cache, digests, processors
 from nnlsfast._runtime.processors import Processor
 
 _CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK")  # code for debugging must not be mixed up with the usual
@@ -39,10 +39,10 @@ class Variant:
 
     def symbol(self) -> str:
         form = self.signature, self.is_task, self.as_written, _CHECKS_BOUNDS, binding.get_process_triple()
-        return f"kernel_{sources.digest((sources.digest_of(self.function), form))}"
+        return f"kernel_{digests.digest((digests.digest_of(self.function), form))}"
 
     def entry(self, processor: Processor) -> str:
-        return f"{self.symbol()}-{sources.digest(processor)[:12]}"
+        return f"{self.symbol()}-{digests.digest(processor)[:12]}"
 
     def compile(self, targets: list[Processor]) -> list[bytes]:
         from nnlsfast._runtime import compiler

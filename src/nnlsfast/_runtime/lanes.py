@@ -12,9 +12,9 @@ WIDTH = 8  # one register of AVX-512, or several narrower ones, whose latencies 
 
 
 @primitive
-def lanes(view: Any) -> Any:
+def lanes(array: Any) -> Any:
     """A view of the same numbers as lanes. A vector loses what does not fill its lanes; a matrix must have none."""
-    return view
+    return array
 
 
 @primitive

@@ -81,7 +81,7 @@ def distribute(address: int, threads: int, flush: int, count: int, function: int
 
 
 def serve(address: int, thread: int, polls: int) -> int:
-    """The life of a helper."""
+    """The main loop of a helper thread."""
     control, done, idle = words_at(address), 0, 0
     while idle < polls and not atomic_load(control, _QUIT):
         serial = atomic_load(control, _OPEN)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._util.extras import require
 
-_MOST_SAMPLES = 2**20
+_MAX_SAMPLES = 2**20
 
 
 def draw(
@@ -27,7 +27,7 @@ def draw(
     grid = figure.subplots(2 + is_volume, 2, height_ratios=[3, 2, 3] if is_volume else None)
     (before, after), (residual, convergence) = grid[0], grid[-1]
     data, misfit = (x, None) if fit is None else fit
-    plane, row = _through_the_light(x)
+    plane, row = _best_sections(x)
     # One scale for both, unless `A` changes the shape, and so perhaps the units.
     is_alike = data.ndim > 1 or data.shape == x.shape
     norm = _stretch(_cut(data, plane), _cut(x, plane) if is_alike else _cut(data, plane))
@@ -56,8 +56,8 @@ def draw(
     return figure
 
 
-def _through_the_light(x: NDArray[Any]) -> tuple[int, int]:
-    """The plane of a volume that has most contrast, and its row that has."""
+def _best_sections(x: NDArray[Any]) -> tuple[int, int]:
+    """Return the plane of a volume that has the highest contrast, and the row of that plane that has."""
     planes = x.reshape(-1, *(1, *x.shape)[-2:])
     plane = int(np.argmax([np.var(one, dtype=float) for one in planes]))
     return plane, int(planes[plane].var(axis=1, dtype=float).argmax())
@@ -104,7 +104,7 @@ def _stretch(data: NDArray[Any], restored: NDArray[Any]) -> Any:
 
 def _show(axes: Any, values: NDArray[Any], title: str, norm: Any, colours: str = "gray", aspect: str = "equal") -> None:
     axes.set_title(title)
-    (rows, columns), stride = values.shape, math.ceil(math.sqrt(values.size / _MOST_SAMPLES))
+    (rows, columns), stride = values.shape, math.ceil(math.sqrt(values.size / _MAX_SAMPLES))
     if rows == 1:
         axes.plot(values[0], color="black", linewidth=0.8)
     else:

@@ -71,7 +71,7 @@ def _hold(i: int, g: Vector, marks: Vector) -> None:
 
 
 class Iterate:
-    """The point that a method moves, during one minimisation. Everything is in the solver's units."""
+    """The current point of one minimisation, which a method updates. Everything is in the solver's units."""
 
     def __init__(self, objective: Objective, scaling: Scaling, workspace: Workspace, x: Vector, bounded: bool) -> None:
         self.objective, self.scaling, self.workspace = objective, scaling, workspace

@@ -16,8 +16,8 @@ from nnlsfast._solve.workspace import Workspace
 
 SUFFICIENT_DECREASE = 1e-4  # γ and β of Benvenuto et al. 2010
 BACKTRACK = 0.4
-MOST_BACKTRACKS = 60  # by then the step is below the rounding of any float
-_ACCURACY, _MOST_REFINEMENTS, _MOST_CHANGE = 0.01, 8, 10.0  # of a step, in the search for the best
+MAX_BACKTRACKS = 60  # by then the step is below the rounding of any float
+_ACCURACY, _MAX_REFINEMENTS, _MAX_CHANGE = 0.01, 8, 10.0  # of a step, in the search for the best
 
 
 class Line:
@@ -54,7 +54,7 @@ class Line:
         """The first of `step`, `β step`, `β² step`, ... that is good, or else 0, which is then tried too."""
 
         def trial(step: Scalar, trials: Scalar) -> tuple[Scalar, ...]:
-            return is_good(step) | (step <= 0), where(trials < MOST_BACKTRACKS, step * BACKTRACK, 0.0), trials + 1
+            return is_good(step) | (step <= 0), where(trials < MAX_BACKTRACKS, step * BACKTRACK, 0.0), trials + 1
 
         return self._objective.backend.repeat(trial, step, 1)[0]
 
@@ -77,10 +77,10 @@ class Line:
         cubic = where(last, ratio(curvature - its_curvature, step - last), 0.0)
         square = curvature - cubic * step
         bottom = square + root(maximum(square * square - 6 * cubic * self.slope, 0.0))
-        best = maximum(ratio(-2 * self.slope, maximum(bottom, 0.0), math.inf), step / _MOST_CHANGE)
-        best = minimum(best, where(falls, minimum(step * _MOST_CHANGE, limit), step * BACKTRACK))
-        is_done = falls & ((abs(best - step) <= _ACCURACY * step) | (trials >= _MOST_REFINEMENTS))
-        return is_done | (step <= 0), where(trials < MOST_BACKTRACKS, best, 0.0), step, curvature, trials + 1
+        best = maximum(ratio(-2 * self.slope, maximum(bottom, 0.0), math.inf), step / _MAX_CHANGE)
+        best = minimum(best, where(falls, minimum(step * _MAX_CHANGE, limit), step * BACKTRACK))
+        is_done = falls & ((abs(best - step) <= _ACCURACY * step) | (trials >= _MAX_REFINEMENTS))
+        return is_done | (step <= 0), where(trials < MAX_BACKTRACKS, best, 0.0), step, curvature, trials + 1
 
     def copy_if(self, condition: Scalar, other: "Line") -> None:
         """Take another's direction and product. The slope must be set afresh."""

@@ -12,7 +12,7 @@ from nnlsfast._backend.kernel import Vector
 from nnlsfast._operators.base import Operator
 from nnlsfast._terms.data import DataTerm
 from nnlsfast._terms.penalty import Penalty, PenaltyTerm
-from nnlsfast._terms.split import NO_SPLIT, Split
+from nnlsfast._terms.split import NO_SPLIT, GradientSplit
 
 
 class Objective:
@@ -35,7 +35,9 @@ class Objective:
         for term, penalty in zip(self.penalties, penalties, strict=True):
             dtype = self.backend.dtype
             if not term.configure(penalty, x_unit, self.term.value_unit) < float(np.finfo(dtype).max) ** 0.4:
-                raise ValueError(f"penalty is out of all proportion to the data, for {dtype}: scale it to their units")
+                raise ValueError(
+                    f"penalty is too large or too small against the data for {dtype}: scale it to their units"
+                )
 
     def forward(self, x: Vector, out: Vector) -> None:
         self.products += 1
@@ -54,7 +56,7 @@ class Objective:
         """Products with the Hessian, if it is `AᵀA` and they are cheaper than two with `A`."""
         return self._gram if self.term.quadratic and self.term.uniform and not self.penalties else None
 
-    def add_penalties(self, x: Vector, gradient: Vector, split: Split) -> float:
+    def add_penalties(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:
         """Add to the gradient and its split, and return their value."""
         value, (_, total, stored) = 0.0, split
         for penalty in self.penalties:

@@ -21,7 +21,7 @@ class _ReadOnly(dict[str, float]):
     """Unlike a `MappingProxyType`, it can be written as JSON, and it is pickled as a plain dict."""
 
     def _refuse(self, *_: Any, **__: Any) -> Any:
-        raise TypeError("estimates is a read-only summary: pass a changed plan to restore otherwise")
+        raise TypeError("estimates is a read-only summary: to change the noise model, pass a modified plan")
 
     __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
@@ -36,17 +36,17 @@ class Result:
     x: NDArray[Any]
     """The solution."""
     nit: int
-    """The iteration that gave `x`. For inner-outer methods, inner steps count."""
+    """The number of the iteration that gave `x`. For inner-outer methods, the inner steps are counted."""
     success: bool
     """Whether a stopping rule was met or, with `stop=None`, all the iterations were run."""
     status: int
-    """0: success. 1: `max_iter` came first. 2: the callback stopped the run. 3: it stalled far from the minimum."""
+    """0 for success, 1 if `max_iter` was reached, 2 if the callback stopped the run, and 3 if the run stalled."""
     message: str
     """Why the run ended."""
     objective: float
     """The objective at `x`, in the data's units."""
     n_matvec: int
-    """Products with `A` or its adjoint, set-up included. One with `AᵀA` counts as two."""
+    """The number of products with `A` or its adjoint, including the set-up. A product with `AᵀA` counts as two."""
     history: dict[str, NDArray[np.float64]]
     """`"objective"` and `"n_matvec"` at the start and after each iteration, even those past `nit`."""
     method: str
@@ -54,25 +54,27 @@ class Result:
     noise: str
     """The noise model that was fitted."""
     estimates: Mapping[str, float] = field(default_factory=dict)
-    """A read-only summary of what `deconvolve` found, in the image's units; for a stack, the mean over the frames.
+    """A read-only summary of what `deconvolve` measured, in the image's units. Several frames give their mean.
 
-    `sigma`: the noise's typical standard deviation. `gain` and `offset`: its variance is
-    `gain * (brightness - offset)`, if it grows with brightness. `correlation`: 1 for white noise, and more if it is
-    resampled. `background`: the mean of what was taken off. `sky` and `sky_range`: the mean and the range of the sky,
-    if one was found. `ignored`: the pixels left out of the fit, of which `saturated` are at the top of the range and
-    `damaged` were found to be bad. `psf_pedestal`: the share of the PSF's sum that was a constant, and was removed.
-    `sky_excess`: the level by which noise fitted on an empty sky was trimmed. `weight`: the mean of the default
-    method's regularisation weights. `sources`: their number. `psf_width_x` and so on: the factors by which they
-    changed the PSF's width. `psf_error`: the share of the brightest ones' light that the PSF still misplaces.
+    - `sigma` is the typical standard deviation of the noise.
+    - `gain` and `offset` give the variance as `gain * (brightness - offset)`, if it grows with the brightness.
+    - `correlation` is 1 for white noise, and larger for the noise of a resampled image.
+    - `background` is the mean of what was subtracted. `sky` and `sky_range` are the mean and the range of the sky.
+    - `ignored` counts the pixels that were not fitted, including the `saturated` ones and the bad ones, `damaged`.
+    - `psf_pedestal` is the fraction of the PSF's sum that was a constant pedestal, and was removed.
+    - `sky_excess` is the level that was subtracted to remove the bias of `x >= 0` on an empty sky.
+    - `weight` is the mean regularisation weight of the default method.
+    - `sources` is the number of point sources. `psf_width_x` and so on are the factors by which they changed the
+      PSF's width, and `psf_error` is the fraction of the brightest sources' light that the PSF fails to model.
     """
     frames: tuple["Result", ...] = ()
     """For a stack of frames or channels, the result of each, in C order."""
     plan: Plan | None = None
-    """The plan that `deconvolve` followed."""
+    """The noise model and the background that `deconvolve` used."""
     background: NDArray[Any] | float = 0.0
-    """What `deconvolve` took off, as a number or an image, so that `x + background` has the image's flux."""
+    """The number or image that `deconvolve` subtracted, so that `x + background` has the flux of the input."""
     chi2: float | None = None
-    """The mean squared residual of `deconvolve`, in units of the plan's noise. A good fit has a little under 1."""
+    """The reduced chi-square of `deconvolve`, under the plan's noise model. A good fit gives a little less than 1."""
     sources: Any = None
     """The point sources that `deconvolve` fitted: a structured array for `astropy.table.Table` or pandas.
 
@@ -81,7 +83,7 @@ class Result:
     2 for a source near the border, 4 for a saturated one and 8 for a bad fit.
     """
     psf: Any = None
-    """The PSF with its widths as the sources refined them; of the first frame, if there are several."""
+    """The PSF after its width was refined from the point sources. For several frames, it is that of the first."""
     _extended: NDArray[Any] | None = None
     _thumbnail: Any = None  # in place of `_fit`, in results that release 0.1 stored
     _fit: Fit | StackFit | ReorderedFit | None = None
@@ -91,12 +93,12 @@ class Result:
 
     @property
     def extended(self) -> NDArray[Any]:
-        """`x` without the point sources."""
+        """The extended emission, which is `x` without the point sources."""
         return self.x if self._extended is None else self._extended
 
     @cached_property
     def model(self) -> NDArray[Any]:
-        """What the data would be without noise: `A x` plus the background, with the light from outside the frame."""
+        """The fitted model of the data: `A x` plus the background, including the light from outside the frame."""
         return self._kept_fit().model()
 
     @cached_property
@@ -107,15 +109,15 @@ class Result:
     def _kept_fit(self) -> Fit | StackFit | ReorderedFit:
         if self._fit is None:
             raise AttributeError(
-                "this result kept no model, as it is of a blank frame or from release 0.1: run it again"
+                "this result has no model, because its frame is blank or release 0.1 saved it: run it again"
             )
         return self._fit
 
     def plot(self) -> Any:
-        """A Matplotlib figure of before, after, residual and convergence, which `savefig` writes to a file.
+        """Return a Matplotlib figure of the input, the result, the residual and the convergence.
 
-        A volume is cut along XY and XZ through its light, and a stack shows its first frame.
-        It needs the `plot` extra.
+        A volume is shown as XY and XZ sections through its brightest structure, and a series by its first frame. Save
+        the figure with its `savefig` method. This needs the `plot` extra.
         """
         shown = next((frame for frame in self.frames if frame._fit or frame._thumbnail), self)
         title = f"{shown.method}, {shown.noise} noise, {shown.nit} iterations: {shown.message}"

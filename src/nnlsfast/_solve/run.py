@@ -33,10 +33,10 @@ def _export(i: int, out: Vector, x: Vector, unit: Real, lower: Operand, upper: O
 
 
 class Run:
-    """An operator and a noise model on a backend. `load` gives it data, and `minimise` goes on from `x`.
+    """An operator and a noise model on a backend. `load` gives it data, and `minimise` continues from `x`.
 
-    New data, weights or penalties reuse its plans and buffers. Without a penalty, unknowns that the data see
-    less than `hold_below` times as well as the best seen stay where they start.
+    New data, weights or penalties reuse its plans and buffers. Without a penalty, unknowns whose sensitivity is below
+    `hold_below` times the largest stay at their starting values.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Run:
         self.workspace = Workspace(backend, self.objective.size, self.objective.data_size)
         self.x: Vector = backend.zeros(self.objective.size)
         self._background: Field = 0.0
-        self._sensed: tuple[Field, bool] | None = None
+        self._sensitivity_inputs: tuple[Field, bool] | None = None
 
     def load(
         self,
@@ -60,12 +60,12 @@ class Run:
         levels: Levels | None = None,
     ) -> None:
         """Everything is in the user's units. A mask is weights of 0."""
-        run, scaling, known = self.backend.run, self.scaling, self._sensed
+        run, scaling, known = self.backend.run, self.scaling, self._sensitivity_inputs
         if not (known and known[1] == bool(penalties) and (known[0] is weights or np.array_equal(known[0], weights))):
-            self._sensed = None
+            self._sensitivity_inputs = None
             self.objective.term.set_weights(weights)
-            scaling.sense(None if penalties else self._hold_below)  # a penalty decides what the data leave open
-            self._sensed = weights, bool(penalties)
+            scaling.compute_sensitivity(None if penalties else self._hold_below)  # a penalty constrains all unknowns
+            self._sensitivity_inputs = weights, bool(penalties)
         scaling.load(y, background, levels.unit if levels else 0.0)
         self.objective.set_penalties(penalties, scaling.x_unit)
         self.objective.products, self._background = 0, background

@@ -16,7 +16,7 @@ from nnlsfast._solve.sensitivity import Sensitivity
 from nnlsfast._terms.data import RangeError
 from nnlsfast._terms.split import NO_SPLIT, STORES_U, STORES_V, TINY
 
-_LEAST_START = 1e-3  # of the data's rms: the multiplicative methods cannot leave zero
+_MIN_START = 1e-3  # of the data's rms: the multiplicative methods cannot leave zero
 
 
 class Levels(NamedTuple):
@@ -28,7 +28,7 @@ class Levels(NamedTuple):
 
 
 class Scaling:
-    """`sense` follows new weights, and `load` and `split` new data."""
+    """Call `compute_sensitivity` after the weights change, and `load` and `split` after the data change."""
 
     def __init__(self, objective: Objective, bounds: tuple[Field, Field]) -> None:
         if any(isinstance(bound, np.ndarray) for bound in bounds):  # both or neither, which halves the kernels
@@ -36,7 +36,7 @@ class Scaling:
         self._objective, self._bounds, backend = objective, bounds, objective.backend
         self.given_bounds = self.bounds = tuple(map(backend.operand, bounds))  # in the user's units, and in ours
         self.levels = Levels(1.0, 0.0, 0.0)
-        self.x_unit = self.gradient_scale = self._pull = 1.0
+        self.x_unit = self.gradient_scale = self._back_norm = 1.0
         has_split = objective.operator.nonnegative and np.min(bounds[0]) >= 0
         self.stored = (STORES_U if objective.term.quadratic else STORES_V) if has_split else NO_SPLIT
         self.part: Operand = backend.zeros(objective.size) if self.stored == STORES_U else 1.0
@@ -51,8 +51,8 @@ class Scaling:
         """`Aᵀw`, where the gradient is split."""
         return self.sensitivity.values if self.sensitivity else 1.0
 
-    def sense(self, hold_below: float | None) -> None:
-        """Unknowns that the data see less than `hold_below` times as well as the best seen are held."""
+    def compute_sensitivity(self, hold_below: float | None) -> None:
+        """Unknowns whose sensitivity is below `hold_below` times the largest stay fixed at their start."""
         backend, term = self._objective.backend, self._objective.term
         if self.sensitivity is None:
             weights = 1.0 if term.uniform else backend.download(term.weights)
@@ -79,15 +79,15 @@ class Scaling:
     def split(self, back: Vector, scratch: Vector, levels: Levels | None) -> None:
         """Split the gradient for the loaded data, and leave `AᵀW(y - b)` in `back`."""
         objective, term, sensitivity = self._objective, self._objective.term, self.sensitivity
-        flux = term.weigh_signal(scratch)
+        flux = term.weighted_signal(scratch)
         objective.adjoint(scratch, back)
-        self._pull = math.sqrt(objective.backend.run(vectors.dot, back, back, 1.0)[0])
-        self.gradient_scale = (self._pull if sensitivity is None or term.quadratic else sensitivity.norm) or 1.0
+        self._back_norm = math.sqrt(objective.backend.run(vectors.dot, back, back, 1.0)[0])
+        self.gradient_scale = (self._back_norm if sensitivity is None or term.quadratic else sensitivity.norm) or 1.0
         if sensitivity is None:
             return
         if levels is None:
             total = sensitivity.total if sensitivity.total > 2 * TINY * objective.size else 1.0  # or else `A` is zero
-            flat = max(flux / total, _LEAST_START * math.sqrt(term.energy / total))
+            flat = max(flux / total, _MIN_START * math.sqrt(term.energy / total))
             levels = Levels(term.unit, flat, sensitivity.least_shift(back) if self.stored == STORES_U else 0.0)
         if self.stored == STORES_U:
             sensitivity.shift(back, self.part, levels.shift)
@@ -96,6 +96,6 @@ class Scaling:
     def start(self, back: Vector, back_project: bool) -> None:
         """Turn what `split` left into a start: the data's local mean, or flat with their flux."""
         if self.sensitivity is None:
-            self._objective.backend.run(vectors.assign, back, self._pull / math.sqrt(len(back)), 1.0)
+            self._objective.backend.run(vectors.assign, back, self._back_norm / math.sqrt(len(back)), 1.0)
         else:
-            self.sensitivity.start(back, self.levels.flat, _LEAST_START * self.levels.flat, back_project)
+            self.sensitivity.start(back, self.levels.flat, _MIN_START * self.levels.flat, back_project)

@@ -1,6 +1,6 @@
-"""How well the data see each unknown: `Aᵀw`, for an operator without negative entries.
+"""The sensitivity of the data to each unknown, `Aᵀw`, for an operator without negative entries.
 
-Borders, masks and weights keep it from being 1. Its sign is borrowed to mark the unknowns that are held.
+Borders, masks and weights keep it from being 1. A negative sign marks the unknowns that are held fixed.
 """
 
 import math

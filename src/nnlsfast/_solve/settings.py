@@ -9,7 +9,7 @@ import numpy as np
 
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.devices import backend_for
-from nnlsfast._solve.methods import catalogue
+from nnlsfast._solve.methods import registry
 from nnlsfast._solve.methods.protocol import Method
 from nnlsfast._solve.result import State
 from nnlsfast._solve.stopping.base import Check, FunctionRule, Rule
@@ -44,7 +44,7 @@ class Settings:
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
-        method, callback = catalogue.find(given["method"]), given["callback"]
+        method, callback = registry.find(given["method"]), given["callback"]
         penalties = _checked_penalties(given["penalty"], method)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback={callback!r} cannot be called: pass a function of one argument")
@@ -54,7 +54,7 @@ class Settings:
             raise ValueError("stop=None runs exactly max_iter iterations, but max_iter is None: pass a number")
         return cls(
             method,
-            catalogue.checked_options(method, given["options"]),
+            registry.checked_options(method, given["options"]),
             penalties,
             _checked_noise(given["noise"], method),
             rules,
@@ -78,7 +78,7 @@ def _checked_noise(noise: Any, method: Method) -> str:
     noise = check.choice(noise, ("auto", *TERMS), "noise")
     if noise == "auto":
         return noise if method._scaled else method.noise[0]
-    catalogue.refuse_unless(method, lambda m: noise in m.noise, f"noise={noise!r}")
+    registry.refuse_unless(method, lambda m: noise in m.noise, f"noise={noise!r}")
     return noise
 
 
@@ -87,7 +87,7 @@ def _checked_penalties(given: Any, method: Method) -> tuple[Penalty, ...]:
         if not isinstance(penalty, Penalty):
             raise TypeError(f"penalty={penalty!r} is not a penalty: pass one such as Tikhonov(0.1), or a list of them")
         handles = functools.partial(Method._handles, penalty=penalty)
-        catalogue.refuse_unless(method, handles, f"penalty={type(penalty).__name__}")
+        registry.refuse_unless(method, handles, f"penalty={type(penalty).__name__}")
     return tuple(penalty for penalty in penalties if np.any(penalty.weight))
 
 

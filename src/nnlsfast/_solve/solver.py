@@ -13,8 +13,8 @@ from nnlsfast._backend.base import Field
 from nnlsfast._backend.kernel import Vector
 from nnlsfast._operators.base import Operator
 from nnlsfast._operators.matrix import as_operator
-from nnlsfast._solve.methods.catalogue import find, refuse_unless
 from nnlsfast._solve.methods.protocol import Method
+from nnlsfast._solve.methods.registry import find, refuse_unless
 from nnlsfast._solve.result import OUT_OF_ITERATIONS, STALLED, Result
 from nnlsfast._solve.run import LastRun, Run, Start
 from nnlsfast._solve.settings import Callback, Penalties, Settings, Stop
@@ -25,7 +25,7 @@ from nnlsfast._util import checks as check
 from nnlsfast._util import device_arrays
 
 MAX_ITER = 20_000
-MOST_DENSE_ENTRIES = 2**25  # of a matrix that `nnls` factorises
+MAX_DENSE_ENTRIES = 2**25  # of a matrix that `nnls` factorises
 TOLERANCE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
 _FLOAT64 = np.dtype(np.float64)
 _TRUSTED_PRODUCTS = 100  # float64 meets its tolerance within so few only on a well-conditioned problem
@@ -38,9 +38,9 @@ _FAR = 0.01  # of the peak of `x`
 
 
 class Solver:
-    """`solve` for one operator and many right-hand sides, with plans and buffers made once.
+    """A reusable form of `solve` for one operator and many right-hand sides. FFT plans and buffers are made once.
 
-    It takes the keywords of `solve`. Threads may share one, but it runs one call at a time.
+    It takes the keywords of `solve`. Several threads can share a solver, but it runs one call at a time.
     """
 
     def __init__(
@@ -108,13 +108,13 @@ class Solver:
                     result, message=f"no convergence by max_iter={max_iter}: {self._remedy(noise)}"
                 )
             is_doubtful = result.success and (dtype != _FLOAT64 or result.n_matvec > _TRUSTED_PRODUCTS)
-            if is_doubtful and self._moves_on(data, noise, check.real_array(result.x, "x"), dtype):
+            if is_doubtful and self._is_still_moving(data, noise, check.real_array(result.x, "x"), dtype):
                 message = f"the gradient is small, but x is still far from the minimum: {self._remedy(noise)}"
                 return dataclasses.replace(result, success=False, status=STALLED, message=message)
             return result
 
-    def _moves_on(self, data: Any, noise: str, x: NDArray[Any], dtype: np.dtype[Any]) -> bool:
-        """Whether more steps in float64 take `x` far. Ill-conditioning hides that from the gradient."""
+    def _is_still_moving(self, data: Any, noise: str, x: NDArray[Any], dtype: np.dtype[Any]) -> bool:
+        """Whether further steps in float64 change `x` much. A small gradient does not show that if `A` is ill-posed."""
         settings, operator = self._settings, self._operator
         last = self._last if dtype == _FLOAT64 else self._last_check
         run = last.get((noise, _FLOAT64), lambda: Run(settings.backend(_FLOAT64), operator, noise, self._bounds, 0))
@@ -131,7 +131,7 @@ class Solver:
 
     def _remedy(self, noise: str) -> str:
         """For a problem that is too ill-conditioned to iterate on."""
-        is_small = math.prod(self._operator.x_shape + self._operator.y_shape) <= MOST_DENSE_ENTRIES
+        is_small = math.prod(self._operator.x_shape + self._operator.y_shape) <= MAX_DENSE_ENTRIES
         penalties = self._settings.penalties
         is_plain = all(type(one) in (L1, Tikhonov) and getattr(one, "operator", None) is None for one in penalties)
         if is_small and noise == "gaussian" and is_plain:
@@ -191,44 +191,46 @@ def solve(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:
-    """Minimise the misfit of `A x + background` to `y`, plus a penalty, within bounds.
+    """Fit `A x + background` to the data `y`, with an optional regularisation penalty and within bounds on `x`.
 
     Parameters
     ----------
     A
-        A `Convolution`, an array, a SciPy sparse matrix, or anything with `shape`, `matvec` and `rmatvec`.
+        A `Convolution`, an array, a SciPy sparse matrix, or any object with `shape`, `matvec` and `rmatvec`.
     y
-        The data, in the shape that `A` gives, or flat.
+        The data, either in the shape that `A` produces or flattened.
     method, options
-        A name or an entry from `methods`, or a `nnlsfast.extend.Method`, and a dict of its options.
+        The method, and a dict of its options. Pass a name or an entry from `methods`, or a `nnlsfast.extend.Method`.
     noise
         `"gaussian"` for least squares, `"poisson"` for the Kullback-Leibler divergence, or `"auto"`.
     background
         A known number or array that is added to `A x`.
     weights
-        Inverse variances of the data. A value with weight 0 is ignored, even if it is NaN.
+        The inverse variances of the data. A value of weight 0 is ignored, even if it is NaN.
     penalty
-        `Tikhonov`, `L1`, `EdgePreserving`, `Roughness` or a `nnlsfast.extend.Penalty`, or a list of them, which add.
+        `Tikhonov`, `L1`, `EdgePreserving`, `Roughness` or a `nnlsfast.extend.Penalty`. The penalties in a list are
+        added.
     bounds
-        Lower and upper limits on `x`: numbers, arrays, or None for no limit; or a SciPy `Bounds`.
+        The lower and upper limits on `x`, each a number, an array, or None for no limit. A SciPy `Bounds` works too.
     x0
-        The start. Multiplicative methods keep its zeros, which imposes a support.
+        The starting point. Multiplicative methods keep its zeros at zero, so you can use it to impose a support.
     stop
-        `"auto"` (the projected gradient is small, and more steps in float64 hardly move `x`), None (exactly
-        `max_iter` iterations), a rule, a function of what `callback` gets that returns True to stop, or a list of
-        these, of which the first that is met ends the run.
+        When to stop. `"auto"` stops once the projected gradient is small and further steps in float64 hardly change
+        `x`. None runs exactly `max_iter` iterations. You can also pass a stopping rule, or a function that takes the
+        same argument as `callback` and returns True to stop. With a list of these, the first that is met ends the run.
     max_iter
-        The most iterations; by default 20000.
+        The maximum number of iterations. The default is 20000.
     device
-        `"cpu"` or `"cuda"`. On CUDA, a `y` that is a device array is not copied, and gives `x` as one.
+        `"cpu"` or `"cuda"`. On CUDA, if `y` is a device array, it is not copied, and `x` is a device array too.
     dtype
-        The working precision; by default float32 if `y` is, and otherwise float64.
+        The working precision. The default is float32 if `y` is float32, and float64 otherwise.
     workers
-        The most threads; by default one for each processor. The result does not depend on it.
+        The maximum number of threads. The default is one for each processor. The result does not depend on it.
     progress
-        Show a progress bar on standard error.
+        Whether to show a progress bar on standard error.
     callback
-        Called after each iteration with an object that has `x`, `nit` and `objective`. Returning True stops.
+        A function that is called after each iteration, with an object that has `x`, `nit` and `objective`. If it
+        returns True, the run stops.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("A", "y")}
     return Solver(A, **keywords).solve(y)
@@ -252,7 +254,7 @@ def _checked_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Field, Field]:
         for bound, none in zip(bounds, (-math.inf, math.inf), strict=True)
     )
     if not np.all(np.less_equal(lower, upper) & np.less(lower, math.inf) & np.greater(upper, -math.inf)):
-        raise ValueError("bounds leave no value for some unknown, or are NaN: make lower <= upper everywhere")
+        raise ValueError("bounds are empty for some unknown, or are NaN: make lower <= upper everywhere")
     return lower, upper
 
 

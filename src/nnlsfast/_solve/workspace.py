@@ -8,7 +8,7 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Vector
 
-_MOST_WASTE = 1.6
+_MAX_WASTE = 1.6
 
 
 class Workspace:
@@ -34,7 +34,7 @@ class Workspace:
     def give(self, size: int) -> Vector:
         """A vector to keep. A result that takes the place of a buffer adds nothing to the peak of memory."""
         for length in sorted(self._free):
-            if self._free[length] and size <= length <= _MOST_WASTE * size:
+            if self._free[length] and size <= length <= _MAX_WASTE * size:
                 return self._free[length].pop()[:size]
         return self._backend.zeros(size)
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._solve.iterate import Iterate
-from nnlsfast._solve.methods.catalogue import methods
 from nnlsfast._solve.methods.directions import to_projection
 from nnlsfast._solve.methods.protocol import Iterations
+from nnlsfast._solve.methods.registry import methods
 from nnlsfast._solve.stopping import RelativeChange
 from nnlsfast._terms.penalties import Roughness
 
-Step = Sequence[float]  # the arguments of `to_projection`, and how far along its line to go
+RecordedStep = Sequence[float]  # the arguments of `to_projection`, and how far along its line to go
 
 RECIPES = "recipes.json"
 NOT_RECORDED = {"smoothing": 1.0} | dict.fromkeys(
@@ -71,7 +71,7 @@ def as_run(settings: ImageSettings, old: Mapping[str, Any]) -> ImageSettings:
     return dataclasses.replace(settings, method=methods["lbfgs"], penalties=(penalty,), rules=(RelativeChange(1e-5),))
 
 
-def _repeat(f: Iterate, *_: Any, steps: Sequence[Step], **__: Any) -> Iterations:
+def _repeat(f: Iterate, *_: Any, steps: Sequence[RecordedStep], **__: Any) -> Iterations:
     line = f.line()
     f.evaluate()
     highest = f.value

@@ -27,7 +27,7 @@ def _rescale(i: int, y: Vector, raw: Vector, offset: Operand, w: Operand, unit: 
 
 
 @kernel(sums=1)
-def _weigh_signal(i: int, out: Vector, y: Vector, background: Operand, w: Operand) -> tuple[Real]:
+def _weighted_signal(i: int, out: Vector, y: Vector, background: Operand, w: Operand) -> tuple[Real]:
     out[i] = at(w, i) * (y[i] - at(background, i))
     return (out[i],)
 
@@ -96,9 +96,9 @@ class DataTerm(ABC):
         self.uniform = not isinstance(weights, np.ndarray) or bool(weights.min() == self.weight_unit)
         self.weights = 1.0 if self.uniform else self._backend.operand(weights, self.weight_unit)
 
-    def weigh_signal(self, out: Vector) -> float:
+    def weighted_signal(self, out: Vector) -> float:
         """Write `w (y - b)`, and return its sum."""
-        return self._run(_weigh_signal, out, self.y, self.background, self.weights)[0]
+        return self._run(_weighted_signal, out, self.y, self.background, self.weights)[0]
 
     def signal(self, out: Vector) -> None:
         """Write `y - b`, or NaN where there is no weight."""

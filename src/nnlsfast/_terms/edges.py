@@ -8,7 +8,7 @@ import numpy as np
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Operand, Real, Vector, formula, kernel, weighted
 from nnlsfast._terms.penalty import PenaltyTerm
-from nnlsfast._terms.split import TINY, Split, add_penalty
+from nnlsfast._terms.split import TINY, GradientSplit, add_penalty
 
 # Bit `2 * axis` of `links` says that an element has a next one along the axis; the bit above, a previous.
 Strides = tuple[int, ...]
@@ -32,7 +32,14 @@ def _lengths(i: int, out: Vector, x: Vector, links: Vector, strides: Strides, w:
 
 @kernel()
 def _gradient(
-    i: int, x: Vector, g: Vector, split: Split, diffusivity: Vector, links: Vector, strides: Strides, weight: Real
+    i: int,
+    x: Vector,
+    g: Vector,
+    split: GradientSplit,
+    diffusivity: Vector,
+    links: Vector,
+    strides: Strides,
+    weight: Real,
 ) -> None:
     derivative = conductance = type(weight)(0)
     for axis in range(len(strides)):
@@ -84,7 +91,7 @@ class EdgeTerm(PenaltyTerm):
         self._weight, self._delta = weight * (x_unit / value_unit), max(float(penalty.delta) / x_unit, TINY)
         return max(self._weight, self._delta)
 
-    def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
+    def add_gradient(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:
         (total,) = self._run(_lengths, self._diffusivity, x, *self._mesh, self._profile, self._delta)
         self._run(_gradient, x, gradient, split, self._diffusivity, *self._mesh, self._weight)
         return self._weight * total

@@ -7,18 +7,18 @@ from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Operand, Real, Vector, kernel, larger, weighted
 from nnlsfast._operators.matrix import as_operator
 from nnlsfast._terms.penalty import PenaltyTerm
-from nnlsfast._terms.split import Split, add_penalty
+from nnlsfast._terms.split import GradientSplit, add_penalty
 
 
 @kernel(sums=1)
-def _weigh(i: int, values: Vector, w: Operand) -> tuple[Real]:
+def _apply_weight(i: int, values: Vector, w: Operand) -> tuple[Real]:
     value = values[i]
     values[i] = weighted(value, w, i)
     return (value * values[i],)
 
 
 @kernel()
-def _add(i: int, gradient: Vector, split: Split, x: Vector, back: Vector, weight: Real) -> None:
+def _add(i: int, gradient: Vector, split: GradientSplit, x: Vector, back: Vector, weight: Real) -> None:
     """`L` has a norm of about 1, so `weight x` bounds the curvature, and serves as `V`."""
     derivative = weight * back[i]
     add_penalty(i, gradient, split, derivative, larger(derivative, weight * x[i]))
@@ -47,7 +47,7 @@ class FilteredTerm(PenaltyTerm):
         self._weight = weight * (x_unit * self._gain) * (x_unit * self._gain / value_unit)
         return self._weight
 
-    def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
+    def add_gradient(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:
         value = self._value(x)
         self._product.adjoint(self._filtered, self._back)
         self._run(_add, gradient, split, x, self._back, self._weight)
@@ -58,4 +58,4 @@ class FilteredTerm(PenaltyTerm):
 
     def _value(self, x: Vector) -> float:
         self._product.forward(x, self._filtered)
-        return self._weight * self._run(_weigh, self._filtered, self._profile)[0] / 2
+        return self._weight * self._run(_apply_weight, self._filtered, self._profile)[0] / 2

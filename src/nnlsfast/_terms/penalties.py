@@ -11,13 +11,13 @@ from nnlsfast._terms.edges import EdgeTerm
 from nnlsfast._terms.filtered import FilteredTerm
 from nnlsfast._terms.penalty import Penalty, PenaltyTerm
 from nnlsfast._terms.roughness import RoughnessTerm
-from nnlsfast._terms.split import Split, add_penalty
+from nnlsfast._terms.split import GradientSplit, add_penalty
 from nnlsfast._util import checks as check
 
 
 @kernel(sums=1)
 def _polynomial(
-    i: int, x: Vector, gradient: Vector, split: Split, w: Operand, linear: Real, square: Real
+    i: int, x: Vector, gradient: Vector, split: GradientSplit, w: Operand, linear: Real, square: Real
 ) -> tuple[Real]:
     linear, square = weighted(linear, w, i), weighted(square, w, i)
     derivative = linear + square * x[i]
@@ -33,7 +33,7 @@ class _Polynomial(PenaltyTerm):
         self._square = weight * x_unit * (x_unit / value_unit) if penalty._degree == 2 else 0.0
         return max(self._linear, self._square)
 
-    def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
+    def add_gradient(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:
         return self._run(_polynomial, x, gradient, split, self._profile, self._linear, self._square)[0] / 2
 
     def remainder(self, x: Vector, direction: Vector, step: float) -> float:
@@ -45,9 +45,9 @@ class _Polynomial(PenaltyTerm):
 
 @dataclass(frozen=True)
 class Tikhonov(Penalty):
-    """The penalty `sum(weight * x**2) / 2` or, with an `operator` L, `sum(weight * (L @ x)**2) / 2`.
+    """The L2 penalty `sum(weight * x**2) / 2` or, with an `operator` L, `sum(weight * (L @ x)**2) / 2`.
 
-    L is anything that `solve` takes as `A`, such as a `Convolution` with a Laplacian.
+    L may be anything that `solve` takes as `A`, such as a `Convolution` with a Laplacian kernel.
     """
 
     operator: Any = field(default=None, repr=False, kw_only=True)
@@ -59,7 +59,7 @@ class Tikhonov(Penalty):
 
 @dataclass(frozen=True)
 class L1(Penalty):
-    """The penalty `sum(weight * x)`, which favours zeros. It needs `x >= 0`."""
+    """The L1 penalty `sum(weight * x)`, which favours sparse solutions. It requires `x >= 0`."""
 
     quadratic, needs_nonnegative, _term, _degree = True, True, _Polynomial, 1
 
@@ -82,27 +82,27 @@ class EdgePreserving(Penalty):
 
 @dataclass(frozen=True)
 class Roughness(Penalty):
-    """The slope and the curvature of `v = sqrt(x + offset)`, in any dimension. It needs `x >= 0`.
+    """A penalty on the gradient and the curvature of `v = sqrt(x + offset)`, in any dimension. It requires `x >= 0`.
 
-    This is the penalty of `deconvolve`'s default. On the square root, it smooths faint light strongly and bright
-    light little. With `t = sqrt(delta**2 + (1 - mix) * |∇v|**2 + mix * |∇²v|**2) - delta`, it is
-    `sum(weight * 2 * knee * (sqrt(1 + t / knee) - 1))`, which without a knee is `sum(weight * t)`.
+    Because it acts on the square root, it smooths faint regions strongly and bright ones only a little. With `t =
+    sqrt(delta**2 + (1 - mix) * |∇v|**2 + mix * |∇²v|**2) - delta`, the penalty is `sum(weight * 2 * knee * (sqrt(1 + t
+    / knee) - 1))`. Without a knee this is `sum(weight * t)`.
 
-    `∇v` is the forward differences, and `∇²v` the Hessian, at each element that has neighbours on all sides. Axes of
-    under three elements do not count. A finite `knee` makes it non-convex.
+    `∇v` holds the forward differences and `∇²v` is the Hessian, at each element that has neighbours on all sides. Axes
+    with fewer than three elements are not smoothed. A finite `knee` makes the penalty non-convex.
 
     Parameters
     ----------
     offset
-        The level of `x` above which it eases; a few times the noise suits.
+        The level of `x` above which the smoothing weakens. A few times the noise's standard deviation is a good choice.
     delta
-        In the units of `v`. Differences below it are smoothed as by a quadratic penalty.
+        Differences in `v` that are smaller than this are smoothed as by a quadratic penalty.
     mix
-        From 0, total variation, which keeps edges, to 1, which keeps slopes.
+        The balance between the two terms. 0 gives total variation, which preserves edges, and 1 preserves slopes.
     knee
-        In the units of `v`. Differences above it, as at the cores of galaxies, cost less and less.
+        Differences in `v` that are larger than this, as in the cores of galaxies, are penalised less and less.
     spacing
-        The relative length of a step along each axis, for unequal voxel sides.
+        The relative size of a voxel along each axis, if the sizes are unequal.
     """
 
     offset: float

@@ -13,7 +13,7 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import NOWHERE, Operand, Real, Vector, kernel
 from nnlsfast._backend.scalars import where
-from nnlsfast._terms.split import NO_SPLIT, Split, add_penalty
+from nnlsfast._terms.split import NO_SPLIT, GradientSplit, add_penalty
 from nnlsfast._util import checks as check
 
 _POWER_ITERATIONS = 40
@@ -42,7 +42,7 @@ class PenaltyTerm(ABC):
     def _scale(self, penalty: Any, weight: float, x_unit: float, value_unit: float) -> float: ...
 
     @abstractmethod
-    def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
+    def add_gradient(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:
         """Add to the gradient and to its split, and return the penalty's value."""
 
     def remainder(self, x: Vector, direction: Vector, step: float) -> float:
@@ -96,9 +96,9 @@ class Context:
 
 @dataclass(frozen=True)
 class Penalty:
-    """A function of `x` that is added to the misfit. A subclass defines `evaluate`.
+    """A regularisation term that is added to the data term. A subclass must define `evaluate`.
 
-    `weight` is a number, or an array with one for each unknown.
+    `weight` is the regularisation weight: a number, or an array with a value for each unknown.
     """
 
     weight: Any
@@ -119,12 +119,13 @@ class Penalty:
         object.__setattr__(self, "weight", weights)
 
     def evaluate(self, x: Vector, gradient: Vector, context: Context) -> float:
-        """Write the gradient at `x`, and return the value, both with the weight and in the user's units.
+        """Write the penalty's gradient at `x` into `gradient`, and return its value.
 
-        The vectors are flat, and on the CPU are NumPy arrays.
+        Both must include the weight, and are in the units of your data. The vectors are flat, and on the CPU they are
+        NumPy arrays.
         """
         if (kind := self._own_term()) is None:
-            raise TypeError(f"penalty={type(self).__name__} does not say what it is: define its evaluate method")
+            raise TypeError(f"penalty={type(self).__name__} has no formula: define its evaluate method")
         term = kind(context._backend, context.shape)
         term.configure(self, 1.0, 1.0)
         context.run(vectors.assign, gradient, 0.0, 1.0)
@@ -138,7 +139,7 @@ class Penalty:
 
 
 @kernel()
-def _add_derivative(i: int, gradient: Vector, split: Split, own: Vector, factor: Real) -> None:
+def _add_derivative(i: int, gradient: Vector, split: GradientSplit, own: Vector, factor: Real) -> None:
     derivative = factor * own[i]
     add_penalty(i, gradient, split, derivative, derivative if derivative > 0 else type(derivative)(0))
 
@@ -158,7 +159,7 @@ class _Evaluated(PenaltyTerm):
         self._x_unit, self._value_unit = x_unit, value_unit
         return 0.0
 
-    def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
+    def add_gradient(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:
         self._backend.need_host()
         self._run(vectors.assign, self._point, x, self._x_unit)
         value = float(self._penalty.evaluate(self._point, self._gradient, self._context))

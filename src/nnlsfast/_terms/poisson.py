@@ -58,7 +58,7 @@ class Poisson(DataTerm):
         depth = self._load(raw, 0.0, max(least_unit, float(np.max(background))))
         if depth > 0 and not self.takes_negative:
             raise ValueError(
-                f"y has negative values (down to {-depth:g}), which counts cannot be: use noise='gaussian', "
+                f"y has negative values (down to {-depth:g}), but counts cannot be negative: use noise='gaussian', "
                 "or add what was subtracted to y and pass it as background"
             )
         self.background = self._backend.operand(background, self.unit)

@@ -12,7 +12,7 @@ import numpy as np
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Operand, Real, Vector, formula, kernel, larger, near, weighted
 from nnlsfast._terms.penalty import PenaltyTerm
-from nnlsfast._terms.split import TINY, Split, add_penalty
+from nnlsfast._terms.split import TINY, GradientSplit, add_penalty
 
 _DAMPING = 2.0  # the finest ripples are that much stiffer than the diagonal says, and would make steps overshoot
 # The margin, then for each axis: its stride, and the factors on a squared first and a squared second difference.
@@ -38,7 +38,7 @@ def _root(i: int, v: Vector, x: Vector, offset: Real) -> None:
 def _lengths(
     i: int, out: Vector, v: Vector, inside: Vector, stencil: Stencil, w: Operand, delta: Real, per_knee: Real
 ) -> tuple[Real]:
-    """Write each element's weight over its length, eased above the knee."""
+    """Write each element's weight over its length, reduced above the knee."""
     margin, strides, slopes, bends = stencil
     real, j = type(delta), i + margin
     square = real(0)
@@ -58,7 +58,7 @@ def _lengths(
 
 @kernel()
 def _gradient(
-    i: int, g: Vector, split: Split, v: Vector, d: Vector, stencil: Stencil, weight: Real, damping: Real
+    i: int, g: Vector, split: GradientSplit, v: Vector, d: Vector, stencil: Stencil, weight: Real, damping: Real
 ) -> None:
     """`V` is `damping` times the diagonal of the Hessian, with the diffusivities `d` held."""
     margin, strides, slopes, bends = stencil
@@ -108,7 +108,7 @@ class RoughnessTerm(PenaltyTerm):
         self._per_knee = math.sqrt(x_unit) / penalty.knee if penalty.knee else 0.0
         return max(self._weight, self._offset, self._delta)
 
-    def add_gradient(self, x: Vector, gradient: Vector, split: Split) -> float:
+    def add_gradient(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:
         v, diffusivity = self._cores
         self._run(_root, v, x, self._offset)
         (total,) = self._run(

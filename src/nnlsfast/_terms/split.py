@@ -12,7 +12,7 @@ from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, formula, l
 STORES_V, STORES_U, NO_SPLIT = 0, 1, 2  # with no split, `part` is the diagonal of the Hessian
 
 # The data term's part, where to write it with the penalty's added (or `NOWHERE`), and what is stored.
-Split: TypeAlias = tuple[Operand, Any, int]
+GradientSplit: TypeAlias = tuple[Operand, Any, int]
 
 TINY = 1e-18  # positive, and its square is still a normal float32
 
@@ -31,7 +31,7 @@ def scaling(x: Real, gradient: Real, part: Real, stored: int, limit: Real) -> Re
 
 
 @formula
-def add_penalty(i: int, gradient: Vector, split: Split, derivative: Real, positive: Real) -> None:
+def add_penalty(i: int, gradient: Vector, split: GradientSplit, derivative: Real, positive: Real) -> None:
     """Add a penalty's derivative, whose part `V` is `positive`, at one element."""
     data_part, total_part, stored = split
     gradient[i] += derivative

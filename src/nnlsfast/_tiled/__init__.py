@@ -47,27 +47,29 @@ def deconvolve_tiled(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Any:
-    """`deconvolve` in overlapping tiles, on Dask. It returns a Dask array, and needs the `dask` extra.
+    """Deconvolve an image that is too large for memory, in overlapping tiles. This needs the `dask` extra.
 
-    All tiles follow one plan, and the weights depend only on what lies near a pixel, so there are no seams.
+    It returns a Dask array. All tiles share one noise model, and the regularisation weight of a pixel depends only on
+    its surroundings, so the tiles join without visible seams. The keywords that are not listed here are those of
+    `deconvolve`, except that `callback` must be None, and that `progress` works only with `out`.
 
     Parameters
     ----------
     image
-        A NumPy, memory-mapped, Zarr or Dask array. So may `background`, `mask` and `weights` be.
-        An xarray's `dims` name the axes of `out`.
+        A NumPy, memory-mapped, Zarr or Dask array. `background`, `mask` and `weights` may be such arrays too. If the
+        image is an xarray, its `dims` name the axes of `out`.
     out
-        A path, Zarr store or Zarr array to fill now. The same call resumes a run that was killed. Without it,
-        nothing is read or computed until the returned array is. `tiled_sources(out)` then lists the point sources.
+        A path, Zarr store or Zarr array, which is filled before the call returns. If the run is interrupted, the same
+        call resumes it, and afterwards `tiled_sources(out)` lists the point sources. Without `out`, nothing is read or
+        computed until you compute the returned array.
     tile
-        The shape of the tiles, without their halo; by default chosen from `memory`.
+        The shape of a tile, without its overlap. By default it is chosen from `memory`.
     memory
-        What the tiles in one process may take together, in bytes or as in `"2GiB"`; by default half of what it has,
-        and on CUDA no more than 0.7 of what the GPU has free.
+        The memory that all the tiles in one process may use together, in bytes or as text such as `"2GiB"`. The default
+        is half of the process's memory and, on CUDA, at most 0.7 of the GPU's free memory.
     scheduler
-        With `out`: a `dask.distributed` client, cluster or address. By default the active client, or else threads.
-
-    The other keywords are those of `deconvolve`, but `callback` must be None, and `progress` needs `out`.
+        A `dask.distributed` client, cluster or address, for use with `out`. The default is the active client or, if
+        there is none, threads.
     """
     settings = ImageSettings.checked_for_workers(**locals())
     dask_array = require("dask.array", "dask", "deconvolve_tiled")
@@ -99,7 +101,7 @@ def deconvolve_tiled(
 
 
 def tiled_sources(out: Any) -> NDArray[Any]:
-    """The point sources of a finished `deconvolve_tiled(..., out=out)`, each listed once, as in `Result.sources`."""
+    """Return the point sources of a finished `deconvolve_tiled(..., out=out)`, in a table like `Result.sources`."""
     require("zarr", "dask", "tiled_sources")
     from nnlsfast._tiled.store import Store
 

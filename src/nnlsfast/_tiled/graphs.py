@@ -1,4 +1,4 @@
-"""A tiled run as Dask graphs: survey the tiles, make a recipe for each frame, and restore every tile."""
+"""A tiled run as Dask graphs: survey the tiles, make a `Recipe` for each frame, and restore every tile."""
 
 import copy
 import operator
@@ -16,8 +16,8 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from nnlsfast._deconvolve.estimate.patches import spread_over
 from nnlsfast._deconvolve.series import one_each
 from nnlsfast._tiled import survey
+from nnlsfast._tiled.inputs import TiledInput
 from nnlsfast._tiled.job import Job, Tiling
-from nnlsfast._tiled.sources import Source
 from nnlsfast._tiled.worker import Index, Part, Worker
 from nnlsfast._util.windows import Window, whole
 
@@ -35,7 +35,7 @@ class Graph:
         self._tasks: dict[Any, Any] = {}
         self.surveyed: list[Key] = []
         self._samples: dict[Index, Key] = {}
-        self._needs = [one.array for one in job.inputs if isinstance(one, Source) and one.is_dask]
+        self._needs = [one.array for one in job.inputs if isinstance(one, TiledInput) and one.is_dask]
         parts = (job.framing, tiling.layout, tiling.settings, tiling.at_once, job.gpu)
         self._worker = TaskRef(self.add("worker", (), lambda: worker or Worker(*parts)))
 
@@ -103,13 +103,13 @@ class Graph:
         decided = Array(HighLevelGraph.from_collections(key[0], self._tasks, self._needs), key[0], (), dtype=object)
         self._tasks, self._needs, self._inputs = {}, [decided], list(map(copy.copy, self._inputs))
         for source in self._inputs:
-            if isinstance(source, Source) and source.is_dask:
+            if isinstance(source, TiledInput) and source.is_dask:
                 source.array = bind(source.array, decided, seed=self._token)
                 self._needs.append(source.array)
 
     def _part(self, frame: Index, window: Window) -> Task:
         place = self._job.framing.place([slice(k, k + 1) for k in frame], window)
-        inputs = (one.reader(place) if isinstance(one, Source) else one for one in self._inputs)
+        inputs = (one.reader(place) if isinstance(one, TiledInput) else one for one in self._inputs)
         return Task(None, Part, frame, window, List(*inputs))
 
 

@@ -13,13 +13,13 @@ from nnlsfast._deconvolve.estimate.patches import patch_shape
 from nnlsfast._deconvolve.frames import Framing, checked_background, unwrapped
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._tiled.inputs import TiledInput
 from nnlsfast._tiled.layout import Layout, fitted, halo_for
-from nnlsfast._tiled.sources import Source
-from nnlsfast._tiled.survey import MOST_SAMPLED, Sampling
+from nnlsfast._tiled.survey import MAX_SAMPLED, Sampling
 from nnlsfast._util import checks as check
 from nnlsfast._util.warn import warn
 
-_MOST_TILES = 10**6  # Dask's scheduler needs some kilobytes for each
+_MAX_TILES = 10**6  # Dask's scheduler needs some kilobytes for each
 _GLOBAL_OPTIONS = {"relaxed", "conserve_flux"}
 _WORTH_FEWER = 1.6  # fewer and larger tiles run at once if that divides the work by this
 
@@ -41,27 +41,33 @@ class Job:
         self.settings = settings
         self.gpu: int | None = None  # the one that the caller has chosen, if the tiles run in its process
         if hasattr(image, "_restored"):
-            raise TypeError("image comes from read, whose axes tiles do not take: pass its .data, and channel_axis")
+            raise TypeError(
+                "image comes from io.read, which deconvolve_tiled does not accept: pass its .data, and channel_axis"
+            )
         if settings.callback:
-            raise ValueError("callback cannot follow tiles that run apart: leave it out, and use progress=True")
+            raise ValueError(
+                "callback is not supported with tiles, which run independently: leave it out, and use progress=True"
+            )
         if any(np.ndim(penalty.weight) for penalty in settings.penalties):
-            raise ValueError("penalty has a weight for each pixel, which tiles cannot share: pass one number")
+            raise ValueError("penalty has a weight for each pixel, which tiles do not support: pass one number")
         if any(getattr(penalty, "operator", None) is not None for penalty in settings.penalties):
-            raise ValueError("penalty has an operator for the whole frame, which tiles cannot share: use Roughness")
+            raise ValueError("penalty has an operator for the whole frame, which tiles do not support: use Roughness")
         self.axis_names = [str(name) for name in image.dims] if hasattr(image, "dims") else None
         image, masks, weights, finds_bad_pixels = unwrapped(image, mask, weights)
-        self.image = Source(image, "image")
+        self.image = TiledInput(image, "image")
         shape = self.image.shape
         self.framing = Framing(shape, psf, channel_axis, finds_bad_pixels)
         settings.check_frames(self.framing.frame_shape)
         self.inputs: list[Any] = [
             self.image,
-            Source(background, "background", shape) if _is_array(background) else checked_background(background, shape),
-            Source(weights, "weights", shape) if _is_array(weights) else check.weights(weights, shape, "image"),
-            *(Source(one if _is_array(one) else [one], "mask", shape) for one in masks),
+            TiledInput(background, "background", shape)
+            if _is_array(background)
+            else checked_background(background, shape),
+            TiledInput(weights, "weights", shape) if _is_array(weights) else check.weights(weights, shape, "image"),
+            *(TiledInput(one if _is_array(one) else [one], "mask", shape) for one in masks),
         ]
         self.dtype = self.settings.precision(self.image.dtype)
-        # The less light a core holds, the farther a cut is felt.
+        # The less light the PSF's core holds, the farther a tile's edge affects the result.
         split = [psf for psf in self.framing.psfs if psf.split and settings.splits]
         self.haze = 1 / min((contrast_kept(psf.values) for psf in split), default=1)
 
@@ -119,12 +125,12 @@ class Tiling:
                 f"{footprint.in_words(layout.working_size * element)}, but memory is {footprint.in_words(memory)}: "
                 "raise memory, or pass a smaller tile or psf"
             )
-        if layout.count * frames > _MOST_TILES:
+        if layout.count * frames > _MAX_TILES:
             raise ValueError(f"image makes {layout.count * frames} tiles: raise tile or memory, or restore it in parts")
         at_once = 1 if settings.device == "cuda" else min(threads, most // layout.working_size, layout.count * frames)
         settings = dataclasses.replace(settings, workers=threads // at_once, dtype=job.dtype, progress=False)
         sampling = Sampling.for_pilot(layout, most) if settings.needs_pilot else Sampling(patch_shape(layout.shape))
-        pilots_whole = layout.count == 1 or untiled.working_size <= min(most, MOST_SAMPLED)
+        pilots_whole = layout.count == 1 or untiled.working_size <= min(most, MAX_SAMPLED)
         if layout.count > 1 and not (settings.method._tiles_match and _GLOBAL_OPTIONS.isdisjoint(in_use)):
             warn(f"method={settings.method.name!r} adapts to each tile, so seams may show: leave the method out")
         return cls(layout, sampling, pilots_whole, at_once, settings)

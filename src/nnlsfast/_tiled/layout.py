@@ -15,21 +15,21 @@ from nnlsfast._operators.halo_split import sharp_radius
 from nnlsfast._util.windows import Window, blocks
 
 _ENCLOSED = 0.99  # the share of the light that sets a PSF's radius
-_LEAST_HALO, _SPARE, _WIDE_HALO = 10, 4, 64
+_MIN_HALO, _SPARE, _WIDE_HALO = 10, 4, 64
 _NOISE_TO_SIGNAL = 1e-3
 # Larger tiles save little more halo, but run slower and lose more work when a run is killed.
 _LARGE, _LARGE_MARGINS = 2**22, 8
 
 
 def halo_for(psfs: Sequence[NDArray[np.float64]], boundary: str, starts_flat: bool) -> tuple[int, ...]:
-    """How far from a cut the restoration no longer feels it. Light from a flat start lingers beyond the cut."""
+    """Return the overlap beyond which a tile's edge no longer affects the result. A flat start needs more."""
 
     def along(psf: NDArray[np.float64], axis: int) -> int:
         lines = np.moveaxis(psf, axis, 0)
         plane = lines.reshape(len(lines), -1, lines.shape[-1] if psf.ndim > 1 else 1).sum(axis=1)
         radii = _radius(plane.sum(axis=1)), _radius(plane.sum(axis=0))
         inverse = _radius(_inverse_power(plane, radii))
-        halo = max((4 if starts_flat else 2) * radii[0] + _SPARE, inverse, _LEAST_HALO) if len(plane) > 1 else 0
+        halo = max((4 if starts_flat else 2) * radii[0] + _SPARE, inverse, _MIN_HALO) if len(plane) > 1 else 0
         if halo > _WIDE_HALO:  # haze reaches far but is smooth, so the free border stands in for most of it
             halo = min(halo, max(_WIDE_HALO, radii[0], 4 * sharp_radius(psf, axis, len(plane) // 2) + _SPARE, inverse))
         return halo + (0 if boundary == "free" else len(plane) // 2)  # see `Layout.rim`
@@ -96,7 +96,7 @@ class Layout:
         return tuple(itertools.starmap(around, zip(tile, self.window_shape, self.shape, strict=True)))
 
     def rim(self, window: Window) -> NDArray[np.bool_]:
-        """The pixels that see across a cut. Ignoring them frees that border, while the frame's own holds."""
+        """The pixels that receive light from beyond an inner tile edge. Masking them makes that boundary free."""
         rim = np.zeros(self.window_shape, bool)
         for axis, (part, n, taps) in enumerate(zip(window, self.shape, self.taps, strict=True)):
             lines, wraps = np.moveaxis(rim, axis, 0), self.periodic and part.stop - part.start < n

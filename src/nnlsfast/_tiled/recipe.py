@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._constants import FEWEST_STARS
+from nnlsfast._constants import MIN_STARS
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import Model, build_model
 from nnlsfast._deconvolve.restore import UNSHARED, Shared, restore
@@ -68,7 +68,7 @@ def run_pilot(pieces: Sequence[Frame], plan: Plan, settings: ImageSettings, leas
     model, is_penalised = _mosaic(models) if models[1:] else models[0], settings.penalties and settings.rules is None
     if settings.is_automatic:
         found = find([model], dataclasses.replace(settings, sources="auto") if settings.has_places else settings)
-        if not found or len(found.table) < FEWEST_STARS:
+        if not found or len(found.table) < MIN_STARS:
             return Recipe(plan)
         widths = tuple(found.estimates[f"psf_width_{axis}"] for axis in "zyx"[-model.frame.data.ndim :])
         return Recipe(plan, Shared(widths=widths), psf_error=found.estimates["psf_error"])

@@ -13,11 +13,11 @@ from nnlsfast._deconvolve.report import check_blank, warn_of_bad_pixels, warn_of
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._tiled.graphs import Graph
+from nnlsfast._tiled.inputs import TiledInput
 from nnlsfast._tiled.job import Job, Tiling
 from nnlsfast._tiled.layout import Layout
 from nnlsfast._tiled.recipe import Recipe
 from nnlsfast._tiled.runner import Runner
-from nnlsfast._tiled.sources import Source
 from nnlsfast._tiled.store import Store
 from nnlsfast._tiled.worker import Index, Worker
 from nnlsfast._util.warn import warn
@@ -42,12 +42,12 @@ class StoredRun:
 
     def run(self) -> None:
         try:
-            recipes, damaged = self._decide()
+            recipes, bad_pixel_count = self._decide()
             self._restore(recipes)
         finally:
             self._worker.cancelled = True  # after Ctrl-C or an error, tiles still running end within an iteration
         self._store.finish()
-        warn_of_bad_pixels(damaged)
+        warn_of_bad_pixels(bad_pixel_count)
         warn_of_the_psf(max((recipe.psf_error for recipe in recipes if recipe), default=0.0))
         if late := [recipe.failure for recipe in recipes if recipe and recipe.failure]:
             warn(f"in {len(late)} of {len(recipes)} frames, {late[0]}")
@@ -55,10 +55,12 @@ class StoredRun:
     def _decide(self) -> tuple[list[Recipe | None], int]:
         """The frames' recipes, and the number of bad pixels."""
         store, layout, graph = self._store, self.tiling.layout, self._graph()
-        recipes = store.recipes(isinstance(self._job.inputs[1], Source))
+        recipes = store.recipes(isinstance(self._job.inputs[1], TiledInput))
         new = {frame: TaskRef(key) for frame, key in graph.recipes().items()} if recipes is None else {}
         keys = [graph.add("found", one, _outcome, TaskRef(graph.survey(one)), new.get(one)) for one in self._frames]
-        digests, are_blank, damaged, made = zip(*self._compute(graph, keys, "survey", graph.surveyed), strict=True)
+        digests, are_blank, bad_pixel_count, made = zip(
+            *self._compute(graph, keys, "survey", graph.surveyed), strict=True
+        )
         check_blank([frame for frame, blank in zip(self._frames, are_blank, strict=True) if blank], len(self._frames))
         content = hashlib.sha256("".join(digests).encode()).hexdigest()
         store.require_same(input=content)
@@ -67,7 +69,7 @@ class StoredRun:
         store.begin(self._job.image.shape, self._job.dtype, chunks, self._job.axis_names, {**self._identity, **run})
         if recipes is None:
             store.keep(recipes := list(made))
-        return recipes, sum(damaged)
+        return recipes, sum(bad_pixel_count)
 
     def _restore(self, recipes: list[Recipe | None]) -> None:
         store, graph = self._store, self._graph()
@@ -102,7 +104,7 @@ class StoredRun:
             return [1] * len(framing.frame_axes)
         if array.shape != framing.shape or array.dtype.kind != "f":
             raise ValueError(f"out is {array.dtype} of shape {array.shape}: pass floats of shape {framing.shape}")
-        origins = (origin for one in self._job.inputs if isinstance(one, Source) for origin in one.origins())
+        origins = (origin for one in self._job.inputs if isinstance(one, TiledInput) for origin in one.origins())
         if any(str(getattr(origin, "store_path", "")) == str(array.store_path) for origin in origins):
             raise ValueError("out is also an input, which tiles would overwrite for each other: choose a new place")
         chunks = array.shards or array.chunks
@@ -118,7 +120,7 @@ def _same(value: Any) -> Any:
 
 
 def _outcome(sample: Any, recipe: Recipe | None) -> tuple[str, bool, int, Recipe | None]:
-    return sample.digest, not sample.patches, sample.damaged, recipe
+    return sample.digest, not sample.patches, sample.bad_pixel_count, recipe
 
 
 def _described(settings: ImageSettings) -> str | None:

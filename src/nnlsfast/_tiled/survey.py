@@ -1,4 +1,4 @@
-"""Read a frame once, and keep a few patches that can stand for all of it."""
+"""Read a frame once, and keep a few patches that represent all of it."""
 
 import hashlib
 import math
@@ -14,7 +14,7 @@ from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._tiled.layout import Layout
 from nnlsfast._util.windows import Window
 
-MOST_SAMPLED = 2**23  # the working size of a frame that is its own sample, and of all patches together
+MAX_SAMPLED = 2**23  # the working size of a frame that is its own sample, and of all patches together
 
 
 class Sampling(NamedTuple):
@@ -28,7 +28,7 @@ class Sampling(NamedTuple):
         """Patches that can be restored, and as many as fit in a working size of `most`, which a window does."""
         side = round((2 * PATCH) ** (2 / len(layout.shape)))
         patch = tuple(min(n, max(side, 4 * halo)) for n, halo in zip(layout.window_shape, layout.halo, strict=True))
-        return cls(patch, min(max(min(most, MOST_SAMPLED) // working_size(patch, layout.taps), 1), 4 * PATCHES))
+        return cls(patch, min(max(min(most, MAX_SAMPLED) // working_size(patch, layout.taps), 1), 4 * PATCHES))
 
     def region(self, tile: Window) -> Window:
         """A tile, widened where it is thinner than a patch."""
@@ -42,7 +42,7 @@ class Sample(NamedTuple):
 
     patches: list[patches.Patch]
     least: float  # of the data and the background
-    damaged: int
+    bad_pixel_count: int
     digest: str
 
 
@@ -53,14 +53,14 @@ def digest(frame: Frame) -> str:
     return state.hexdigest()
 
 
-def sample(frame: Frame, sampling: Sampling, damaged: int, content: str) -> Sample:
+def sample(frame: Frame, sampling: Sampling, bad_pixel_count: int, content: str) -> Sample:
     """`content` is the digest of the frame as it was read."""
     least = float(np.fmin.reduce(frame.with_nan(), axis=None, initial=math.inf))
     least = min(least, float(frame.background.min())) if isinstance(frame.background, np.ndarray) else least
-    return Sample(patches.sample(frame, *sampling), least, damaged, content)
+    return Sample(patches.sample(frame, *sampling), least, bad_pixel_count, content)
 
 
 def merged(samples: Sequence[Sample], sampling: Sampling) -> Sample:
     kept = patches.chosen((patch for one in samples for patch in one.patches), sampling.patches)
     joint = hashlib.sha256("".join(one.digest for one in samples).encode()).hexdigest()
-    return Sample(kept, min(one.least for one in samples), sum(one.damaged for one in samples), joint)
+    return Sample(kept, min(one.least for one in samples), sum(one.bad_pixel_count for one in samples), joint)

@@ -54,10 +54,10 @@ class Worker:
     def sample(self, part: Part, tile: Window, sampling: survey.Sampling) -> survey.Sample:
         with self._slot():
             frame, core = self._inspected(given := self._read(part)), _within(part.window, tile)
-            damaged = frame.damaged and np.count_nonzero(
+            bad_pixel_count = frame.bad_pixel_count and np.count_nonzero(
                 (np.isnan(frame.with_nan()) > np.isnan(given.with_nan()))[core]
             )
-            return survey.sample(frame, sampling, int(damaged), survey.digest(given))
+            return survey.sample(frame, sampling, int(bad_pixel_count), survey.digest(given))
 
     def plan(self, sources: Sequence[Part | survey.Sample]) -> Plan | None:
         """From frames of a series, which are whole or sampled. If they are blank, there is none."""

@@ -1,4 +1,4 @@
-"""Replace a file in one step, so that a reader never meets half of it."""
+"""Replace a file atomically, so that a reader never sees a partial file."""
 
 import os
 import secrets

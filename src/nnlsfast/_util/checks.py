@@ -162,6 +162,6 @@ def psf(value: Any) -> NDArray[np.float64]:
     if array.ndim > 3:
         raise ValueError(f"psf has {array.ndim} axes (shape {array.shape}): pass one with 1, 2 or 3")
     if not array.any():
-        raise ValueError("psf is all zeros, so it passes no light: pass the image of a point source")
+        raise ValueError("psf is all zeros, so it does not describe a blur: pass the image of a point source")
     array.flags.writeable = False
     return _PSFS.setdefault(id(array), array)

@@ -1,4 +1,4 @@
-"""Arrays that need not be in memory, and give up a window at a time."""
+"""Arrays that need not be in memory, and are read one window at a time."""
 
 import itertools
 import mmap
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 Window = tuple[slice, ...]  # a start and a stop for every axis
 
-_MOST_MAPPED = 2**24  # bytes of a file that count as resident at once
+_MAX_MAPPED = 2**24  # bytes of a file that count as resident at once
 
 
 class Windowed(Protocol):
@@ -71,7 +71,7 @@ class MappedFile:
             pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         part = np.ndarray(self.shape, self.dtype, pages, self.offset, self.strides)[window]
         out = np.empty(part.shape, self.dtype)
-        for block in blocks(part.shape, [max(1, _MOST_MAPPED // max(abs(step), 1)) for step in part.strides]):
+        for block in blocks(part.shape, [max(1, _MAX_MAPPED // max(abs(step), 1)) for step in part.strides]):
             out[block] = part[block]
             if hasattr(pages, "madvise"):
                 pages.madvise(mmap.MADV_DONTNEED)

@@ -23,20 +23,20 @@ __all__ = ["Image", "Scale", "read", "write"]
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """An image with what its file says of it. `deconvolve` takes one as the image, as the PSF, or as both."""
+    """An image together with the metadata from its file. `deconvolve` takes one as the image, the PSF, or both."""
 
     data: NDArray[Any]
     axes: str
     """A letter for each axis: Time, Channel, colour Sample, Z, Y, X, or Q if it is not known."""
     scales: Mapping[str, Scale] = field(default_factory=dict)
-    """For the letters of those axes whose step is known."""
+    """The pixel size or time step of each axis for which it is known, by the axis's letter."""
     header: Any = None
-    """Astropy's header of a FITS file. For other formats, a dict of such things as the `channels` and `optics`."""
+    """The Astropy header of a FITS file. For other formats, a dict of metadata such as `channels` and `optics`."""
     _kind: str = field(default="", repr=False)
     _extras: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def with_data(self, data: ArrayLike) -> "Image":
-        """The same image with other values, such as `result.x`."""
+        """Return a copy of this image that has the same metadata but other values, such as `result.x`."""
         if np.shape(data) != self.data.shape:
             raise ValueError(f"data has shape {np.shape(data)}, but the image has {self.data.shape}: pass that shape")
         return dataclasses.replace(self, data=check.real_array(data, "data"))
@@ -68,10 +68,10 @@ def _plain(values: Any, name: str) -> Stored:
 
 
 def read(path: str | os.PathLike[str], *, part: str | int | None = None, axes: str | None = None) -> Image:
-    """Load a TIFF, FITS, OME-Zarr, NPY, PNG, ND2, CZI or LIF file, or a folder with one file for each plane.
+    """Read a TIFF, FITS, OME-Zarr, NPY, PNG, ND2, CZI or LIF file, or a folder that has one file for each plane.
 
-    An OME-Zarr store may be a URL, such as `s3://bucket/a.zarr`.
-    `part` chooses among several images in the file, by number or name. `axes` overrules what it says of its axes.
+    An OME-Zarr store may also be a URL, such as `s3://bucket/a.zarr`. If the file holds several images, `part` chooses
+    one by its number or name. `axes` overrides the axes that the file states.
     """
     file = _files.read(Path(path), None if part is None else str(part), "part=")
     file = _arrange.renamed(file, _arrange.declared(axes, str(path), file.data.shape)) if axes else file
@@ -89,7 +89,10 @@ def read(path: str | os.PathLike[str], *, part: str | int | None = None, axes: s
 
 
 def write(path: str | os.PathLike[str], image: Image | ArrayLike) -> None:
-    """Save as TIFF, FITS, OME-Zarr, NPY or PNG, by the ending of `path`. An old file is replaced in one step."""
+    """Write an image as TIFF, FITS, OME-Zarr, NPY or PNG, according to the extension of `path`.
+
+    An existing file is replaced atomically.
+    """
     stored = image._stored() if isinstance(image, Image) else _plain(image, "image")
     _files.check_target(target := Path(path), overwrite=True)
     _files.check_format(target, stored)

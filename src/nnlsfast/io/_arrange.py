@@ -19,8 +19,8 @@ from nnlsfast.io._image import OVERSAMPLED, Stored
 from nnlsfast.psf import oversampled
 
 _ORDER = "QTCSZYX"
-_ALIKE, _MOST_APART = 0.02, 40.0  # pixel sizes: their relative difference, and their ratio
-_FEWEST_PLANES = 5
+_ALIKE, _MAX_APART = 0.02, 40.0  # pixel sizes: their relative difference, and their ratio
+_MIN_PLANES = 5
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,7 @@ def _guessed(file: Stored, psf: Stored, name: str, has_channels: bool) -> str:
 
 
 def _comes_into_focus(peaks: NDArray[Any]) -> bool:
-    is_centred = len(peaks) >= _FEWEST_PLANES and abs(peaks.argmax() - len(peaks) // 2) <= 1
+    is_centred = len(peaks) >= _MIN_PLANES and abs(peaks.argmax() - len(peaks) // 2) <= 1
     return bool(is_centred and max(peaks[0], peaks[-1]) < peaks.max() / 2)
 
 
@@ -198,9 +198,9 @@ def _matched(psf: Stored, file: Stored, name: str, spatial: list[str]) -> tuple[
         changes += [f"{letter} {own.step:.4g} to {own.step * ratio:.4g} {own.unit}"] if own and ratios[-1] != 1 else []
     if not changes:
         return values, ""
-    if max(*ratios, 1 / min(ratios)) > _MOST_APART:
+    if max(*ratios, 1 / min(ratios)) > _MAX_APART:
         raise ValueError(
-            f"{name} and its PSF state pixels far apart in size ({', '.join(changes)}): mend the file that is wrong, "
+            f"{name} and its PSF state very different pixel sizes ({', '.join(changes)}): correct the wrong file, "
             f"or pass {option('the .data of the PSF', '--keep-psf-scale')}"
         )
     return oversampled(values, ratios), f"the PSF is resampled to the image's pixels ({', '.join(changes)})"

@@ -19,7 +19,7 @@ _FORMATS = {".csv": "ascii.csv", ".ecsv": "ascii.ecsv", ".fits": "fits"}
 def format_of(path: Path) -> str:
     require("astropy.table", "files", "a table of sources")
     if path.suffix.lower() not in _FORMATS:
-        raise ValueError(f"{path} is to be a table: end its name in .csv, .ecsv or .fits")
+        raise ValueError(f"{path} must be a table: end its name in .csv, .ecsv or .fits")
     return _FORMATS[path.suffix.lower()]
 
 

@@ -13,8 +13,8 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._util.windows import Windowed, load
+from nnlsfast.io._derived import Mapped
 from nnlsfast.io._image import Stored
-from nnlsfast.io._views import Mapped
 
 Encode = Callable[[Windowed], Windowed]
 

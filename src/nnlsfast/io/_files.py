@@ -17,10 +17,10 @@ import numpy as np
 from nnlsfast._util.atomic import replace_folder, replacing, scratch_beside
 from nnlsfast._util.windows import Window, Windowed
 from nnlsfast.io import _fits, _npy, _ome_zarr, _png, _tiff, _vendors
+from nnlsfast.io._derived import Planes
 from nnlsfast.io._image import AmbiguousError, Stored, UnsupportedError
-from nnlsfast.io._views import Planes
 
-MOST_VALUES = 2**42
+MAX_VALUES = 2**42
 _FITS = (".fits", ".fit", ".fts")
 _FORMATS = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8"), _tiff),
@@ -42,7 +42,7 @@ def format_of(path: Path) -> Any:
             return module
     if (path / "zarr.json").exists() or (path / ".zarray").exists():  # a part of a store
         return _ome_zarr
-    raise ValueError(f"{path} has no known ending: use .tif, .fits, .npy, .png or .zarr")
+    raise ValueError(f"{path} has no known extension: use .tif, .fits, .npy, .png or .zarr")
 
 
 def has_known_ending(path: Path) -> bool:
@@ -68,7 +68,7 @@ def _planes(folder: Path, part: str | None, flag: str) -> Stored:
     files = [read(path, part, flag) for path in members(folder)]
     if len({file.data.shape for file in files}) > 1:
         raise ValueError(
-            f"{folder} holds images of several shapes, so it is no stack: restore it as a batch, into a folder"
+            f"{folder} holds images of several shapes, so it is not a stack: restore it as a batch, into a folder"
         )
     extras = {name: value for name, value in files[0].extras.items() if name not in ("header", "planes")}
     for name in ("flagged", "weights"):
@@ -130,7 +130,7 @@ def read(path: Path, part: str | None = None, flag: str = "") -> Stored:
     data = image.data
     if not (data.shape and all(data.shape)) or data.dtype.kind not in "biuf":
         raise ValueError(f"{path} holds {data.dtype} of shape {data.shape}: pass an image of real numbers")
-    if math.prod(data.shape) > MOST_VALUES:
+    if math.prod(data.shape) > MAX_VALUES:
         raise ValueError(f"{path} claims shape {data.shape}, above the limit of 2**42 values: check its header")
     values = _Values(path, data, tuple(data.shape), data.dtype)
     return dataclasses.replace(image, data=values, extras={**image.extras, "dtype": data.dtype})
@@ -139,13 +139,15 @@ def read(path: Path, part: str | None = None, flag: str = "") -> Stored:
 def check_target(path: Path, overwrite: bool) -> None:
     """Before any work."""
     if url := _ome_zarr.url_of(path):
-        raise ValueError(f"{url} is remote, where nothing can be replaced in one step: write it here, and copy it")
+        raise ValueError(f"{url} is remote, so it cannot be replaced atomically: write it locally, and copy it")
     if not path.absolute().parent.is_dir():
         raise FileNotFoundError(f"{path} cannot be written, as its folder does not exist: make the folder")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists: choose another name, or pass --overwrite")
     if path.is_dir() and not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
-        raise FileExistsError(f"{path} is a folder that is no Zarr store, so it is not replaced: choose another name")
+        raise FileExistsError(
+            f"{path} is a folder that is not a Zarr store, so it is not replaced: choose another name"
+        )
 
 
 def check_format(path: Path, image: Stored) -> None:

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from nnlsfast._util.extras import require
 from nnlsfast._util.windows import Window, extent
 from nnlsfast.io import _raw
+from nnlsfast.io._derived import Mapped
 from nnlsfast.io._image import FITS, OVERSAMPLED, AmbiguousError, Scale, Stored, as_text, unnamed_axes, written
-from nnlsfast.io._views import Mapped
 
 _RECORD_BYTES = 2880
-_MOST_DEFLATED = 1032  # the highest ratio that gzip can reach
-_MOST_READ = 2**22  # values at once
+_MAX_DEFLATED = 1032  # the highest ratio that gzip can reach
+_MAX_READ = 2**22  # values at once
 _DISTORTIONS = ("WCSDVARR", "D2IMARR", "WCS-TAB")  # extensions that are part of a WCS
 _FLAGS, _BAD_PLANES = ("DQ", "MASK"), ("BAD", "SAT", "CR", "NO_DATA")
 _POWERS = {"ERR": -2, "UNCERT": -2, "VAR": -1, "VARIANCE": -1, "IVAR": 1, "WHT": 1, "WEIGHT": 1}  # that give a weight
@@ -64,7 +64,7 @@ class _Section:
             if out.ndim < 2:
                 return np.asarray(section[window], self.dtype)
             *planes, rows, columns = window
-            step = max(1, _MOST_READ // self.shape[-1])
+            step = max(1, _MAX_READ // self.shape[-1])
             for index in np.ndindex(out.shape[:-2]):
                 plane = [part.start + k for part, k in zip(planes, index, strict=True)]
                 for row in range(rows.start, rows.stop, step):
@@ -80,7 +80,7 @@ def read(path: Path, part: str | None) -> Stored:
         values = 0 if isinstance(hdu, _fits().CompImageHDU) else math.prod(hdu.shape) * abs(hdu.header["BITPIX"]) // 8
         if not place["file"].compression:
             _raw.require_length(path, place["datLoc"] + values)
-        elif place["file"].compression == "gzip" and values > _MOST_DEFLATED * path.stat().st_size:
+        elif place["file"].compression == "gzip" and values > _MAX_DEFLATED * path.stat().st_size:
             raise ValueError("its header claims more than it holds")
         header, shape = _header(hdus, number), tuple(hdu.shape)
         if number and header.get("INHERIT", True):

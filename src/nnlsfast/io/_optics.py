@@ -39,7 +39,7 @@ _MODES = {
 }
 _IMMERSIONS = {"oil": 1.515, "water": 1.33, "waterdipping": 1.33, "glycerol": 1.47, "silicone": 1.406, "air": 1.0}
 _USUAL_PINHOLE = 0.2, 1.3  # Airy units, within which its size changes the PSF little
-_MOST_PLANES, _MOST_PIXELS = 64, 90  # from the centre of a PSF
+_MAX_PLANES, _MAX_PIXELS = 64, 90  # from the centre of a PSF
 
 
 def described(aperture: Any, index: Any, channels: list[dict[str, Any]], descends: bool) -> dict[str, Any]:
@@ -129,11 +129,11 @@ def _made(optics: dict[str, Any], steps: dict[str, Any], lengths: dict[str, int]
     sizes = [steps.get(axis) or steps.get("X") or steps["Y"] for axis in ("ZYX" if "Z" in steps else "YX")]
     shape, descends = None, optics.get("descends") and "Z" in steps and "sample_index" in optics
     if kind == "widefield" and "Z" in steps:  # every plane's haze reaches every other
-        planes = min(lengths["Z"] - 1, _MOST_PLANES)
+        planes = min(lengths["Z"] - 1, _MAX_PLANES)
         slope = math.tan(math.asin(min(aperture / optics["index"], 0.99)))
         radius = planes * sizes[0] * slope + 2 * optics["wavelength"] / aperture
         across = (
-            min(math.ceil(radius / size), lengths.get(a, 1) - 1, _MOST_PIXELS)
+            min(math.ceil(radius / size), lengths.get(a, 1) - 1, _MAX_PIXELS)
             for a, size in zip("YX", sizes[1:], strict=True)
         )
         shape = [2 * n + 1 for n in (planes, *across)]

@@ -18,7 +18,7 @@ from nnlsfast.io._image import Scale, Stored, as_text, gamma_of
 _SIGNATURE, _HEADER_END = b"\x89PNG\r\n\x1a\n", 33
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # for each colour type
 _KEPT = (b"pHYs", b"sRGB", b"gAMA", b"cHRM", b"iCCP")  # chunks that pass to the output
-_MOST_PIXELS = 2**30  # it cannot be read or written in parts
+_MAX_PIXELS = 2**30  # it cannot be read or written in parts
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ def read(path: Path, part: str | None) -> Stored:
             chunks[name] = file.read(length if name in _KEPT else min(length, 13))
             file.seek(length + 4 - len(chunks[name]), 1)
     columns, rows, bits, colour = struct.unpack_from(">IIBB", chunks[b"IHDR"])
-    if rows * columns > _MOST_PIXELS:
-        raise ValueError(f"its header claims {rows} x {columns} pixels, above the limit of {_MOST_PIXELS} for PNG")
+    if rows * columns > _MAX_PIXELS:
+        raise ValueError(f"its header claims {rows} x {columns} pixels, above the limit of {_MAX_PIXELS} for PNG")
     shape = (rows, columns, _SAMPLES[colour])[: 2 + (_SAMPLES[colour] > 1)]
     *per_metre, has_unit = struct.unpack(">IIB", chunks.get(b"pHYs", bytes(9)))
     spacing = {axis: Scale(1 / n, "m") for axis, n in zip("XY", per_metre, strict=True) if has_unit and n}
@@ -61,7 +61,7 @@ def read(path: Path, part: str | None) -> Stored:
 
 def check(image: Stored) -> None:
     shape = [n for n, axis in zip(image.data.shape, image.axes, strict=True) if axis != "S" and n > 1]
-    if len(shape) > 2 or np.prod(shape) > _MOST_PIXELS:
+    if len(shape) > 2 or np.prod(shape) > _MAX_PIXELS:
         raise ValueError(f"PNG cannot hold an image of shape {image.data.shape}: write TIFF or FITS")
 
 

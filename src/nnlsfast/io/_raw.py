@@ -8,7 +8,7 @@ import numpy as np
 
 from nnlsfast._util.windows import MappedFile, Windowed, blocks
 
-_MOST_BYTES = 2**26  # in memory at once, unless one chunk is larger
+_MAX_BYTES = 2**26  # in memory at once, unless one chunk is larger
 
 
 def require_length(path: Path, length: int) -> None:
@@ -26,7 +26,7 @@ def fill(path: Path, offset: int, array: Windowed, dtype: np.dtype[Any]) -> None
     """Plain writes, since with a memory map a full disk would be a crash rather than an error."""
     shape, block = array.shape, list(getattr(array, "chunks", None) or [1] * len(array.shape))
     for axis in reversed(range(len(shape))):
-        block[axis] = min(shape[axis], block[axis] * max(1, _MOST_BYTES // (math.prod(block) * dtype.itemsize)))
+        block[axis] = min(shape[axis], block[axis] * max(1, _MAX_BYTES // (math.prod(block) * dtype.itemsize)))
     outer = max((axis for axis in range(len(shape)) if block[axis] < shape[axis]), default=0)
     with path.open("rb+") as file:
         for window in blocks(shape, block):

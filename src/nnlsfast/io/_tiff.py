@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from nnlsfast._util.extras import require
 from nnlsfast._util.windows import Transposed, Window, Windowed, extent
 from nnlsfast.io import _ome_xml, _raw
+from nnlsfast.io._derived import Mapped, Planes
 from nnlsfast.io._image import IMAGEJ, OME, AmbiguousError, Scale, Stored, as_text, gamma_of, written
-from nnlsfast.io._views import Mapped, Planes
 
-_MOST_CLASSIC = 2**32 - 2**25  # bytes, beyond which it takes BigTIFF
+_MAX_CLASSIC = 2**32 - 2**25  # bytes, beyond which it takes BigTIFF
 _TAG_UNITS = {2: "inch", 3: "cm"}
 _ORIENTATION, _ICC_PROFILE, _NO_DATA = 274, 34675, 42113  # tags
 _MIN_IS_WHITE, _PALETTE, _COLOUR_FILTER_ARRAY = 0, 3, 32803
@@ -164,7 +164,7 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
     must_be_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff")) or image.kind == "ome"
     image = _in_planes(image) if must_be_ome and not _named_for_ome(image) else image
     shape, dtype, axes = image.data.shape, image.data.dtype, image.axes
-    lengths, is_big = dict(zip(axes, shape, strict=True)), math.prod(shape) * dtype.itemsize > _MOST_CLASSIC
+    lengths, is_big = dict(zip(axes, shape, strict=True)), math.prod(shape) * dtype.itemsize > _MAX_CLASSIC
     is_colour = lengths.get("S") in (3, 4) and axes.endswith(("YXS", "SYX"))
     planes = "separate" if axes.endswith("SYX") else "contig" if axes.endswith("YXS") else None
     options: dict[str, Any] = {

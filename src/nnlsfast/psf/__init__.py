@@ -1,4 +1,7 @@
-"""Point-spread functions. Each sums to 1 and has its centre at `shape // 2`; lengths are in pixels, unless said."""
+"""Functions that compute, measure and repair point-spread functions (PSFs).
+
+Every PSF sums to 1, and has its centre at index `shape // 2`. Lengths are in pixels, unless a function says otherwise.
+"""
 
 from nnlsfast.psf._grid import grid
 from nnlsfast.psf._measure import measure

@@ -11,19 +11,20 @@ _AXES_OF_A_PSF = {2: 1, 3: 2, 5: 3, 6: 3}  # by those of `psfs`; 4 can be read i
 
 
 def grid(psfs: Any, positions: Any = None) -> PsfGrid:
-    """PSFs that vary over the frame, for `deconvolve`, `deconvolve_tiled`, `deconvolve_views` and `Convolution`.
+    """Describe a PSF that varies over the frame, by its values at the nodes of a grid.
 
-    The light of each pixel is blurred by the PSF that linear interpolation gives there. Beyond the outer nodes, the
-    PSF is constant. The result has the attributes `psfs` and `positions`.
+    `deconvolve`, `deconvolve_tiled`, `deconvolve_views` and `Convolution` take the result in place of a PSF. The light
+    of each pixel is blurred by the PSF that linear interpolation gives at that pixel. Beyond the outer nodes, the PSF
+    is constant. The result has the attributes `psfs` and `positions`.
 
     Parameters
     ----------
     psfs
-        An array whose leading axes span the grid, as in `(5, 5, 31, 31)`, or nested lists of PSFs. They stand for the
-        image's first axes, so a list of volumes varies with depth.
+        An array whose leading axes index the nodes, as in the shape `(5, 5, 31, 31)`, or nested lists of PSFs. These
+        axes correspond to the image's first axes, so a list of volumes varies with depth.
     positions
-        For each of those axes, the pixel indices of the nodes, or None for the centres of equal cells. To vary along
-        other axes, pass one entry for each axis of the image, with None where the PSF is constant.
+        The pixel indices of the nodes along each of those axes. The default is the centres of equal cells. To let the
+        PSF vary along other axes, pass an entry for each axis of the image, with None where the PSF is constant.
     """
     array, leading = _joined(psfs)
     entries = _entries(positions)
@@ -45,7 +46,7 @@ def grid(psfs: Any, positions: Any = None) -> PsfGrid:
     array = array.reshape([counts.get(axis, 1) for axis in range(axes)] + list(array.shape[-axes:]))
     entries += [None] * (axes - len(entries))
     if not array.reshape(-1, np.prod(array.shape[axes:])).any(axis=1).all():
-        raise ValueError("psfs has one that is all zeros, so it passes no light: pass a PSF for every node")
+        raise ValueError("psfs contains a PSF that is all zeros: pass a PSF for every node")
     array.flags.writeable = False
     nodes = tuple(
         _nodes(entry, count, axis) for axis, (entry, count) in enumerate(zip(entries, array.shape, strict=False))
@@ -71,7 +72,7 @@ def _entries(positions: Any) -> list[Any]:
     if positions is None:
         return []
     if not np.iterable(positions):
-        raise TypeError(f"positions={positions!r} is no list: pass the nodes' pixel indices along each axis")
+        raise TypeError(f"positions={positions!r} is not a list: pass the nodes' pixel indices along each axis")
     entries = list(positions)
     return [entries] if entries and all(one is not None and not np.iterable(one) for one in entries) else entries
 
@@ -82,7 +83,7 @@ def _nodes(entry: Any, count: int, axis: int) -> Array | None:
     nodes = np.array(check.finite_array(entry, "positions"), np.float64)
     if nodes.shape != (count,) or (np.diff(nodes) <= 0).any():
         raise ValueError(
-            f"positions has {nodes.tolist()} for the {count} PSFs along axis {axis}: pass {count} that rise"
+            f"positions has {nodes.tolist()} for the {count} PSFs along axis {axis}: pass {count} increasing values"
         )
     return nodes
 

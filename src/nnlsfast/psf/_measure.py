@@ -14,12 +14,12 @@ from nnlsfast._util import checks as check
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 from nnlsfast.psf._models import Psf, Shape, offsets
-from nnlsfast.psf._sources import Field, odd, widths
+from nnlsfast.psf._sources import StarImage, odd, widths
 
 # In full widths at half maximum: the windows in which a source must be alone, and the default shapes.
 _ALONE, _ENOUGH = (6.0, 4.0, 2.0), 5
 _WINGS, _CONE, _DEPTH = 12.0, 40.0, 16.0
-_MOST_VALUES = 2**26  # of all the cut-outs
+_MAX_VALUES = 2**26  # of all the cut-outs
 _CLEAR = 5.0  # standard deviations above which a pixel keeps its own value
 _BEAD_ITERATIONS = 10  # more would sharpen the noise
 
@@ -40,26 +40,28 @@ def measure(
     grid: int | Sequence[int] | None = None,
     full_output: bool = False,
 ) -> Any:
-    """The median of the brightest isolated point sources, each centred to a fraction of a pixel.
+    """Measure a PSF from the stars or beads in an image.
 
-    Sources that are saturated, cut by the border, near a missing pixel, or wider than the rest are left out. Where the
-    wings sink into the noise, they are averaged over rings.
+    The PSF is the median of the brightest isolated point sources, each centred to a fraction of a pixel. A source is
+    not used if it is saturated, cut by the border, close to a missing pixel, or wider than the others. Where the wings
+    are as faint as the noise, they are averaged over rings.
 
     Parameters
     ----------
     image
-        A picture of stars or a stack of beads, or a list of such arrays. NaN marks missing pixels.
+        An image of stars or a stack of beads, or a list of such arrays. NaN marks missing pixels.
     shape
-        That of the PSF; by default as far as its light is seen.
+        The shape of the PSF. By default it extends as far as its light can be detected.
     count
-        The most sources to take from each image.
+        The maximum number of sources to use from each image.
     bead
-        The beads' diameter in pixels, or one for each axis. The blur that it adds is taken out.
+        The diameter of the beads in pixels, or one diameter for each axis. The blur that their size adds is removed.
     grid
-        The number of cells along each axis, to get a `grid` with a PSF for each. A cell with under five sources is
-        widened until it has as many, and wings that are lost in its noise are those of the whole image.
+        The number of cells along each axis. The result is then a `grid` with a PSF for each cell. A cell with fewer
+        than five sources is widened until it has five, and wings that are lost in its noise are taken from the whole
+        image.
     full_output
-        Also return `details`, with the `sources` used and the PSF's `fwhm` in pixels.
+        Whether to return `details` as well, with the `sources` that were used and the PSF's `fwhm` in pixels.
     """
     is_list = isinstance(image, list | tuple) and all(getattr(one, "ndim", 0) > 1 for one in image) and len(image) > 0
     images, count = image if is_list else [image], check.integer(count, "count", 1)
@@ -69,20 +71,18 @@ def measure(
     axes = np.ndim(images[0])
     diameters = None if bead is None else np.array([check.number(d, "bead") for d in np.ravel(bead).tolist()])
     if any(np.ndim(one) != axes for one in images) or (diameters is not None and len(diameters) not in (1, axes)):
-        raise ValueError(
-            "image or bead does not have one number of axes: pass like images, and one diameter, or one for each axis"
-        )
+        raise ValueError("image and bead must agree in their number of axes: pass one diameter, or one for each axis")
     diameters = None if diameters is None else np.broadcast_to(diameters, axes)
-    fields = [Field(one, count, diameters) for one in images]
+    fields = [StarImage(one, count, diameters) for one in images]
     limits = np.min([field.light.shape for field in fields], axis=0)
     sources, typical = _sources(fields, limits, count)
     if not sources and bead is None:  # a resolved bead has several peaks
-        fields = [Field(one, 1, typical) for one in images]
+        fields = [StarImage(one, 1, typical) for one in images]
         if sum(len(field.points) for field in fields) == len(fields):
             sources, typical = _sources(fields, limits, 1)
         if sources:
             warn(
-                "image holds a body that is no point, so the PSF will be too wide: "
+                "image contains an object that is larger than a point, so the PSF will be too wide: "
                 f"pass its diameter as {option('bead', '--bead')}"
             )
     if not sources:
@@ -90,7 +90,7 @@ def measure(
 
     extent = [_DEPTH, _CONE, _CONE] if axes == 3 else _WINGS
     lengths = odd(np.multiply(extent, typical), limits - 1) if shape is None else _checked(shape, limits)
-    sources = sources[: max(_MOST_VALUES // int(np.prod(lengths)), 1)]
+    sources = sources[: max(_MAX_VALUES // int(np.prod(lengths)), 1)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of pixels that no source covers
         psf = _combined([fields[k].cut_out(centre, lengths) for k, centre in sources], typical)
@@ -138,7 +138,7 @@ def _over_cells(images: list[Any], cells: Any, shape: Shape, count: int, bead: A
     return PsfGrid(psfs, (None,) * len(frame)), Details(list(used.values()) or details.sources, details.fwhm)
 
 
-def _sources(fields: list[Field], limits: NDArray[Any], count: int) -> tuple[list[tuple[int, Any]], NDArray[Any]]:
+def _sources(fields: list[StarImage], limits: NDArray[Any], count: int) -> tuple[list[tuple[int, Any]], NDArray[Any]]:
     """With their typical widths. A crowded field leaves room for less."""
     typical = np.median([field.typical for field in fields if len(field.points)] or [fields[0].typical], axis=0)
     for extent in _ALONE:

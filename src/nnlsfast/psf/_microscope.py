@@ -18,8 +18,8 @@ from nnlsfast.psf._grid import grid
 from nnlsfast.psf._models import Psf, Shape, offsets
 
 _SAMPLES_PER_AIRY_RADIUS = 5  # across a pixel, whose light is the mean of its samples
-_MOST_SAMPLES = 2**26
-_MOST_WAVELENGTHS = 2000  # from the focus to a corner
+_MAX_SAMPLES = 2**26
+_MAX_WAVELENGTHS = 2000  # from the focus to a corner
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class _Objective:
         """
         k, widest = 2 * math.pi * self.index / wavelength, math.asin(self.aperture / self.index)
         extent = np.abs(z).max() + radius.max() + self.source_depth * (self.index != self.sample_index)
-        if extent > _MOST_WAVELENGTHS * wavelength:
+        if extent > _MAX_WAVELENGTHS * wavelength:
             raise ValueError("voxel_size, shape and depth span thousands of wavelengths: pass all lengths in one unit")
         nodes, weights = scipy.special.roots_legendre(24 + math.ceil(k * extent * widest / 2))
         ratio = self.sample_index / self.index
@@ -100,8 +100,10 @@ class _Voxels:
         self.z, across, sizes = sizes[0] * z[0].ravel() if z else np.zeros(1), (rows, columns), [0, *sizes[-2:]]
         self._fine = [math.ceil(_SAMPLES_PER_AIRY_RADIUS * step / airy_radius) | 1 for step in sizes[1:]]
         plane = math.prod(axis.size * n for axis, n in zip(across, self._fine, strict=True))
-        if self.z.size * plane > _MOST_SAMPLES * (8 if plane < _MOST_SAMPLES / 8 else 1):  # planes are made one by one
-            raise ValueError("voxel_size and shape need too many samples: pass all lengths in one unit, or less shape")
+        if self.z.size * plane > _MAX_SAMPLES * (8 if plane < _MAX_SAMPLES / 8 else 1):  # planes are made one by one
+            raise ValueError(
+                "voxel_size and shape need too many samples: pass all lengths in one unit, or a smaller shape"
+            )
         rows, columns = (
             step * (axis.reshape(-1, 1) + (np.arange(n) - n // 2) / n).ravel()
             for axis, n, step in zip(across, self._fine, sizes[1:], strict=True)
@@ -119,7 +121,7 @@ def _by_depth(model: Callable[..., Psf], given: dict[str, Any]) -> PsfGrid:
     """The focus moves through the sample by the stage's step times the ratio of the indices."""
     depths = np.array([check.number(one, "depth", closed=True) for one in np.ravel(given["depth"]).tolist()])
     if not depths.size or (np.diff(depths) <= 0).any() or np.size(given["voxel_size"]) != 3:
-        raise ValueError("depth is a list, which is for a stack: pass depths that rise, and a voxel_size (z, y, x)")
+        raise ValueError("depth is a list, which is for a stack: pass increasing depths, and a voxel_size (z, y, x)")
     psfs = [model(**{**given, "depth": depth}) for depth in depths.tolist()]
     step = given["voxel_size"][0] * (given["sample_index"] or given["index"]) / given["index"]
     return grid(psfs, (depths - depths[0]) / step)
@@ -135,24 +137,26 @@ def widefield(
     sample_index: float | None = None,
     depth: float | Sequence[float] = 0.0,
 ) -> Any:
-    """The PSF of a widefield fluorescence microscope.
+    """Compute the PSF of a widefield fluorescence microscope.
 
     Parameters
     ----------
     aperture
-        The objective's numerical aperture.
+        The numerical aperture of the objective.
     wavelength
-        That of the emitted light, in vacuum.
+        The wavelength of the emitted light, in vacuum.
     voxel_size
-        `(z, y, x)` in the wavelength's unit, or `(y, x)` for the plane of focus alone.
+        The size of a voxel as `(z, y, x)`, in the same unit as the wavelength. Pass `(y, x)` to get only the focal
+        plane.
     shape
-        By default, enough for the cone of light out to five depths of focus. To clear a stack of its haze, pass
-        twice its depth and about its width.
+        The shape of the PSF. By default it holds the cone of light out to five depths of focus. To remove the
+        out-of-focus haze from a stack, pass twice the stack's depth and about its width.
     index
         The refractive index of the immersion medium.
     sample_index, depth
-        That of the sample, if it differs, and how far the source lies under the cover slip. Later planes lie deeper.
-        A list of depths gives a `grid` that varies with depth, for a stack whose first plane lies at the first of them.
+        The refractive index of the sample, if it differs from `index`, and the distance of the source from the cover
+        slip. Later planes lie deeper in the sample. A list of depths gives a `grid` that varies with depth, for a stack
+        whose first plane lies at the first of those depths.
     """
     if np.ndim(depth):
         return _by_depth(widefield, locals())
@@ -173,9 +177,10 @@ def light_sheet(
     sample_index: float | None = None,
     depth: float | Sequence[float] = 0.0,
 ) -> Any:
-    """The PSF of a light-sheet microscope: that of its detection lens, times a Gaussian sheet in the plane of focus.
+    """Compute the PSF of a light-sheet microscope.
 
-    `thickness` is the sheet's FWHM, in the wavelength's unit. The other arguments are those of `widefield`.
+    It is the PSF of the detection objective, multiplied by a Gaussian sheet in the focal plane. `thickness` is the
+    sheet's FWHM, in the same unit as the wavelength. The other arguments are those of `widefield`.
     """
     if np.ndim(depth):
         return _by_depth(light_sheet, locals())
@@ -198,10 +203,11 @@ def confocal(
     sample_index: float | None = None,
     depth: float | Sequence[float] = 0.0,
 ) -> Any:
-    """The PSF of a confocal microscope: the exciting focus, times the emission that passes the pinhole.
+    """Compute the PSF of a confocal microscope.
 
-    `excitation` is the laser's wavelength, by default 0.93 of the emitted one. `pinhole` is its diameter in Airy
-    units. The other arguments are those of `widefield`.
+    It is the excitation PSF, multiplied by the emission that passes the pinhole. `excitation` is the laser's
+    wavelength, which by default is 0.93 times that of the emission. `pinhole` is the pinhole's diameter in Airy units.
+    The other arguments are those of `widefield`.
     """
     if np.ndim(depth):
         return _by_depth(confocal, locals())
@@ -232,9 +238,10 @@ def two_photon(
     sample_index: float | None = None,
     depth: float | Sequence[float] = 0.0,
 ) -> Any:
-    """The PSF of a two-photon microscope: the square of the exciting focus, with all the emission detected.
+    """Compute the PSF of a two-photon microscope.
 
-    `excitation` is the laser's wavelength. The other arguments are those of `widefield`.
+    It is the square of the excitation PSF, because all the emission is detected. `excitation` is the laser's
+    wavelength. The other arguments are those of `widefield`.
     """
     if np.ndim(depth):
         return _by_depth(two_photon, locals())

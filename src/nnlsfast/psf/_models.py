@@ -13,7 +13,7 @@ from nnlsfast._util import checks as check
 Shape = int | Sequence[int] | None
 Psf = NDArray[np.float64]
 
-_MOST_PIXELS = 2**28
+_MAX_PIXELS = 2**28
 _FIRST_DARK_RING = 3.8317059702075125  # the first zero of J₁
 
 
@@ -25,7 +25,7 @@ def offsets(shape: Shape, reach: Sequence[float]) -> list[NDArray[Any]]:
         lengths = check.shape(shape if np.iterable(shape) else (shape,) * len(reach), "shape")
     if len(lengths) != len(reach):
         raise ValueError(f"shape={shape} does not suit a PSF with {len(reach)} axes: pass that many lengths")
-    if math.prod(lengths) > _MOST_PIXELS:
+    if math.prod(lengths) > _MAX_PIXELS:
         raise ValueError(f"a PSF of shape {lengths} is too large: check the units of its size, or pass shape")
     return [axis - n // 2 for axis, n in zip(np.indices(lengths, sparse=True), lengths, strict=True)]
 
@@ -37,10 +37,11 @@ def _turned(row: Any, column: Any, angle: float) -> tuple[Any, Any]:
 
 
 def gaussian(sigma: float | Sequence[float], shape: Shape = None, *, angle: float = 0.0) -> Psf:
-    """A Gaussian with one standard deviation `sigma` for each axis.
+    """Compute a Gaussian PSF with the standard deviation `sigma` along each axis.
 
-    A single `sigma` serves every axis of `shape`, or two. In 2-D, `angle` turns the PSF by that many degrees
-    from the column axis towards the row axis. The default shape reaches four standard deviations.
+    A single `sigma` applies to every axis of `shape`, or to two axes if no shape is given. In 2-D, `angle` rotates the
+    PSF by that many degrees from the column axis towards the row axis. By default the PSF extends to four standard
+    deviations.
     """
     axes = len(shape) if isinstance(shape, Sequence) else 2
     widths = [check.number(s, "sigma") for s in (sigma if np.iterable(sigma) else (sigma,) * axes)]
@@ -55,7 +56,10 @@ def gaussian(sigma: float | Sequence[float], shape: Shape = None, *, angle: floa
 
 
 def moffat(fwhm: float, shape: Shape = None, *, beta: float = 2.5) -> Psf:
-    """Moffat's profile of a star seen through the air, `(1 + (r / a)²)^-beta`, of full width `fwhm`."""
+    """Compute a Moffat PSF, the profile of a star under atmospheric seeing.
+
+    The profile is `(1 + (r / a)²)^-beta`, where `a` is chosen to give the full width at half maximum `fwhm`.
+    """
     fwhm, beta = check.number(fwhm, "fwhm"), check.number(beta, "beta", 1.0)
     row, column = offsets(shape, [5 * fwhm] * 2)
     with np.errstate(over="ignore"):
@@ -64,9 +68,10 @@ def moffat(fwhm: float, shape: Shape = None, *, beta: float = 2.5) -> Psf:
 
 
 def airy(radius: float, shape: Shape = None, *, obscuration: float = 0.0) -> Psf:
-    """The diffraction pattern of a round aperture, whose first dark ring lies at `radius` (1.22 λ/D).
+    """Compute the Airy pattern of a circular aperture.
 
-    `obscuration` is the fraction of the diameter that a secondary mirror blocks.
+    Its first dark ring lies at `radius`, which is 1.22 λ/D in pixels. `obscuration` is the fraction of the aperture's
+    diameter that a secondary mirror blocks.
     """
     radius, blocked = (check.number(radius, "radius"), check.number(obscuration, "obscuration", 0, 0.99, closed=True))
     row, column = offsets(shape, [6 * radius] * 2)
@@ -76,7 +81,10 @@ def airy(radius: float, shape: Shape = None, *, obscuration: float = 0.0) -> Psf
 
 
 def motion(length: float, shape: Shape = None, *, angle: float = 0.0) -> Psf:
-    """A straight streak, one pixel wide, at `angle` degrees from the column axis towards the row axis."""
+    """Compute the PSF of linear motion blur.
+
+    It is a streak one pixel wide, which is rotated by `angle` degrees from the column axis towards the row axis.
+    """
     length = check.number(length, "length")
     row, column = offsets(shape, [length / 2] * 2)
     across, along = _turned(row, column, angle)

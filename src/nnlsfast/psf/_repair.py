@@ -11,18 +11,18 @@ from nnlsfast._util import checks as check
 
 Psf = NDArray[np.float64]
 
-_LEAST_RIM = 12  # pixels
+_MIN_RIM = 12  # pixels
 _FLAT = 0.2  # real wings are brighter by more than this a third of the way in
 
 
 def without_pedestal(psf: Psf) -> tuple[Psf, float]:
-    """The PSF with no negative value, and the level of the flat ground that was taken from under it."""
+    """The PSF with no negative value, and the level of the constant pedestal that was subtracted."""
     # Out of focus a microscope's light is truly flat, so a volume is judged by its plane of focus.
     plane = psf[np.unravel_index(psf.argmax(), psf.shape)[0]] if psf.ndim == 3 else psf
     axes = zip(np.indices(plane.shape, sparse=True), plane.shape, strict=True)
     radius = np.sqrt(sum(((axis - n // 2) / (n / 2)) ** 2 for axis, n in axes))
     rim, inside = plane[radius >= 0.85], plane[(radius >= 0.5) & (radius < 0.75)]
-    if rim.size < _LEAST_RIM or not inside.size:
+    if rim.size < _MIN_RIM or not inside.size:
         return np.maximum(psf, 0), 0.0
     level = float(np.median(rim))
     scatter = 1.4826 * float(np.median(np.abs(rim - level)))
@@ -70,10 +70,10 @@ def _unwrapped(psf: Psf) -> Psf:
 
 
 def recenter(psf: ArrayLike | PsfGrid) -> Any:
-    """The PSF with its core moved to index `shape // 2`, by cubic interpolation, and with sum 1.
+    """Shift a PSF by cubic interpolation, so that its core lies at index `shape // 2`, and normalise it.
 
-    The array grows, so that no light is cut off. A constant pedestal is removed first, and a PSF that is wrapped
-    around its corners is unwrapped. Each PSF of a `grid` is moved by itself.
+    The array grows, so that no light is cut off. Any constant pedestal is removed first, and a PSF whose centre is
+    wrapped around the array's corners is unwrapped. Each PSF of a `grid` is shifted separately.
     """
     if isinstance(psf, PsfGrid):
         return mapped(psf, recenter)

@@ -14,9 +14,10 @@ from nnlsfast.psf._models import Psf, offsets
 
 
 def resample(psf: ArrayLike, from_size: float | Sequence[float], to_size: float | Sequence[float]) -> Psf:
-    """The PSF on pixels of `to_size` rather than `from_size`, with the same sum, and its centre still at `shape // 2`.
+    """Resample a PSF from pixels of `from_size` to pixels of `to_size`.
 
-    Each size is one number, or one for each axis, in any one unit. A new pixel gets the light that falls on its area.
+    Each size is one number, or one for each axis, and both are in the same unit. Each new pixel gets the light that
+    falls on its area. The sum does not change, and the centre stays at index `shape // 2`.
     """
     light = np.array(check.psf(psf))
     ratios = _sizes(to_size, "to_size", light.ndim) / _sizes(from_size, "from_size", light.ndim)
@@ -62,10 +63,10 @@ class Oversampled:
 
 
 def oversampled(psf: ArrayLike, factor: float | Sequence[float]) -> Oversampled:
-    """A PSF that has `factor` samples for each pixel of the image: one number, or one for each axis.
+    """Declare that a PSF has `factor` samples for each pixel of the image, as one number or one for each axis.
 
-    `deconvolve` resamples it for the smooth light, and fits point sources with all its samples. That matters where a
-    star is less than about two pixels wide.
+    `deconvolve` resamples such a PSF for the extended emission, and uses all its samples to fit point sources. This
+    matters if a star is less than about two pixels wide.
     """
     samples = check.psf(psf)
     factors = tuple(_sizes(factor, "factor", samples.ndim).tolist())

@@ -13,14 +13,14 @@ from nnlsfast._terms.noise import estimate_noise, saturation_level
 from nnlsfast._util import checks as check
 from nnlsfast.psf._models import Psf
 
-_LEAST_HEIGHT = 8.0  # of a source, in standard deviations of the noise
+_MIN_HEIGHT = 8.0  # of a source, in standard deviations of the noise
 _RIVAL = 0.3  # a neighbour this bright, against the source, spoils a cut-out
 _ODD_SIZE = 1.35  # a galaxy or a clump of beads is wider than the typical source by more than this
 
 Peaks = NDArray[np.intp]
 
 
-class Field:
+class StarImage:
     """An image of stars or beads. `light` is NaN where it is not usable, and 0 at its median."""
 
     def __init__(self, image: Any, count: int, bead: NDArray[Any] | None) -> None:
@@ -39,7 +39,7 @@ class Field:
         # A large bead may be hollow, so it is found as a blob.
         self._found = light / unit if bead is None else scipy.ndimage.gaussian_filter(light / unit, bead / 3)
         alike = 0.0 if bead is None else _RIVAL * self._found.max()  # beads are all about as bright
-        self.peaks = _peaks(self._found, max(_LEAST_HEIGHT * noise.sigma / unit, alike))[: 40 * count]
+        self.peaks = _peaks(self._found, max(_MIN_HEIGHT * noise.sigma / unit, alike))[: 40 * count]
         self._widths = np.array([widths(self._found, peak) for peak in self.peaks]).reshape(-1, data.ndim)
         # Hot pixels and cosmic rays are narrower than any optics.
         is_optical = (self._widths > 1.2).all(axis=1)
@@ -66,7 +66,7 @@ class Field:
             return None
         if scipy.ndimage.label(scipy.ndimage.gaussian_filter(cut, 1.0) > _RIVAL * height)[1] > 1:  # one peaks outside
             return None
-        # The centre of the light above a third of the peak, which neighbours and noise do not pull.
+        # The centre of the light above a third of the peak, which neighbours and noise hardly move.
         islands, _ = scipy.ndimage.label(cut > height / 3)
         centre = np.array(scipy.ndimage.center_of_mass(cut - height / 3, islands, islands[tuple(reach)]))
         return low + centre if cut[tuple(np.rint(centre).astype(int))] > height / 2 else None

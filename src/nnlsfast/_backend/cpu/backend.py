@@ -17,7 +17,7 @@ from nnlsfast._backend.cpu.fft import CpuFourier, FftProduct, Passes
 from nnlsfast._backend.cpu.memory import aligned_zeros, thread_rows
 from nnlsfast._backend.cpu.program import CpuProgram, combine
 from nnlsfast._backend.grid import Grid
-from nnlsfast._backend.kernel import MOST_REDUCTIONS, Kernel, Vector
+from nnlsfast._backend.kernel import MAX_REDUCTIONS, Kernel, Vector
 from nnlsfast._backend.padded_fft import PaddedFourier, PaddedProduct
 from nnlsfast._backend.scalars import Scalar
 from nnlsfast._runtime.bits import fold
@@ -112,7 +112,7 @@ class CpuBackend(Backend):
         return CpuProgram()
 
     def _make_partials(self, tasks: int) -> None:
-        self._partials = np.zeros((tasks, MOST_REDUCTIONS))
+        self._partials = np.zeros((tasks, MAX_REDUCTIONS))
         self._totals, self._address = memoryview(self._partials[0].data), self._partials.ctypes.data
 
     def _passes_for(self, shape: tuple[int, ...]) -> Passes:

@@ -29,7 +29,7 @@ def _pitch(length: int, dtype: np.dtype[Any]) -> int:
     return (-(-length // per_line) | 1) * per_line
 
 
-def column_plans(length: int, dtype: np.dtype[Any], measure: bool) -> tuple[fftw.Plan, fftw.Plan]:
+def column_plans(length: int, dtype: np.dtype[Any], measure: bool) -> tuple[fftw.FftwPlan, fftw.FftwPlan]:
     spectrum = np.result_type(dtype, np.complex64)
     return fftw.line_plans(BLOCK, length, _pitch(length, spectrum), spectrum, measure)
 

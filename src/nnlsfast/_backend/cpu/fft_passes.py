@@ -13,9 +13,9 @@ from typing import Any
 
 from nnlsfast._runtime.language import internal, overload
 from nnlsfast._runtime.native import call_address
+from nnlsfast._runtime.raw_arrays import address
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._runtime.tiles import TILE, prefetch, transpose_tile
-from nnlsfast._runtime.views import address
+from nnlsfast._runtime.transposition import TILE, prefetch, transpose_tile
 
 BLOCK = 8  # columns transformed together: whole cache lines of each row
 FORWARD, ADJOINT, SPECTRUM = range(3)

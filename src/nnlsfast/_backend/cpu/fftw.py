@@ -29,7 +29,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release)
 
 
-class Plan:
+class FftwPlan:
     """An out-of-place transform that may destroy its input, as may planning it."""
 
     def __init__(
@@ -59,25 +59,25 @@ class Plan:
 
 
 @functools.lru_cache(maxsize=64)
-def row_plans(length: int, dtype: np.dtype[Any], measure: bool) -> tuple[Plan, Plan]:
+def row_plans(length: int, dtype: np.dtype[Any], measure: bool) -> tuple[FftwPlan, FftwPlan]:
     """The real transform of one row, and its inverse."""
     real = aligned_zeros((1, length), dtype)
     spectrum = aligned_zeros((1, length // 2 + 1), np.result_type(dtype, np.complex64))
-    return Plan(real, spectrum, False, measure), Plan(spectrum, real, True, measure)
+    return FftwPlan(real, spectrum, False, measure), FftwPlan(spectrum, real, True, measure)
 
 
 @functools.lru_cache(maxsize=64)
-def line_plans(lines: int, length: int, pitch: int, dtype: np.dtype[Any], measure: bool) -> tuple[Plan, Plan]:
+def line_plans(lines: int, length: int, pitch: int, dtype: np.dtype[Any], measure: bool) -> tuple[FftwPlan, FftwPlan]:
     """The complex transforms of lines that start `pitch` elements apart into packed ones, and the inverse."""
     spaced, packed = aligned_zeros((lines, pitch), dtype)[:, :length], aligned_zeros((lines, length), dtype)
-    return Plan(spaced, packed, False, measure), Plan(packed, spaced, True, measure)
+    return FftwPlan(spaced, packed, False, measure), FftwPlan(packed, spaced, True, measure)
 
 
 def plan_grid(real: NDArray[Any], spectrum: NDArray[Any], shape: tuple[int, ...]) -> Transforms:
     """The transforms of a whole grid, which need no handle."""
     values, axes = real.reshape(shape), tuple(range(len(shape)))
     half = spectrum.view(np.result_type(real.dtype, np.complex64)).reshape(*shape[:-1], -1)
-    return Plan(values, half, False, False, axes).execute, Plan(half, values, True, False, axes).execute
+    return FftwPlan(values, half, False, False, axes).execute, FftwPlan(half, values, True, False, axes).execute
 
 
 @functools.cache

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._backend.kernel import MOST_REDUCTIONS
+from nnlsfast._backend.kernel import MAX_REDUCTIONS
 from nnlsfast._backend.program import Program
-from nnlsfast._backend.scalars import ARGUMENTS, CALL, LAUNCH, MOST_CELLS, RESULTS, Cell, NotRecordableError, compute
+from nnlsfast._backend.scalars import ARGUMENTS, CALL, LAUNCH, MAX_CELLS, RESULTS, Cell, NotRecordableError, compute
 from nnlsfast._runtime.calls import Compiled, fail
 from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.native import floats_at
@@ -19,7 +19,7 @@ from nnlsfast._runtime.threads import Tasks, UsersTasks, distribute, pool
 def _total(partials: Any, tasks: int, k: int, is_sum: bool) -> float:
     total = partials[k]
     for task in range(1, tasks):
-        value = partials[task * MOST_REDUCTIONS + k]
+        value = partials[task * MAX_REDUCTIONS + k]
         total = total + value if is_sum else value if value > total else total
     return total
 
@@ -51,7 +51,7 @@ class CpuProgram(Program):
 
     def __init__(self) -> None:
         super().__init__()
-        self.cells, self._threads = np.empty(MOST_CELLS), 1
+        self.cells, self._threads = np.empty(MAX_CELLS), 1
         self._jobs: list[tuple[int, ...]] = []
         self._kept: list[Any] = []
         self._calls: dict[int, Callable[[], Any]] = {}

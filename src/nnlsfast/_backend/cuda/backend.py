@@ -15,13 +15,13 @@ from nnlsfast._backend.cuda import fft, launch
 from nnlsfast._backend.cuda.banded import BandedProduct
 from nnlsfast._backend.cuda.program import CudaProgram
 from nnlsfast._backend.grid import Grid
-from nnlsfast._backend.kernel import MOST_REDUCTIONS, Kernel, Operand, Vector, kernel
+from nnlsfast._backend.kernel import MAX_REDUCTIONS, Kernel, Operand, Vector, kernel
 from nnlsfast._backend.padded_fft import PaddedFourier, PaddedProduct
 from nnlsfast._backend.program import Pass
 from nnlsfast._backend.scalars import JUMP_IF, LAUNCH, RESULTS, Scalar
 from nnlsfast._util.device_arrays import allocating, empty, holds, to_device
 
-_FILLING_THREADS = launch.MOST_BLOCKS * launch.BLOCK
+_FILLING_THREADS = launch.MAX_BLOCKS * launch.BLOCK
 
 
 @kernel()
@@ -38,12 +38,12 @@ class CudaBackend(Backend):
 
     def __init__(self, dtype: DTypeLike) -> None:
         super().__init__(dtype)
-        self._scratch = empty((launch.MOST_BLOCKS, MOST_REDUCTIONS)), to_device(np.zeros(1, np.int32))
+        self._scratch = empty((launch.MAX_BLOCKS, MAX_REDUCTIONS)), to_device(np.zeros(1, np.int32))
         # Outside a program, a launch is this one, which leaves its totals in the cells and starts again.
-        cells, code = to_device(np.r_[0.0, np.ones(RESULTS + MOST_REDUCTIONS)]), [LAUNCH, RESULTS, 0, 0]
-        self._alone = cells, to_device(np.array([*code, JUMP_IF, 0, 0, RESULTS + MOST_REDUCTIONS])), 0
-        self._totals = cells[RESULTS : RESULTS + MOST_REDUCTIONS]
-        self._totals_on_host = cuda.pinned_array(MOST_REDUCTIONS, np.float64)
+        cells, code = to_device(np.r_[0.0, np.ones(RESULTS + MAX_REDUCTIONS)]), [LAUNCH, RESULTS, 0, 0]
+        self._alone = cells, to_device(np.array([*code, JUMP_IF, 0, 0, RESULTS + MAX_REDUCTIONS])), 0
+        self._totals = cells[RESULTS : RESULTS + MAX_REDUCTIONS]
+        self._totals_on_host = cuda.pinned_array(MAX_REDUCTIONS, np.float64)
         self._postponed: tuple[Kernel, tuple[Any, ...]] | None = None
 
     def zeros(self, size: int) -> Vector:

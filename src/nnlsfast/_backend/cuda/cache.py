@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 
-from nnlsfast._runtime import cache, sources
+from nnlsfast._runtime import cache, digests
 from nnlsfast._runtime.code import announce
 from nnlsfast._util.warn import warn
 
@@ -54,4 +54,4 @@ class _DiskCache:
     def _entry(self, signature: Any, codegen: Any) -> str:
         switches = [getattr(numba.config, name) for name in _SWITCHES]
         toolchain = sys.version, numba.__version__, metadata.version("numba-cuda"), codegen.magic_tuple(), switches
-        return f"cuda-{sources.digest((sources.digest_of(self._function), str(signature), toolchain))}"
+        return f"cuda-{digests.digest((digests.digest_of(self._function), str(signature), toolchain))}"

@@ -17,11 +17,11 @@ from nnlsfast._runtime.language import named_after
 from nnlsfast._util import device_arrays
 
 # The simulator starts a Python thread for each of the grid's. Numba warns of a real grid below 128 blocks.
-BLOCK, LEAST_BLOCKS, MOST_BLOCKS = (4, 1, 3) if device_arrays.is_simulated() else (256, 128, 1024)
+BLOCK, MIN_BLOCKS, MAX_BLOCKS = (4, 1, 3) if device_arrays.is_simulated() else (256, 128, 1024)
 
 REDUCING_ARGUMENTS = 3
 
-Grid = tuple[int, int]  # blocks, and threads in each
+LaunchShape = tuple[int, int]  # blocks, and threads in each
 
 
 @functools.cache
@@ -33,16 +33,16 @@ def compiled(function: Any) -> Any:
     return dispatcher
 
 
-def grid_for(blocks: int) -> Grid:
+def grid_for(blocks: int) -> LaunchShape:
     """For a function that strides over the grid, which may have more or fewer blocks than were asked for."""
-    return min(max(blocks, LEAST_BLOCKS), MOST_BLOCKS), BLOCK
+    return min(max(blocks, MIN_BLOCKS), MAX_BLOCKS), BLOCK
 
 
-def launch(function: Any, grid: Grid, *arguments: Any) -> None:
+def launch(function: Any, grid: LaunchShape, *arguments: Any) -> None:
     compiled(function)[grid](*arguments)
 
 
-def prepared(function: Any, grid: Grid, *arguments: Any, numbers: int = 0) -> Callable[..., None]:
+def prepared(function: Any, grid: LaunchShape, *arguments: Any, numbers: int = 0) -> Callable[..., None]:
     """A launch to repeat, whose arguments are typed and marshalled now: that is most of the cost of `launch`.
 
     The caller must keep the arrays alive. With `numbers`, the function has a last argument: a tuple of that many

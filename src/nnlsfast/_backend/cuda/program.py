@@ -18,8 +18,8 @@ from nnlsfast._backend.program import Pass, Program
 from nnlsfast._backend.scalars import (
     ARGUMENTS,
     LAUNCH,
-    MOST_CELLS,
-    MOST_VALUES,
+    MAX_CELLS,
+    MAX_VALUES,
     POSITION,
     RESULTS,
     Cell,
@@ -29,12 +29,12 @@ from nnlsfast._backend.scalars import (
 )
 from nnlsfast._util.device_arrays import empty, to_device
 
-_LEAST_PASSES, _MOST_PASSES = 3, 8
+_MIN_PASSES, _MAX_PASSES = 3, 8
 
 
 def begin(cells: Vector, code: Vector, arguments: tuple[float, ...]) -> None:
     if cuda.grid(1) == 0:
-        for k in range(MOST_VALUES):
+        for k in range(MAX_VALUES):
             cells[ARGUMENTS + k] = arguments[k]
         cells[POSITION] = compute(code, cells, 0)
 
@@ -53,7 +53,7 @@ class _Loop:
 class CudaProgram(Program):
     def __init__(self) -> None:
         super().__init__()
-        self.cells = empty(MOST_CELLS)
+        self.cells = empty(MAX_CELLS)
         self._steps: list[Any] = []  # a call, or a position with the arguments of `launch`
         self._loops: list[_Loop] = []
 
@@ -76,7 +76,7 @@ class CudaProgram(Program):
             if not self._ends_with_a_reduction() or (isinstance(unless, Cell) and not is_settled):
                 raise NotRecordableError
             has_calls = any(map(callable, self._steps[start:]))
-            self._loops.append(_Loop(start, len(self._steps), count, has_calls, _LEAST_PASSES))
+            self._loops.append(_Loop(start, len(self._steps), count, has_calls, _MIN_PASSES))
         return state
 
     def finish(self, results: Sequence[Scalar]) -> None:
@@ -92,22 +92,22 @@ class CudaProgram(Program):
         self.cells.copy_to_device(values)
         self._answer = self.cells[: RESULTS + self._results]
         self._on_host = cuda.pinned_array(RESULTS + self._results, np.float64)
-        self._begin = launch.prepared(begin, launch.grid_for(1), self.cells, self._code, numbers=MOST_VALUES)
+        self._begin = launch.prepared(begin, launch.grid_for(1), self.cells, self._code, numbers=MAX_VALUES)
         self._ready = [
             step if callable(step) else launch.prepared(step[1], step[2], self.cells, self._code, gate, *step[3])
             for step, gate in zip(self._steps, self._gates, strict=True)
         ]
 
     def __call__(self, *arguments: float) -> Sequence[float]:
-        self._begin(*map(float, arguments), *[0.0] * (MOST_VALUES - len(arguments)))
+        self._begin(*map(float, arguments), *[0.0] * (MAX_VALUES - len(arguments)))
         first = 0
         while (position := self._issue(first)) != self._end:
             loop = next(loop for loop in self._loops if position in self._gates[loop.start : loop.stop])
-            first, loop.passes = loop.start, min(2 * loop.passes, _MOST_PASSES)
+            first, loop.passes = loop.start, min(2 * loop.passes, _MAX_PASSES)
         results = self._on_host[RESULTS:].tolist()
         for loop in reversed(self._loops):
             needed = int(results.pop())
-            loop.passes = min(needed, _MOST_PASSES) if loop.has_calls else loop.passes
+            loop.passes = min(needed, _MAX_PASSES) if loop.has_calls else loop.passes
         return results
 
     def _issue(self, first: int) -> int:

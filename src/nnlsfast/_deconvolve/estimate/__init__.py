@@ -1,4 +1,4 @@
-"""What is decided about a frame before its fit. Each module measures one thing, and this one makes the plan."""
+"""Measurements of a frame that precede its fit. Each module measures one thing, and this one builds the plan."""
 
 import itertools
 import math
@@ -22,12 +22,12 @@ from nnlsfast._util.warn import warn
 
 
 def inspected(frame: Frame, workers: int | None) -> Frame:
-    """Without its bad pixels, and with its faulty slices corrected."""
+    """Return the frame with its bad pixels masked and its faulty slices corrected."""
     return with_even_slices(without_bad_pixels(frame, workers))
 
 
 def make_plan(patches: Sequence[Patch], shape: tuple[int, ...], camera: Camera) -> Plan:
-    """From the sample of frames of that `shape`, whose bad pixels are already left out."""
+    """Measure a plan on patches from frames of that `shape`, whose bad pixels are already masked."""
     frames, psf = [patch.frame for patch in patches], patches[0].frame.psf
     raw, weights = np.array([one.data for one in frames]), np.array([one.weights for one in frames], float)
     data = np.array([one.with_nan() for one in frames], float)
@@ -78,7 +78,7 @@ def make_plan(patches: Sequence[Patch], shape: tuple[int, ...], camera: Camera) 
 
 
 def _is_first(frames: Sequence[Frame]) -> Any:
-    """Of the patches that hold a pixel. Those at a frame's end overlap, which would make a pile of one value."""
+    """Mark each pixel in only one patch. Patches overlap at a frame's end, and repeats would look like saturation."""
     marks = np.ones((len(frames), *frames[0].shape), bool)
     for (_, earlier), (k, later) in itertools.combinations(enumerate(frames), 2):
         if earlier.index == later.index:

@@ -1,4 +1,4 @@
-"""Find the pixels that no blurred, non-negative scene can fit, since a blur leaves no spike, no step and no kink."""
+"""Detect bad pixels. A blurred scene has no spikes, steps or kinks, so pixels that show one are defects."""
 
 import dataclasses
 import math
@@ -34,7 +34,7 @@ class _Image(NamedTuple):
 
 
 def without_bad_pixels(frame: Frame, workers: int | None) -> Frame:
-    """The frame with its bad pixels unusable, and counted."""
+    """Return the frame with its bad pixels masked and counted."""
     data, psf, bad = frame.with_nan(), frame.psf.sharpest(), None
     with np.errstate(all="ignore"):
         for find in (_far_values, _fills, _spikes, _clipped_cores):
@@ -51,7 +51,7 @@ def without_bad_pixels(frame: Frame, workers: int | None) -> Frame:
     if bad is None or not (usable := ~np.isnan(data)).any():
         return frame
     count = np.count_nonzero(bad if frame.usable is None else bad & frame.usable)
-    return dataclasses.replace(frame, usable=usable, damaged=int(count))
+    return dataclasses.replace(frame, usable=usable, bad_pixel_count=int(count))
 
 
 def _quantile(values: NDArray[Any], share: float) -> float:
@@ -59,7 +59,7 @@ def _quantile(values: NDArray[Any], share: float) -> float:
 
 
 def _far_values(image: _Image) -> Mask | None:
-    """A value that stands for no data lies far below all others, as -9999 does, or dwarfs them, as 1e30 does."""
+    """Find no-data values, which lie far below all others, as -9999 does, or far above them, as 1e30 does."""
     data, found = image.data, None
     sample = data.ravel()[:: data.size // tuned.SAMPLES | 1]
     for sign, extreme in ((1, np.fmax), (-1, np.fmin), (-1, np.fmin)):
@@ -86,7 +86,7 @@ def _rim(inside: Mask, axis: int, way: int, steps: Any, data: NDArray[Any]) -> t
 
 
 def _fills(image: _Image) -> Mask | None:
-    """Regions of zeros, or of the least value, from which the light steps up. Real darkness ends in a slope."""
+    """Find padding: regions of zeros, or of the minimum, with a sharp edge. A real dark region has a blurred edge."""
     data, found = image.data, None
     axes = [axis for axis in image.axes if np.abs(np.diff(_lines(image.psf, axis))).max() < tuned.STEP]
     strides = [math.prod(data.shape[axis:][1:]) for axis in axes]
@@ -158,7 +158,7 @@ def _spikes(image: _Image) -> Mask | None:
             side, run = flat[starts + stride], flat[starts + 2 * stride]
             deepest = tuned.PSF_ERROR * shares[min(width, len(shares)) - 1] * (side - image.low)
             found.ravel()[starts[(run > side) | (side - run > deepest), None] + stride * np.arange(2, 2 + width)] = True
-    if not 0 < np.count_nonzero(found) < tuned.MOST_BAD * found.size:
+    if not 0 < np.count_nonzero(found) < tuned.MAX_BAD * found.size:
         return None
     for axis in image.axes if len(image.axes) > 1 else ():  # steep light hides part of a bad column
         found |= found.mean(axis=axis, keepdims=True) > 0.5
@@ -200,11 +200,11 @@ def _sharpest_star(psf: NDArray[np.float64], axis: int) -> list[float]:
 
 
 def _clipped_cores(image: _Image) -> Mask | None:
-    """Saturation that calibration has rippled: a plateau at the top, from whose rim the light falls with a kink."""
+    """Find saturated cores that flat-fielding has made uneven: plateaus at the top with a kink at their rim."""
     data, top = image.data, float(np.fmax.reduce(image.data, axis=None))
     height = top - image.low
     count = np.count_nonzero(is_high := data > top - tuned.PLATEAU * height)
-    if not (image.axes and tuned.OUTLIER < count < tuned.MOST_BAD * data.size) or np.count_nonzero(data == top) > 3:
+    if not (image.axes and tuned.OUTLIER < count < tuned.MAX_BAD * data.size) or np.count_nonzero(data == top) > 3:
         return None  # exact ties are the saturation that a plan knows
     ratios = []
     for axis in image.axes:

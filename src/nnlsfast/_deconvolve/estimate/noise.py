@@ -1,4 +1,4 @@
-"""How the noise departs from its line in the brightness: between neighbours, and from place to place."""
+"""Measure the noise's spatial correlation, and regions where it exceeds the noise model."""
 
 import functools
 import math
@@ -39,15 +39,15 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     rings = np.rint(min(shape) * np.linalg.norm(frequencies, axis=0)).astype(int)
     finest = np.average(power, weights=np.prod(np.sin(np.pi * np.array(frequencies)), axis=0) ** 8)
     # The real blur may be narrower, so that its transfer function falls more slowly.
-    if _beyond_light(power, passed**NARROWER, rings) <= DISTINCT * finest:
+    if _noise_power_bound(power, passed**NARROWER, rings) <= DISTINCT * finest:
         return 1.0
-    noise = max(_beyond_light(power, passed, rings), finest)
+    noise = max(_noise_power_bound(power, passed, rings), finest)
     by_ring = (np.bincount(rings.flat, power.flat) / np.bincount(rings.flat))[rings]
     return float(noise / np.minimum(by_ring, noise).mean())
 
 
-def _beyond_light(power: NDArray[Any], passed: NDArray[Any], rings: NDArray[Any]) -> float:
-    """The highest power of any ring of frequencies that the light cannot account for."""
+def _noise_power_bound(power: NDArray[Any], passed: NDArray[Any], rings: NDArray[Any]) -> float:
+    """Return the highest power, in any ring of frequencies, that the blurred scene cannot account for."""
     scene, noise = math.inf, 0.0
     for ring in range(1, min(rings.shape) // 2 + 1):
         found, light = power[rings == ring], passed[rings == ring]

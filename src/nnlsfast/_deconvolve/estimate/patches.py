@@ -1,4 +1,4 @@
-"""A few patches that stand for a frame or a series. Samples of its parts merge into one, in any order."""
+"""Sample a few patches that represent a frame or a series. Samples of its parts can be merged in any order."""
 
 import hashlib
 import itertools
@@ -17,7 +17,7 @@ class Patch(NamedTuple):
     """A piece of a frame, with the scores by which it is chosen."""
 
     frame: Frame
-    chance: bytes  # a lot drawn from its place
+    chance: bytes  # a hash of its position, which gives a repeatable random order
     peak: float
     darkness: float
 
@@ -55,7 +55,7 @@ def sample(frame: Frame, patch: tuple[int, ...], count: int = PATCHES) -> list[P
 
 
 def chosen(patches: Iterable[Any], count: int = PATCHES) -> list[Any]:
-    """A fair sample can miss the few objects on an empty sky, so it is joined by the brightest and the darkest."""
+    """A random sample can miss the few objects on an empty sky, so the brightest and darkest patches are added."""
     patches, darkest = list(patches), count // 8
     quotas = enumerate((count - (brightest := -(-count // 4)) - darkest, brightest, darkest), 1)
     best = (one for k, quota in quotas for one in sorted(patches, key=lambda p: (p[k], p[1]), reverse=True)[:quota])

@@ -1,4 +1,4 @@
-"""How a view lies against the first, and how bright it is.
+"""Measure the shift and the brightness of a view relative to the first.
 
 Each is blurred by the other's PSF, after which they differ only by a shift, a factor, a level and their noise.
 """
@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import BLOCK, DISTINCT, DOMINANT, FARTHEST, MISMATCH, PSF_DOUBT, SAMPLES, WELL_SEEN
+from nnlsfast._constants import BLOCK, DISTINCT, DOMINANT, MAX_OFFSET, MISMATCH, PSF_UNCERTAINTY, SAMPLES, WELL_SEEN
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
@@ -77,7 +77,7 @@ def _is_steady(places: NDArray[Any], here: NDArray[Any], there: NDArray[Any], *n
     a, b = (values - means(values)[blocks] for values in (here, there))
     if (is_lit := (power := means(a * a)) > DOMINANT**2 * noises[0]).any():
         scale = np.median(means(a * b)[is_lit] / power[is_lit])
-        allowed = DOMINANT**2 * (scale**2 * noises[0] + noises[1]) + (PSF_DOUBT * scale) ** 2 * power
+        allowed = DOMINANT**2 * (scale**2 * noises[0] + noises[1]) + (PSF_UNCERTAINTY * scale) ** 2 * power
         has_changed = means(np.square(b - scale * a)) > allowed
         if DOMINANT * has_changed.sum() < is_lit.sum():
             return ~has_changed[blocks]
@@ -103,8 +103,8 @@ def _blurred(
 
 
 def _whole_offset(a: NDArray[Any], b: NDArray[Any], *seen: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """The peak of the correlation of their slopes, which neither the border nor a wide glow can sway."""
-    reach = [int(FARTHEST * n) for n in a.shape]
+    """Find the integer shift by cross-correlating gradients, which the border and wide glows do not bias."""
+    reach = [int(MAX_OFFSET * n) for n in a.shape]
     shape = [scipy.fft.next_fast_len(n + k, True) for n, k in zip(a.shape, reach, strict=True)]
     product: Any = 0
     for axis in range(a.ndim):

@@ -1,4 +1,4 @@
-"""The sky: a plane through the darkest blocks of a frame."""
+"""Estimate the sky background as a plane through the darkest blocks of a frame."""
 
 import math
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ def block_side(shape: Sequence[int]) -> tuple[list[int], int]:
 def fit_sky(patches: NDArray[Any], corners: Sequence[tuple[int, ...]], sigma: float) -> Sky:
     """`sigma` is the noise that a pixel adds to the mean of many.
 
-    Where no sky is in view, the level lies safely below the faintest light.
+    Where no empty sky is visible, the level lies safely below the faintest light.
     """
     axes, side = block_side(patches.shape[1:])
     means = block_means(patches, axes, side)

@@ -69,7 +69,7 @@ def _bound(psf: NDArray[np.float64], axis: int, length: int) -> _Bound:
     is_hazy = psf.shape[axis] >= length and contrast_kept(psf) < 1
     sheet = np.pad(geometry.profile(psf, axis), 0 if is_hazy else _ORDER)
     own = np.abs(np.diff(sheet, _ORDER)).max() / sheet.max()
-    return _Bound(float(own / tuned.NARROWER**_ORDER + tuned.PSF_DOUBT), psf.shape[axis] + _ORDER, is_hazy)
+    return _Bound(float(own / tuned.NARROWER**_ORDER + tuned.PSF_UNCERTAINTY), psf.shape[axis] + _ORDER, is_hazy)
 
 
 def _shared(table: Array, significance: float = tuned.DETECTION) -> Array:
@@ -80,7 +80,7 @@ def _shared(table: Array, significance: float = tuned.DETECTION) -> Array:
 
 
 def _flagged(table: Array, bound: _Bound, significance: float) -> NDArray[np.bool_]:
-    """Where no blurred scene explains that difference. A grating has less of it, for its curvature, than a fault."""
+    """Mark differences that are too sharp for a blurred scene. A grating has less, for its curvature, than a fault."""
     if not (total := _shared(table, significance)).any():
         return total > 0
     light = np.nansum(table - min(np.nanmin(table), 0 if bound.is_hazy else np.inf), axis=1)
@@ -98,7 +98,10 @@ def _faults(table: Array, bound: _Bound) -> tuple[Array, Array] | None:
         table, bound._replace(ratio=bound.ratio / tuned.DISTINCT), tuned.LIKELY
     )  # one fault suggests more
     table, fits = _filled(table), []
-    darkest, contrast = np.quantile(table, tuned.PSF_DOUBT), np.ptp(np.quantile(table, [0, 1 - tuned.PSF_DOUBT]))
+    darkest, contrast = (
+        np.quantile(table, tuned.PSF_UNCERTAINTY),
+        np.ptp(np.quantile(table, [0, 1 - tuned.PSF_UNCERTAINTY])),
+    )
     for zero in (None, *(darkest - contrast * _DEPTHS)):
         if np.isfinite(profile := _profile(table, zero)).all():
             faults = _isolated(profile, flagged)
@@ -121,7 +124,7 @@ def _profile(table: Array, zero: float | None) -> Array:
     if zero is None:
         return np.quantile(table, tuned.SKY_SHARE, axis=1)
     light = np.sum(table - zero, axis=1)
-    return np.log(np.maximum(light, tuned.PSF_DOUBT * np.median(light)))
+    return np.log(np.maximum(light, tuned.PSF_UNCERTAINTY * np.median(light)))
 
 
 def _terms(faults: Array, zero: float | None) -> tuple[Array, Array]:
@@ -163,7 +166,7 @@ def _isolated(profile: Array, flagged: NDArray[np.bool_]) -> Array:
             runs.append((gains.max(), int(gains.argmax()), width))
         gain, start, width = max(runs)
         noise = tuned.OUTLIER**2 * np.median(sharp**2) * is_free.any()
-        if gain <= max(noise, most / tuned.DISTINCT, tuned.PSF_DOUBT * explained[start]):
+        if gain <= max(noise, most / tuned.DISTINCT, tuned.PSF_UNCERTAINTY * explained[start]):
             break
         is_free[start : start + width] = True
         explained[max(start - _ORDER, 0) : start + width + _ORDER] += gain
@@ -198,6 +201,6 @@ def _corrected(frame: Frame, axis: int, factors: Array, offsets: Array) -> Frame
         frame,
         data=data,
         usable=None if usable.all() else usable,
-        damaged=frame.damaged + int(np.count_nonzero(~np.isnan(given) & ~usable)),
+        bad_pixel_count=frame.bad_pixel_count + int(np.count_nonzero(~np.isnan(given) & ~usable)),
         slices=(*frame.slices, *found),
     )

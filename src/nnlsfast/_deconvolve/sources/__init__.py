@@ -1,6 +1,6 @@
-"""A scene as point sources over smooth light.
+"""Model a scene as point sources plus extended emission.
 
-`search` finds the sources and fits each against the smooth light around it. Their image is then taken off the data,
+`search` finds the sources and fits each with a local background. Their image is then subtracted from the data,
 `restore` fits what is left, and `catalogue` lists the sources and draws them into the result.
 """
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DISTINCT, EXTENDED, LIKELY, OUTLIER, PSF_DOUBT, RESOLVED
+from nnlsfast._constants import DISTINCT, EXTENDED, LIKELY, OUTLIER, PSF_UNCERTAINTY, RESOLVED
 from nnlsfast._deconvolve.picture import FWHM
-from nnlsfast._deconvolve.sources.field import Field
+from nnlsfast._deconvolve.sources.field import SourceList
 from nnlsfast._deconvolve.sources.stamps import pixels_of
 
 Array = NDArray[Any]
@@ -29,7 +29,7 @@ def places_of(table: Array) -> Array:
     return np.stack([table[name] for name in "zyx" if name in (table.dtype.names or ())], axis=-1)
 
 
-def table_of(field: Field, unit: float, axes: int) -> Array:
+def table_of(field: SourceList, unit: float, axes: int) -> Array:
     """A row for each source and view, source by source."""
     rows, views, places = field.rows, field.views, field.rows["place"]
     table, errors = empty(axes, len(rows) * len(views)).reshape(len(rows), -1), np.zeros_like(places)
@@ -43,7 +43,7 @@ def table_of(field: Field, unit: float, axes: int) -> Array:
     table["flux_error"] = unit * rows["flux_error"] * widening
     is_blended = field.neighbours(places, DISTINCT * FWHM)[:, 1] < len(rows)
     elongation = np.ptp(np.linalg.eigvalsh(rows["size"]), axis=2)  # of a pair that is too close to be split
-    is_blended |= (elongation > OUTLIER * rows["size_error"].max(axis=2) + PSF_DOUBT / 2).any(axis=1)
+    is_blended |= (elongation > OUTLIER * rows["size_error"].max(axis=2) + PSF_UNCERTAINTY / 2).any(axis=1)
     is_cut = ((places < field.radius - 0.5) | (places > np.subtract(views[0].shape, field.radius + 0.5))).any(axis=1)
     table["flags"] = (BLEND * is_blended + BORDER * is_cut)[:, None] + BAD_FIT * (rows["chi2"] > DISTINCT)
     for flags, view in zip(table["flags"].T, views, strict=True):
@@ -51,7 +51,7 @@ def table_of(field: Field, unit: float, axes: int) -> Array:
     return table.ravel()
 
 
-def resolved_widths(field: Field) -> Array:
+def resolved_widths(field: SourceList) -> Array:
     """The FWHM that each source itself has along each axis, if the PSF as it was given is right; or 0 for a point."""
     sizes, errors = np.einsum("nvaa->nva", field.rows["size"]), field.rows["size_error"]
     widths = np.array([view.stamps.widths[field.axes] for view in field.views])

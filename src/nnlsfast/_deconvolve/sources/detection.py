@@ -1,4 +1,4 @@
-"""Where light is as sharp as the PSF: a matched filter that is blind to a smooth background."""
+"""Detect point sources with a matched filter that does not respond to a smooth background."""
 
 import math
 from collections.abc import Sequence
@@ -108,7 +108,7 @@ class Response:
         pixels = np.stack(np.unravel_index(np.flatnonzero(is_peak), is_peak.shape), axis=1)
         return pixels[self.ratios(pixels) > OUTLIER]
 
-    def clutter(self, places: Array, rim: int = 0) -> Array:
+    def confusion_variance(self, places: Array, rim: int = 0) -> Array:
         """The mean square of the response in each window, beyond that of noise: the variance that confusion adds.
 
         With `rim`, it is taken only on the border of a window that is so many times as large.

@@ -21,7 +21,7 @@ def mean_flux(rows: Array) -> tuple[Array, Array]:
     return (weights * rows["flux"]).sum(axis=1) / weights.sum(axis=1), weights.sum(axis=1) ** -0.5
 
 
-class Field:
+class SourceList:
     """`rows` has one for each source, with fluxes in the views' unit. The views' `light` always matches it.
 
     If it `is_anchored`, a source is expected near the place where it was added.

@@ -1,4 +1,4 @@
-"""Where the sources contradict their model: in the PSF's width, in the gain, and in light that the PSF lacks."""
+"""Measure how the sources differ from their model: in the PSF's width, in the gain, and in the PSF's shape."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast import _constants as tuned
-from nnlsfast._deconvolve.sources.field import Field, mean_flux
+from nnlsfast._deconvolve.sources.field import SourceList, mean_flux
 from nnlsfast._deconvolve.sources.stamps import in_3d, pixels_of
 from nnlsfast._terms.noise import DIFFERENCE, filtered, fit_line, windows
 
@@ -27,23 +27,23 @@ class Locus(NamedTuple):
 
 def _locus(matrices: Array, errors: Array, is_sure: Array) -> Locus | None:
     """None if there is none, or if it does not differ from the PSF's."""
-    sizes, spread = np.einsum("naa->na", matrices), np.hypot(errors, tuned.PSF_DOUBT / 2)
+    sizes, spread = np.einsum("naa->na", matrices), np.hypot(errors, tuned.PSF_UNCERTAINTY / 2)
     is_round = np.ptp(np.linalg.eigvalsh(matrices), axis=1) < 2 * tuned.EXTENDED + tuned.LIKELY * errors.max(axis=1)
-    if (count := np.count_nonzero(is_sure := is_sure & is_round)) < tuned.FEWEST_STARS:
+    if (count := np.count_nonzero(is_sure := is_sure & is_round)) < tuned.MIN_STARS:
         return None
     size = np.quantile(sizes[is_sure], 0.5, axis=0, weights=1 / spread[is_sure], method="inverted_cdf")
     for _ in range(_ROUNDS // 2):
         members = is_sure & (np.abs(sizes - size) < tuned.LIKELY * spread).all(axis=1)
-        if members.sum() < max(tuned.FEWEST_STARS, count / tuned.LIKELY):
+        if members.sum() < max(tuned.MIN_STARS, count / tuned.LIKELY):
             return None
         size = np.average(sizes[members], 0, weights := spread[members] ** -2.0)
     error = np.linalg.norm(weights * errors[members], axis=0) / weights.sum(axis=0)
     precise = int(np.sum(errors[members].mean(axis=1) < tuned.EXTENDED / tuned.LIKELY))
-    differs = (np.abs(size) > tuned.LIKELY * error + tuned.PSF_DOUBT / 10).any()
-    return Locus(size, members, precise >= tuned.FEWEST_STARS) if differs else None
+    differs = (np.abs(size) > tuned.LIKELY * error + tuned.PSF_UNCERTAINTY / 10).any()
+    return Locus(size, members, precise >= tuned.MIN_STARS) if differs else None
 
 
-def refine_widths(field: Field, is_sure: Array) -> tuple[bool, Array]:
+def refine_widths(field: SourceList, is_sure: Array) -> tuple[bool, Array]:
     """Stars share one size, which galaxies and blends do not.
 
     Return whether the sources were fitted anew, and which share a size that is too large for an error in the PSF.
@@ -55,7 +55,7 @@ def refine_widths(field: Field, is_sure: Array) -> tuple[bool, Array]:
         for k, own in enumerate(widths):
             if found := _locus(field.rows["size"][:, k], field.rows["size_error"][:, k], is_sure):
                 own[field.axes] *= 1 + np.clip(found.size, -2 * tuned.EXTENDED, 2 * tuned.EXTENDED)
-                if own.max() > (tuned.WIDEST if found.is_precise else math.sqrt(tuned.WIDEST)):
+                if own.max() > (tuned.MAX_WIDTH_FACTOR if found.is_precise else math.sqrt(tuned.MAX_WIDTH_FACTOR)):
                     field.set_widths(first)
                     return True, found.members
         if (widths == before).all():
@@ -66,7 +66,7 @@ def refine_widths(field: Field, is_sure: Array) -> tuple[bool, Array]:
     return True, is_resolved
 
 
-def refine_gains(field: Field, rows: Array) -> bool:
+def refine_gains(field: SourceList, rows: Array) -> bool:
     """Once their light is taken off, sources show their shot noise far better than a frame with them in it does.
 
     Return whether that contradicts the plan of any view.
@@ -83,7 +83,7 @@ def refine_gains(field: Field, rows: Array) -> bool:
         light, weights = (filtered(v.astype(float), DIFFERENCE**2, [-1], 1, 1) for v in (np.maximum(light, 0), weights))
         if (is_whole := np.isfinite(square)).sum() < tuned.BLOCK:
             continue
-        light, leaked = light[is_whole], np.square(tuned.PSF_DOUBT / 10 * light[is_whole])
+        light, leaked = light[is_whole], np.square(tuned.PSF_UNCERTAINTY / 10 * light[is_whole])
         least, gain, significance = fit_line((square * weights)[is_whole], light, leaked, None)
         if view.correlation > 1 and least:  # the filter passes only a share of such noise
             gain *= float(np.mean(view.variance(level[is_whole]))) / least
@@ -107,7 +107,7 @@ def model_errors(rows: Array) -> Array:
 def brightest(rows: Array) -> Array:
     """The indices of the few sources that show the PSF best. Fewer than three cannot tell it from their neighbours."""
     ratios = np.divide(*mean_flux(rows))
-    best = np.argsort(-ratios)[: tuned.FEWEST_STARS + 2]
+    best = np.argsort(-ratios)[: tuned.MIN_STARS + 2]
     best = best[ratios[best] > tuned.DETECTION / tuned.EXTENDED]
     return best if len(best) > 2 else best[:0]
 
@@ -118,7 +118,7 @@ def _around(values: Array, place: Array, reach: Array) -> Array:
     return values[np.ix_(*(np.arange(at - k, at + k + 1).clip(0, n - 1) for at, k, n in axes))]
 
 
-def psf_error(field: Field, rows: Array) -> float:
+def psf_error(field: SourceList, rows: Array) -> float:
     """The residual that the brightest sources share, over their signal.
 
     Noise and neighbours differ from source to source, so they drop out of the product of two residuals.
@@ -137,17 +137,17 @@ def psf_error(field: Field, rows: Array) -> float:
     return max(errors)
 
 
-class Doubt:
+class PsfArtefacts:
     """The flux that errors in the PSF can imitate around a source of unit flux."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: SourceList) -> None:
         psf, self._field = field.views[0].stamps.psf.values, field
         self._reach = np.minimum(2 * field.views[0].stamps.reach, field.views[0].shape)
         psf = np.pad(psf.reshape(in_3d(psf.shape, 1)) / psf.max(), 1).astype(np.float32)
-        self._shares = tuned.DETECTION * tuned.PSF_DOUBT * _around(psf, np.array(psf.shape) // 2, self._reach)
+        self._shares = tuned.DETECTION * tuned.PSF_UNCERTAINTY * _around(psf, np.array(psf.shape) // 2, self._reach)
 
     def learn(self, response: Array, rows: Array) -> None:
-        """From the `response` to what these sources leave. What most of them have is no neighbour, but their own."""
+        """Estimate the PSF's artefacts as the residual that most of these sources have in common."""
         pairs = zip(rows["place"], mean_flux(rows)[0].tolist(), strict=True)
         common = np.sort([_around(response, place, self._reach) / flux for place, flux in pairs], axis=0)[
             len(rows) // 4
@@ -159,7 +159,9 @@ class Doubt:
         ] = True
         common *= scipy.ndimage.binary_propagation(in_window & (common > 0), np.ones((3, 3, 3)), common > 0)
         common = scipy.ndimage.maximum_filter(common, 3)  # places are rounded to pixels
-        self._shares = np.maximum(self._shares, np.minimum(tuned.DOMINANT * common, tuned.DETECTION * tuned.PSF_DOUBT))
+        self._shares = np.maximum(
+            self._shares, np.minimum(tuned.DOMINANT * common, tuned.DETECTION * tuned.PSF_UNCERTAINTY)
+        )
 
     def at(self, places: Array, flux: Array) -> Array:
         """The sum over the sources that are brighter than `flux`."""

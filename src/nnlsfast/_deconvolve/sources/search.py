@@ -1,4 +1,4 @@
-"""Find the sources: add peaks of the residual, fit them, and give all that is no point back to the smooth scene."""
+"""Find point sources: add peaks of the residual, fit them, and reject those that are extended or insignificant."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from nnlsfast import _constants as tuned
 from nnlsfast._deconvolve.picture import FWHM
 from nnlsfast._deconvolve.sources import detection, mismatch
 from nnlsfast._deconvolve.sources.detection import Response
-from nnlsfast._deconvolve.sources.field import Field, mean_flux
+from nnlsfast._deconvolve.sources.field import SourceList, mean_flux
 from nnlsfast._deconvolve.sources.stamps import pixels_of
 from nnlsfast._deconvolve.sources.view import View
 
@@ -31,11 +31,11 @@ class Search:
         self._filters, self._axes = [detection.Filter(view) for view in views], np.flatnonzero(radius)
         self._response = Response(self._filters, radius, [None] * len(views))
 
-    def run(self) -> Field | None:
+    def run(self) -> SourceList | None:
         places, later = self._first_candidates()
         if not len(places):
             return None
-        self._field = field = Field(self._views, self._radius, self._widths)
+        self._field = field = SourceList(self._views, self._radius, self._widths)
         before = 0
         for number in range(_ROUNDS):
             flux = np.abs(self._response.flux[pixels_of(places, self._response.flux.shape)])
@@ -50,12 +50,14 @@ class Search:
             if not (is_point if number else may_be).any():  # pairs have had one round in which to split
                 return None
             if not number:
-                self._doubt = self._doubt_from(field.rows[is_sure])
-            elif is_point.sum() - before < tuned.LEAST_YIELD * len(places):
+                self._artefacts = self._doubt_from(field.rows[is_sure])
+            elif is_point.sum() - before < tuned.MIN_YIELD * len(places):
                 break  # what is left is too confused to be resolved
             places, before = self._companions(is_point if number else may_be, number), is_point.sum()
-            if is_point.sum() >= tuned.FEWEST_STARS:
-                is_free = field.distance(later, np.concatenate([places, field.rows["place"]])) > 2 * tuned.CLOSEST
+            if is_point.sum() >= tuned.MIN_STARS:
+                is_free = (
+                    field.distance(later, np.concatenate([places, field.rows["place"]])) > 2 * tuned.MIN_SEPARATION
+                )
                 places, later = np.concatenate([places, later[is_free]]), later[:0]
             if not len(places):
                 break
@@ -64,9 +66,9 @@ class Search:
         field.psf_error = mismatch.psf_error(field, points)  # first, or that error might pass for shot noise
         if mismatch.refine_gains(field, points):
             self._settle()
-        # What is no point still stands for the light around those that are, so these are not fitted again.
+        # The rejected candidates modelled the background of the accepted ones, so these are not fitted again.
         field.remove(~self._is_admitted())
-        field.rows["clutter"] = self._response.clutter(field.rows["place"])[:, None]
+        field.rows["clutter"] = self._response.confusion_variance(field.rows["place"])[:, None]
         field.redraw()
         return field if len(field.rows) else None
 
@@ -77,14 +79,16 @@ class Search:
         """
         response, cores = self._response, detection.saturated_cores(self._views[0])
         pixels = response.peaks()
-        contrasts = response.flux[*pixels.T] / np.sqrt(response.clutter(pixels, rim=1) + 1e-30)
-        is_clear = contrasts > tuned.SEED / tuned.LIKELY
-        wider = response.flux[*pixels[is_clear].T] / np.sqrt(response.clutter(pixels[is_clear], rim=2) + 1e-30)
+        contrasts = response.flux[*pixels.T] / np.sqrt(response.confusion_variance(pixels, rim=1) + 1e-30)
+        is_clear = contrasts > tuned.MIN_PEAK_CONTRAST / tuned.LIKELY
+        wider = response.flux[*pixels[is_clear].T] / np.sqrt(
+            response.confusion_variance(pixels[is_clear], rim=2) + 1e-30
+        )
         is_first = np.full(len(pixels), self._takes_all)
         # A neighbour may lie on one of the two rims. At the border, the end of any structure looks like a peak.
         margins, last = self._radius // 3, np.array(response.flux.shape) - 1
         is_inner = ((pixels >= margins) & (pixels <= last - margins))[is_clear].all(axis=1)
-        least = np.where(is_inner, tuned.SEED, tuned.DOMINANT * tuned.SEED)
+        least = np.where(is_inner, tuned.MIN_PEAK_CONTRAST, tuned.DOMINANT * tuned.MIN_PEAK_CONTRAST)
         if len(seeds := pixels[is_clear][np.maximum(contrasts[is_clear], wider) > least]):
             sharpness = detection.sharpness(response, self._filters[0].point, seeds, self._axes)
             seeds = seeds[sharpness > 1 - 2 * tuned.EXTENDED - 1 / response.ratios(seeds)]
@@ -115,7 +119,7 @@ class Search:
             distances = np.linalg.norm(places[members[:, 1:]] - places[members[:, :1]], axis=2)
             own, is_close = flux[moved], distances < field.window / 2
             is_brighter = np.append(flux, 0)[members[:, 1:]] > own[:, None]
-            is_merged = ((distances < tuned.CLOSEST) & is_brighter).any(axis=1)
+            is_merged = ((distances < tuned.MIN_SEPARATION) & is_brighter).any(axis=1)
             # Two sources that share one's light both look uncertain, so the weaker goes first.
             is_weakest = (is_brighter | ~is_close).all(axis=1)
             is_weak = is_weakest & (own < (tuned.DETECTION if count else tuned.LIKELY) * error[moved])
@@ -135,14 +139,14 @@ class Search:
     def _is_significant(self) -> Array:
         """Against the noise, and against the structure that the sources leave around it."""
         rows = self._field.rows
-        (flux, error), clutter = mean_flux(rows), self._response.clutter(rows["place"])
-        confusion = error**2 * mismatch.excess_chi2(rows).mean(axis=1) + tuned.CONFUSION**2 * clutter
+        (flux, error), confusion_variance = mean_flux(rows), self._response.confusion_variance(rows["place"])
+        confusion = error**2 * mismatch.excess_chi2(rows).mean(axis=1) + tuned.CONFUSION**2 * confusion_variance
         if self._takes_all or not len(rows):
             return flux > tuned.DETECTION * error
         return (flux > tuned.DETECTION * np.sqrt(error**2 + confusion)) & ~self._is_on_a_line()
 
     def _is_on_a_line(self) -> Array:
-        """Points fit a thin filament well, as four or more of like flux in a row. Stars seldom stand so."""
+        """Detect filaments, which are fitted as four or more points of similar flux in a row. Stars seldom are."""
         field, flux = self._field, mean_flux(self._field.rows)[0]
         places, others = field.rows["place"] / field.sigmas, field.members[:, 1:]
         offsets = places.take(others, 0, mode="clip") - places[:, None]
@@ -156,15 +160,15 @@ class Search:
     def _is_admitted(self) -> Array:
         rows = self._field.rows
         flux, is_narrow = mean_flux(rows)[0], self._is_narrow(rows, tuned.EXTENDED)
-        return self._is_significant() & is_narrow & (flux > self._doubt.at(rows["place"], flux))
+        return self._is_significant() & is_narrow & (flux > self._artefacts.at(rows["place"], flux))
 
-    def _doubt_from(self, rows: Array) -> mismatch.Doubt:
-        doubt, best = mismatch.Doubt(self._field), rows[mismatch.brightest(rows)]
+    def _doubt_from(self, rows: Array) -> mismatch.PsfArtefacts:
+        artefacts, best = mismatch.PsfArtefacts(self._field), rows[mismatch.brightest(rows)]
         if len(best):
             pairs = zip(self._views, best["flux"].T, strict=True)
             lights = [view.stamps.image(best["place"], flux, view.threads) for view, flux in pairs]
-            doubt.learn(Response(self._filters, self._radius, lights).flux, best)
-        return doubt
+            artefacts.learn(Response(self._filters, self._radius, lights).flux, best)
+        return artefacts
 
     def _companions(self, is_point: Array, number: int) -> Array:
         """Peaks that the last round has uncovered, near points. The strongest of a group may explain the others."""
@@ -173,17 +177,17 @@ class Search:
         for which in (is_point, field.rows["round"] == number):
             pixels = pixels[detection.is_near(pixels, known[which], self._radius)]
         places, heights = detection.parabolas(response.flux, pixels, self._axes)[0], response.flux[*pixels.T]
-        is_free = field.distance(places, known) > tuned.CLOSEST / 2
-        is_free &= heights > self._doubt.at(places - centre, heights) / 2
+        is_free = field.distance(places, known) > tuned.MIN_SEPARATION / 2
+        is_free &= heights > self._artefacts.at(places - centre, heights) / 2
         places, ratios = places[is_free], response.ratios(pixels[is_free])
         return places[ratios >= np.append(ratios, 0)[field.neighbours(places, field.window)].max(axis=1)]
 
 
-def fit_at(views: Sequence[View], radius: Array, widths: Array | None, places: Array) -> Field | None:
+def fit_at(views: Sequence[View], radius: Array, widths: Array | None, places: Array) -> SourceList | None:
     """Sources near these places, however faint or wide they are."""
     if not len(places):
         return None
-    field = Field(views, radius, widths, is_anchored=True)
+    field = SourceList(views, radius, widths, is_anchored=True)
     field.add(places, np.zeros(len(places)), 0)
     for number in range(_ROUNDS):
         for _ in range(_STEPS):

@@ -23,7 +23,7 @@ from nnlsfast.psf._resample import integrated
 Array = NDArray[Any]
 
 _DEGREE = 5  # a cubic spline errs by more than the photon noise of a bright star
-_MOST_STEPS = 3  # samples for each pixel, which resolve any PSF that is a pixel wide
+_MAX_STEPS = 3  # samples for each pixel, which resolve any PSF that is a pixel wide
 VALUE = -1  # in place of the axis along which a slope is wanted
 
 
@@ -138,7 +138,7 @@ class Stamps:
         samples, ratios, shift = psf.sampled()
         self._shift = in_3d(shift, 0.0)
         tables, ratios = samples.reshape(-1, *in_3d(samples.shape[1:], 1)), in_3d(ratios, 1.0)
-        self._steps = tuple(min(math.ceil(ratio), _MOST_STEPS) for ratio in ratios)
+        self._steps = tuple(min(math.ceil(ratio), _MAX_STEPS) for ratio in ratios)
         for axis, (ratio, step, reach) in enumerate(zip(ratios / widths, self._steps, self.reach, strict=True), 1):
             n, needed = tables.shape[axis], reach + 2 * _DEGREE * (reach > 0)
             kept = n // 2 + np.arange(-math.ceil(needed * ratio), math.ceil(needed * ratio) + 1)

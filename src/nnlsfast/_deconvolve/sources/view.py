@@ -1,4 +1,4 @@
-"""One view as the search for sources sees it: its light above the floor, in units of its noise."""
+"""One view, prepared for the source search: its data above the floor, in units of its noise."""
 
 import math
 from typing import Any

@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from nnlsfast._runtime.compiler import views
+from nnlsfast._runtime.compiler import raw_arrays
 from nnlsfast._runtime.lanes import WIDTH
 
 _REALS, _WORD, _LANE = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(64), ir.IntType(32)
@@ -142,8 +142,11 @@ def totals(_: Any, p: Any, q: Any, r: Any, s: Any) -> Any:
 def transpose(_: Any, source: Any, step: Any, target: Any, stride: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         given, out = (
-            [builder.gep(views.parts(builder, source, view)[0], [builder.mul(gap, _WORD(k))]) for k in range(WIDTH)]
-            for view, gap in (arguments[:2], arguments[2:])
+            [
+                builder.gep(raw_arrays.parts(builder, source, array)[0], [builder.mul(gap, _WORD(k))])
+                for k in range(WIDTH)
+            ]
+            for array, gap in (arguments[:2], arguments[2:])
         )
         rows = [builder.load(pointer, align=8) for pointer in given]
         for _ in range(WIDTH.bit_length() - 1):
@@ -159,7 +162,7 @@ def transpose(_: Any, source: Any, step: Any, target: Any, stride: Any) -> Any:
 @intrinsic
 def prefetch(_: Any, row: Any, i: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = builder.gep(views.parts(builder, row, arguments[0])[0], [arguments[1]])
+        pointer = builder.gep(raw_arrays.parts(builder, row, arguments[0])[0], [arguments[1]])
         _llvm(builder, "prefetch.p0", ir.VoidType(), pointer, _LANE(0), _LANE(2), _LANE(1))
         return context.get_dummy_value()
 
@@ -172,19 +175,19 @@ def largest(_: Any, values: Any) -> Any:
 
 
 @intrinsic
-def lanes(_: Any, view: Any) -> Any:
-    kind = views.View(_REAL, view.ndim)
+def lanes(_: Any, array: Any) -> Any:
+    kind = raw_arrays.RawArray(_REAL, array.ndim)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data, (*leading, last) = views.parts(builder, view, arguments[0])
-        return views.build(context, builder, kind, data, [*leading, builder.udiv(last, _WORD(WIDTH))])
+        data, (*leading, last) = raw_arrays.parts(builder, array, arguments[0])
+        return raw_arrays.build(context, builder, kind, data, [*leading, builder.udiv(last, _WORD(WIDTH))])
 
-    return kind(view), emit
+    return kind(array), emit
 
 
 def _in_row(builder: Any, kind: Any, row: Any, i: Any) -> tuple[Any, Any, Any]:
     """The address of lanes `i`, whether all of them lie in the row, and which do."""
-    data, (length,) = views.parts(builder, kind, row)
+    data, (length,) = raw_arrays.parts(builder, kind, row)
     left = builder.sub(length, start := builder.mul(i, _WORD(WIDTH)))
     inside = builder.icmp_signed("<", ir.VectorType(_WORD, WIDTH)(list(range(WIDTH))), _repeat(builder, left))
     pointer = builder.bitcast(builder.gep(data, [start]), _REALS.as_pointer())

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from nnlsfast._runtime.compiler import views
+from nnlsfast._runtime.compiler import raw_arrays
 
 _WORD = ir.IntType(64)
 
@@ -21,15 +21,15 @@ def _type_of(item: Any) -> Any:
         return types.BaseTuple.from_types([_type_of(part) for part in item])
     name, _, axes = item.rstrip("]").partition("[")
     number = numba.from_dtype(np.dtype(name))
-    return views.View(number, int(axes)) if axes else number
+    return raw_arrays.RawArray(number, int(axes)) if axes else number
 
 
 def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if isinstance(kind, types.BaseTuple):
         return context.make_tuple(builder, kind, [_read(context, builder, part, words) for part in kind])
-    if isinstance(kind, views.View):
+    if isinstance(kind, raw_arrays.RawArray):
         data, *shape = itertools.islice(words, 1 + kind.ndim)
-        return views.build(context, builder, kind, builder.inttoptr(data, _WORD.as_pointer()), shape)
+        return raw_arrays.build(context, builder, kind, builder.inttoptr(data, _WORD.as_pointer()), shape)
     if isinstance(kind, types.Float):
         address, _ = itertools.islice(words, 2)
         value = builder.load(builder.inttoptr(address, ir.DoubleType().as_pointer()))

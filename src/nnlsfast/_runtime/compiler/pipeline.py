@@ -13,7 +13,7 @@ import numba
 FAST_MATH = {"reassoc", "contract"}
 OPTIONS = {"error_model": "numpy", "fastmath": FAST_MATH, "no_cfunc_wrapper": True, "debug": False, "_nrt": False}
 
-# Under `numba.core`. The last three serve `native.as_job`, and `views`.
+# Under `numba.core`. The last three serve `native.as_job`, and `raw_arrays`.
 PRIVATE = (
     "compiler.Compiler.compile_extra",
     "codegen.JITCodeLibrary._optimize_functions",

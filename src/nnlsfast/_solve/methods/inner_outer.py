@@ -15,14 +15,14 @@ from nnlsfast._solve.methods.interior import TO_BOUNDARY, scaled_by_x
 from nnlsfast._solve.methods.projection_arc import cauchy_step
 from nnlsfast._solve.methods.protocol import INFEASIBLE, Iterations
 
-_FEWEST_INNER = 4  # k_min, h_max and -τ of Favati et al. 2018, section 4.3
-_MOST_OUTER = 512
+_MIN_INNER = 4  # k_min, h_max and -τ of Favati et al. 2018, section 4.3
+_MAX_OUTER = 512
 _NEGLIGIBLE = 1e-15
 _CG_PROGRESS, _GP_PROGRESS = 0.1, 0.25  # η₁ and η₂ of Moré and Toraldo 1991
 
 
 def _cg(f: Iterate, line: Line, free: Operand) -> Iterator[tuple[float, float]]:
-    """CG in the `free` unknowns, heedless of the bounds (Favati et al., eqs. 11, 12). Yields `α` and `β`."""
+    """CG in the `free` unknowns, ignoring the bounds (Favati et al., eqs. 11, 12). Yields `α` and `β`."""
     before = 0.0
     while True:
         (now,) = f.run(vectors.dot, f.gradient, f.gradient, free)
@@ -65,7 +65,7 @@ def iocg(f: Iterate, *, inner_max: int = 10) -> Iterations:
             yield INFEASIBLE
         f.run(_fix_violated, free, f.x, f.lower, f.upper)
         violation = _project(f)
-        yield violation <= _NEGLIGIBLE or inner <= min(_FEWEST_INNER, inner_max - 1) or outer > _MOST_OUTER
+        yield violation <= _NEGLIGIBLE or inner <= min(_MIN_INNER, inner_max - 1) or outer > _MAX_OUTER
 
 
 def _restarted_cg(f: Iterate, noise_level: float, inner_max: int, use_active_set: bool) -> Iterations:
@@ -139,7 +139,7 @@ def gpcg(
     """Moré and Toraldo 1991: gradient projection finds a face, and CG explores it.
 
     CG ends when its progress slows or, if either is given, when the gradient on the face is small: `cg_reduction` times
-    that at the start of this call of CG, as in Wang and Ma 2007, or `cg_tol` times the data's own pull.
+    that at the start of this call of CG, as in Wang and Ma 2007, or `cg_tol` times the gradient's norm at zero.
     """
     line, face, goal = f.line(), f.vector(), f.vector()
     start = f.checkpoint()

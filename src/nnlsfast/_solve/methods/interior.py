@@ -106,7 +106,7 @@ def pmrnsd(f: Iterate, *, tolerance: float = 0.2) -> Iterations:
 
 @kernel(sums=1, maxima=1)
 def _face(i: int, free: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand) -> tuple[Real, Real]:
-    """Mark the unknowns off their bounds. Return their squared gradient, and the strongest pull off a bound."""
+    """Mark the unknowns off their bounds. Return their squared gradient, and the largest gradient off a bound."""
     zero, low, high = type(g[i])(0), at(lower, i), at(upper, i)
     inside = low < x[i] < high
     free[i] = inside
@@ -114,8 +114,8 @@ def _face(i: int, free: Vector, x: Vector, g: Vector, lower: Operand, upper: Ope
 
 
 @kernel()
-def _release(i: int, free: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand, pull: Real) -> None:
-    if abs(g[i]) >= pull and not is_binding(x[i], g[i], at(lower, i), at(upper, i)):
+def _release(i: int, free: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand, steepest: Real) -> None:
+    if abs(g[i]) >= steepest and not is_binding(x[i], g[i], at(lower, i), at(upper, i)):
         free[i] = 1
 
 
@@ -123,14 +123,16 @@ def rosen(f: Iterate) -> Iterations:
     """Lantéri et al. 2001, appendix B: steepest descent on a face, meeting one bound at a time.
 
     The paper releases a bound when the gradient on the face is zero, which rounding never allows. Here it is
-    released when it pulls harder than that whole gradient, which is Rosen's own rule.
+    released when its own gradient exceeds the norm of that one, which is Rosen's own rule.
     """
     line, free = f.line(), f.vector()
     overshoot = 1 + 4 * f.backend.eps  # so that rounding lands on the bound, not beside it
 
     def step() -> None:
-        on_face, pull = f.run(_face, free, f.x, f.gradient, f.lower, f.upper)
-        f.run(_release, free, f.x, f.gradient, f.lower, f.upper, where(pull * pull > on_face, pull, math.inf))
+        on_face, steepest = f.run(_face, free, f.x, f.gradient, f.lower, f.upper)
+        f.run(
+            _release, free, f.x, f.gradient, f.lower, f.upper, where(steepest * steepest > on_face, steepest, math.inf)
+        )
         conjugate(f, line, free)
         _, longest = slope_and_longest_step(f, line)
         f.advance(line, line.minimiser(overshoot * longest))

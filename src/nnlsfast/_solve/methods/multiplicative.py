@@ -12,7 +12,7 @@ from nnlsfast._terms.split import STORES_U, TINY, positive_part
 Box = tuple[Operand, Operand]  # the bounds
 
 # `U / V` is known to about a rounding error only, and an exact zero would stay zero for ever.
-_LEAST_GROWTH = 2.0**-20 - 1
+_MIN_GROWTH = 2.0**-20 - 1
 
 
 @formula
@@ -22,12 +22,12 @@ def _growth(g: Real, part: Real, stored: int, exponent: Real, gain: Real) -> Rea
     # For least squares `V` is found as `g + U`, which where the data are dark is only the transform's rounding.
     rounding = real(1e-6) if real(1) + real(1e-9) == real(1) else real(1e-15)
     floor = rounding if stored == STORES_U else real(0)
-    growth = larger(real(_LEAST_GROWTH), -g / larger(floor, positive_part(g, part, stored)))
+    growth = larger(real(_MIN_GROWTH), -g / larger(floor, positive_part(g, part, stored)))
     if isinstance(exponent, int):  # 1 or 2, compiled apart since a call to `pow` does not vectorise
         growth = growth * (growth + real(2)) if exponent == 2 else growth
     else:
         growth = real((real(1) + growth) ** exponent) - real(1)
-    return larger(real(_LEAST_GROWTH), growth + gain * (real(1) + growth))
+    return larger(real(_MIN_GROWTH), growth + gain * (real(1) + growth))
 
 
 @formula

@@ -3,7 +3,7 @@
 from nnlsfast._backend.kernel import Vector
 from nnlsfast._backend.scalars import Scalar, equal, where
 from nnlsfast._solve.iterate import Iterate
-from nnlsfast._solve.line import BACKTRACK, MOST_BACKTRACKS, Line
+from nnlsfast._solve.line import BACKTRACK, MAX_BACKTRACKS, Line
 from nnlsfast._solve.methods.directions import conjugate, mark_unbound, to_projection
 from nnlsfast._solve.methods.protocol import Iterations, repeated
 
@@ -24,7 +24,7 @@ def _lengthen(f: Iterate, line: Line, trial: Line, alpha: Scalar, limit: float, 
     def attempt(alpha: Scalar, kept: Scalar, slope: Scalar, _: Scalar) -> tuple[Scalar, ...]:
         line.copy_if(kept, trial)
         to_projection(f, trial, alpha / BACKTRACK, limit)
-        has_ended = equal(trial.slope, slope) | (kept >= MOST_BACKTRACKS)
+        has_ended = equal(trial.slope, slope) | (kept >= MAX_BACKTRACKS)
         return where(trial.falls_enough(), has_ended, True), alpha / BACKTRACK, kept + 1, trial.slope, trial.curvature()
 
     alpha, _, slope, curvature = f.backend.repeat(attempt, alpha, 0, line.slope, line.curvature(), unless=unless)

@@ -26,7 +26,7 @@ def repeated(f: Iterate, step: Callable[..., Any], *state: float, advances: bool
 
 @dataclass(frozen=True)
 class Method:
-    """A method with what it can do, as found in `nnlsfast.methods` and taken by `method=`."""
+    """A minimisation method and the problems that it can handle. `method=` accepts one of these."""
 
     name: str
     summary: str
@@ -34,7 +34,7 @@ class Method:
     iterate: Callable[..., Iterations] = field(repr=False)
     """A generator function of an `Iterate`, whose keyword-only arguments are its options.
 
-    It borrows its vectors and evaluates, then yields at the start and after every iteration. It yields True when
+    It allocates its vectors and evaluates, then yields at the start and after every iteration. It yields True when
     a termination test of its own is met.
     """
     _: KW_ONLY

@@ -12,14 +12,14 @@ from collections.abc import Sequence
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel, larger
 from nnlsfast._backend.scalars import Scalar
 from nnlsfast._solve.iterate import Iterate
-from nnlsfast._solve.line import MOST_BACKTRACKS, SUFFICIENT_DECREASE
+from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE
 from nnlsfast._solve.methods.protocol import Iterations
 from nnlsfast._terms.split import STORES_U, positive_part
 
 Point = tuple[Vector, Operand, int, Operand, Real]  # the gradient, the split, `Aᵀw` and the offset
 Memory = tuple[Vector, ...]  # `s` and `t`, the older pair first
 
-_UNSEEN = 1e-3  # added to `Aᵀw`, or the rounding of the gradient would throw unknowns that nothing sees
+_UNSEEN = 1e-3  # added to `Aᵀw`, or the rounding of the gradient would move unknowns with no sensitivity far
 _ROUNDINGS = 8.0  # of the objective, by which a step may seem to raise it
 
 
@@ -114,7 +114,7 @@ def lbfgs(f: Iterate, *, offset: float = 0.01) -> Iterations:
 
         before, (slope, *products) = f.value, take_step(scale, a1, a2, b1, b2)
         pairs += 1
-        for tries in range(MOST_BACKTRACKS):
+        for tries in range(MAX_BACKTRACKS):
             rise = f.value - before
             if rise <= SUFFICIENT_DECREASE * min(slope, 0.0) + _ROUNDINGS * f.backend.eps * abs(before) or not slope:
                 break

@@ -1,4 +1,4 @@
-"""Stopping rules: each looks at the state, and says stop or go on."""
+"""Stopping rules. Each examines the state after an iteration, and decides whether the run ends."""
 
 from nnlsfast._solve.stopping.base import Rule
 from nnlsfast._solve.stopping.minimum import GCV, Whiteness

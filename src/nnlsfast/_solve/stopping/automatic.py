@@ -2,7 +2,7 @@
 
 Whiteness alone stops far too early on stars, whose misfit is white too, and far too late when the PSF is wrong or
 the noise correlated. So several features are read, none of which needs a noise level or depends on units, and
-`classifier` weighs them. `docs/deconvolution.md` says how well that does.
+`classifier` combines them. `docs/deconvolution.md` says how well that does.
 """
 
 import math
@@ -45,7 +45,7 @@ class Features(NamedTuple):
 
 
 _SPACING = 0.08  # the features are read whenever the iteration count has grown by this much
-_MEMORY = 1.5  # "recent" weighs iteration `j` of `k` by `(j / k)` to this power
+_MEMORY = 1.5  # "recent" weights iteration `j` of `k` by `(j / k)` to this power
 _WELL_PASSED, _TOO_COARSE = 0.03, 0.9  # values of |OTF|²; the coarsest frequencies hold the bias of `x >= 0`
 _NOISELESS = 1e-5  # a residual this small against the data is beyond any detector
 
@@ -114,7 +114,7 @@ class AutomaticCheck:
         if nit and self._f.data_value <= _NOISELESS**2 * term.energy / 2:
             return "the fit is exact to within any detector's precision"
         features = self.read(nit)
-        if features is None or classifier.favours_going_on(features):
+        if features is None or classifier.should_continue(features):
             return None
         return "further iterations would fit more noise than detail"
 

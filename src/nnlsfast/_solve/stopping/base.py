@@ -12,16 +12,16 @@ Check = Callable[[State], Any]
 
 
 class Rule(ABC):
-    """A stopping rule that needs state of its own for each run, or the iterate's vectors."""
+    """The base class for a stopping rule that keeps state during a run, or that needs the iterate's vectors."""
 
     _needs_convolution: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, f: Any) -> Check:
-        """Begin a run on the `Iterate` `f`, which is not yet evaluated.
+        """Begin a run on the `Iterate` `f`, which has not been evaluated yet.
 
-        Return a function such as `stop=` takes. It is called at the start and after each iteration, and stops the
-        run by returning True or a message.
+        Return a function of the kind that `stop=` takes. It is called at the start and after each iteration, and stops
+        the run by returning True or a message.
         """
 
     def _noise_level(self, term: DataTerm) -> float:

@@ -1,4 +1,4 @@
-"""Weigh the features of a run with a small network, which `asv_benchmarks/calibrate_stop.py` fits to simulations."""
+"""Decide from a run's features whether to stop, with a network that `asv_benchmarks/calibrate_stop.py` trains."""
 
 import functools
 import json
@@ -23,7 +23,7 @@ def score(inputs: NDArray[np.float64], network: Network) -> Any:
     return inputs @ network["direct"] + hidden @ network["outer"] + network["bias"][0]
 
 
-def favours_going_on(features: Sequence[float]) -> bool:
+def should_continue(features: Sequence[float]) -> bool:
     """Not if a sign is NaN, as when nothing moves any more."""
     return bool(score(standardised(features, _fitted()), _fitted()) > 0)
 

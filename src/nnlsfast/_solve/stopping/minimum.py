@@ -14,7 +14,7 @@ from nnlsfast._solve.result import State
 from nnlsfast._solve.stopping.base import Check, KeepsBest, Rule
 
 _SPACING = 0.1  # a costly score is taken whenever the iteration count has grown by this much
-_OVERRUN, _LEAST_OVERRUN = 0.5, 8
+_OVERRUN, _MIN_OVERRUN = 0.5, 8
 
 
 class Least(KeepsBest):
@@ -35,7 +35,7 @@ class Least(KeepsBest):
         if not self._rose:
             self._best_nit, self._best_score = nit, score
             self._f.run(vectors.assign, self._best_x, self._f.x, 1.0)
-        return self._reason if nit >= (1 + _OVERRUN) * self._best_nit + _LEAST_OVERRUN else None
+        return self._reason if nit >= (1 + _OVERRUN) * self._best_nit + _MIN_OVERRUN else None
 
     def go_back(self) -> int | None:
         if not (self._rose and self._best_nit):
@@ -46,7 +46,7 @@ class Least(KeepsBest):
 
 @dataclass(frozen=True)
 class GCV(Rule):
-    """Stop at the least generalised cross-validation score. It needs no noise level."""
+    """Stop at the minimum of the generalised cross-validation score. This needs no noise level."""
 
     _needs_convolution: ClassVar[bool] = True
 
@@ -63,10 +63,10 @@ def _power_moments(i: int, half: Vector, spectrum: Vector, scale: Real) -> tuple
 
 @dataclass(frozen=True)
 class Whiteness(Rule):
-    """Stop where the residual, over its standard deviation, is most like white noise.
+    """Stop where the standardised residual is most like white noise.
 
-    The score is `sum(|R|**4) / sum(|R|**2)**2` over the residual's spectrum `R`. It needs no noise level,
-    but correlated noise misleads it.
+    The score is `sum(|R|**4) / sum(|R|**2)**2`, where `R` is the Fourier transform of the residual. It needs no noise
+    level, but it is not reliable if the noise is correlated.
     """
 
     _needs_convolution: ClassVar[bool] = True

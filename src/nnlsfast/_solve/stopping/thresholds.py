@@ -24,11 +24,11 @@ def _when(holds: Callable[[], bool], reason: str) -> Check:
 
 @dataclass(frozen=True)
 class Discrepancy(Rule):
-    """Stop when the fit is as good as the noise allows: twice the data term is at most `N * sigma**2`.
+    """Stop by the discrepancy principle: when twice the data term has fallen to `N * sigma**2`, for `N` data.
 
-    For Gaussian noise `sigma` is its standard deviation, or 1 if `weights` are its inverse variances. For
-    Poisson noise it is 1 if the data are counts, and `sqrt(g)` if each count adds `g` to them.
-    As the `ridge` of a batch, it may be an array with a value for each problem.
+    For Gaussian noise, `sigma` is the standard deviation, or 1 if `weights` are inverse variances. For Poisson noise it
+    is 1 if the data are counts, and `sqrt(g)` if each photon adds `g` to the data. When this rule chooses the `ridge`
+    of a batch, `sigma` may be an array with a value for each problem.
     """
 
     sigma: Any
@@ -79,10 +79,11 @@ def _square(run: Any, *operands: Any) -> float:
 
 @dataclass(frozen=True)
 class ProjectedGradient(Rule):
-    """Stop when the optimality conditions hold: `|P(x - g) - x|` is at most `tol` of the data's own pull.
+    """Stop when the projected gradient, `|P(x - g) - x|`, is at most `tol` times a reference gradient norm.
 
-    `P` projects onto the bounds, and the gradient `g` is taken with `A` scaled to norm 1. The pull is
-    `|AᵀW(y - b)|` for Gaussian noise and `|Aᵀw|` for Poisson noise, so a good start does not tighten the rule.
+    `P` is the projection onto the bounds, and `g` is the gradient with `A` scaled to norm 1. The reference is `|AᵀW(y -
+    b)|` for Gaussian noise and `|Aᵀw|` for Poisson noise. It depends only on the data, so a good starting point does
+    not make the rule stricter.
     """
 
     tol: float

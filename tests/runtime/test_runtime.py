@@ -1,0 +1,86 @@
+"""The machine's limits, and what happens when another library's private parts change."""
+
+import runpy
+import tomllib
+from pathlib import Path
+
+import numba
+import psutil
+import pytest
+
+from nnlsfast._runtime import machine
+from nnlsfast._runtime.compiler import pipeline
+
+JOB = """
+import numpy as np, scipy.ndimage, nnlsfast as nf
+rng = np.random.default_rng(0)
+psf, x = rng.random((3, 4, 3)), rng.random((6, 9, 10))
+A = nf.Convolution(psf, x.shape, boundary="reflect", engine="fft")
+assert np.allclose(A @ x, scipy.ndimage.convolve(x, psf))
+assert np.isclose(np.vdot(A @ x, x**2), np.vdot(x, A.T @ x**2))
+"""
+
+
+def test_a_changed_pyfftw_costs_only_time_and_says_so(python):
+    breakage = "import numba, importlib.resources as r, pathlib; r.files = pathlib.Path"
+    assert "transforms are slower" in python(breakage + JOB).stderr
+
+
+@pytest.mark.parametrize("name", pipeline.PRIVATE)
+def test_a_numba_that_lacks_a_private_part_is_refused_by_name(name, monkeypatch):
+    module, owner, _ = name.split(".")
+    monkeypatch.setattr(getattr(numba.core, module), owner, object)
+    with pytest.raises(ImportError, match=f"lacks numba.core.{module}.{owner}.*install nnlsfast again"):
+        runpy.run_path(pipeline.__file__)
+
+
+def test_the_bound_on_numba_admits_no_later_release_than_the_one_tested():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+    groups = project["project"]["dependencies"], project["build-system"]["requires"]
+    (wanted,) = {one for group in groups for one in group if one.startswith("numba")}
+    assert wanted.endswith(f",<0.{numba.version_info.minor + 1}")
+
+
+LIMITS = {
+    "version 2": (
+        "0::/slurm/job/step",
+        {
+            "slurm/job/memory.max": "5000",
+            "slurm/job/step/memory.max": "max",
+            "slurm/cpu.max": "50000 100000",
+            "slurm/job/cpu.max": "max 100000",
+        },
+    ),
+    "version 1": (
+        "4:memory:/job\n3:cpu,cpuacct:/job",
+        {
+            "memory/job/memory.limit_in_bytes": "5000",
+            "cpu,cpuacct/job/cpu.cfs_quota_us": "100",
+            "cpu,cpuacct/job/cpu.cfs_period_us": "100",
+            "cpu,cpuacct/cpu.cfs_quota_us": "-1",
+            "cpu,cpuacct/cpu.cfs_period_us": "100",
+        },
+    ),
+}
+
+
+@pytest.fixture
+def cgroups(tmp_path, monkeypatch):
+    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(machine, "_quotas", machine._quotas.__wrapped__)
+    return tmp_path
+
+
+@pytest.mark.parametrize("version", LIMITS)
+def test_limits_of_the_process_own_cgroup_and_its_parents(version, cgroups):
+    membership, files = LIMITS[version]
+    for name, text in {"membership": membership, **files}.items():
+        (cgroups / name).parent.mkdir(parents=True, exist_ok=True)
+        (cgroups / name).write_text(text + "\n")
+    assert (machine.usable_memory(), machine.available_threads()) == (5000, 1)
+
+
+def test_a_system_with_no_cgroups_or_rlimit_has_its_whole_memory(cgroups, monkeypatch):
+    monkeypatch.delattr(psutil.Process, "rlimit", raising=False)
+    assert machine.usable_memory() == psutil.virtual_memory().total
