@@ -1,14 +1,20 @@
 PYTHON ?= python3
 BASE ?= main
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint docs quick-benchmarks regress wheel installs newest
+.PHONY: demo test test-all lint docs quick-benchmarks regress wheel installs newest
 
 demo: .venv/plot
 	$(BIN)/nnlsfast demo --overwrite -o demo.png
 
+# The kernels are compiled first, so that no two workers compile the same one.
 test: .venv/dev
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+	$(BIN)/nnlsfast compile nnls deconvolve methods
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .

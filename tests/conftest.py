@@ -1,3 +1,4 @@
+import collections
 import os
 import subprocess
 import sys
@@ -10,6 +11,16 @@ from nnlsfast import _kernels
 from nnlsfast._runtime.code import Variant
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = collections.Counter()
+    for item in items:
+        if quick := item.get_closest_marker("quick_cases"):
+            seen[item.function] += 1
+            if seen[item.function] > quick.args[0]:
+                item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

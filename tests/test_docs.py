@@ -28,6 +28,7 @@ def run(page):
     return names
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -127,6 +127,7 @@ def test_mistakes_are_named(keywords, cause):
         nf.solve(A, Y, **keywords)
 
 
+@pytest.mark.slow
 def test_an_edit_to_anything_a_users_kernel_reads_takes_effect(python, tmp_path):
     (tmp_path / "own.py").write_text("""
 import settings, nnlsfast as nf

@@ -186,6 +186,7 @@ def test_a_kernel_that_strays_is_noticed():
         cpu.CpuBackend(np.float64).run(vectors.dot, np.ones(9), np.ones(5), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(IS_CHECKED, reason="this is that run")
 def test_with_bounds_checks(python):
     script = f"import pytest; raise SystemExit(pytest.main(['-q', '-p', 'no:cacheprovider', {__file__!r}]))"

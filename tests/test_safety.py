@@ -109,6 +109,7 @@ for old, new in zip(before, state()):
     python(script)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 @pytest.mark.parametrize(
     ("limit", "workers"),
@@ -153,6 +154,7 @@ ENDLESS = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 @pytest.mark.parametrize("name", ENDLESS)
 def test_ctrl_c_ends_a_call_that_would_take_minutes(name):
@@ -176,6 +178,7 @@ for n in (3, 5000):
             job.kill()
 
 
+@pytest.mark.slow
 def test_processes_that_fill_one_cache_at_once_agree(python, tmp_path):
     script = """
 import numpy as np, nnlsfast as nf
@@ -186,6 +189,7 @@ print((nf.Convolution(np.ones((3, 3)), (256, 270), engine="fft") @ np.ones((256,
     assert [float(done.stdout) for done in runs] == pytest.approx([9] * 4)
 
 
+@pytest.mark.slow
 def test_ten_thousand_calls_over_varied_shapes_keep_memory_bounded(rng):
     def churn(calls):
         for _ in range(calls):
@@ -198,6 +202,7 @@ def test_ten_thousand_calls_over_varied_shapes_keep_memory_bounded(rng):
     assert churn(8000) - warm < 2000
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("shape", "taps"),
     [((300, 40, 40), (13, 9, 9)), ((60, 60, 120), (5, 5, 5)), ((10, 50_000), (3, 21)), ((500_000,), (21,))],

@@ -47,6 +47,7 @@ def test_eight_threads_at_once_give_the_serial_results():
         np.testing.assert_array_equal(list(pool.map(restore, range(16))), [restore(k) for k in range(16)])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("start", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()}))
 def test_children_solve_after_the_parent_has(start):
     expected = [restore(k) for k in range(4)]
@@ -94,6 +95,7 @@ print("numba" in sys.modules, any("FFTW_MEASURE" in flags and "FFTW_WISDOM_ONLY"
 """
 
 
+@pytest.mark.slow
 def test_kernels_and_wisdom_are_cached_and_a_bad_cache_costs_only_time(tmp_path):
     assert run_python(SMALL_JOB, tmp_path).split() == ["True", "True"]
     assert run_python(SMALL_JOB, tmp_path).split() == ["False", "False"]
@@ -112,11 +114,13 @@ for length in (216, 240, 360, 480):
 """
 
 
+@pytest.mark.slow
 def test_processes_that_plan_at_once_round_alike(tmp_path):
     with ThreadPoolExecutor(3) as pool:
         assert len(set(pool.map(run_python, [PLANS] * 3, [tmp_path] * 3))) == 1
 
 
+@pytest.mark.slow
 def test_saved_plans_need_no_lock(tmp_path):
     first = run_python(PLANS, tmp_path)
     assert run_python("from nnlsfast._runtime import cache; del cache.locked" + PLANS, tmp_path) == first
@@ -130,6 +134,7 @@ def test_a_lock_that_is_never_released_costs_only_time(tmp_path, monkeypatch):
     assert cache.read("entry") == b"kept"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "body",
     [iterate._take_step, directions._to_projection, poisson._remainder, multiplicative._multiply, evidence._measure],

@@ -26,6 +26,7 @@ def simulated(python):
     return lambda *arguments: json.loads(python(PROBE, *arguments, NUMBA_ENABLE_CUDASIM="1").stdout)
 
 
+@pytest.mark.slow
 def test_every_kernel_gives_the_cpus_iterates_and_compiles_cleanly(simulated, python, tmp_path):
     roundings = simulated("simulate", tmp_path)
     assert {name: count for name, count in roundings.items() if not count < 1000} == {}
@@ -39,6 +40,7 @@ def test_every_kernel_gives_the_cpus_iterates_and_compiles_cleanly(simulated, py
         assert (real == "float64") == any("fma" in kernel["doubles"] for kernel in found["kernels"].values())
 
 
+@pytest.mark.slow
 def test_only_scalars_cross_within_the_loop(simulated):
     for name, found in simulated("count").items():
         assert (found["uploads"], found["downloads"]) == (1, 1)
@@ -47,6 +49,7 @@ def test_only_scalars_cross_within_the_loop(simulated):
         assert found["each"]["allocations"] == found["each"]["downloads"] == 0
 
 
+@pytest.mark.slow
 def test_linked_kernels_are_announced_and_kept_on_disk(simulated, python, tmp_path):
     simulated("record_an_iteration", tmp_path)
     variables = {"NUMBA_ENABLE_CUDASIM": "0", "NNLSFAST_CACHE_DIR": str(tmp_path / "cache")}
@@ -56,10 +59,12 @@ def test_linked_kernels_are_announced_and_kept_on_disk(simulated, python, tmp_pa
     assert json.loads(second.stdout) == {"cached": count, "compiled": 0} and "is compiling" not in second.stderr
 
 
+@pytest.mark.slow
 def test_a_prepared_launch_hands_the_driver_what_numba_does(python):
     assert json.loads(python(STAND_IN, "parameters", NUMBA_ENABLE_CUDASIM="0").stdout) is True
 
 
+@pytest.mark.slow
 def test_an_iteration_of_the_default_marshals_nothing(python):
     script = f"""
 import runpy
@@ -73,12 +78,14 @@ print(len(calls))
     assert 0 < int(python(script, NUMBA_ENABLE_CUDASIM="0").stdout) < 50  # all before the first of 1000 iterations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(200, 10), (224, 30)])
 def test_a_batch_fills_a_large_gpu(python, shape):
     found = json.loads(python(STAND_IN, "blocks", *shape, NUMBA_ENABLE_CUDASIM="0").stdout)
     assert found["blocks"] >= 4 * 132 and (found["matrices"], found["stride"]) == (1, 8)
 
 
+@pytest.mark.slow
 def test_info_calls_a_gpu_usable_only_once_it_has_worked(python):
     script = """
 from nnlsfast._backend.cuda import fft
@@ -129,6 +136,7 @@ def test_tiles_on_a_cluster_follow_the_workers_gpus_and_need_none_here(monkeypat
         assert nf.deconvolve_tiled(np.ones((900, 900), "f4"), np.ones((3, 3)), device="cuda").npartitions > 4
 
 
+@pytest.mark.slow
 def test_tiles_run_on_the_gpu_that_the_caller_chose(python):
     script = """
 import contextlib, threading, numpy as np, nnlsfast as nf, numba.cuda
@@ -144,6 +152,7 @@ print(entered)
     assert python(script, NUMBA_ENABLE_CUDASIM="1").stdout == "{False}\n"
 
 
+@pytest.mark.slow
 def test_tiles_are_sized_by_the_memory_of_the_gpu(python):
     script = """
 import numpy as np, nnlsfast as nf
@@ -161,10 +170,12 @@ def test_a_numpy_that_stops_the_first_kernel_is_named(monkeypatch):
     assert "numpy<2.5" in device_arrays.installation_fault()
 
 
+@pytest.mark.slow
 def test_device_arrays_go_in_and_come_back(simulated):
     assert set(simulated("on_device").values()) == {True}
 
 
+@pytest.mark.slow
 def test_check_command_notices_a_wrong_kernel(python):
     script = """
 import itertools
@@ -180,6 +191,7 @@ assert main(["check-cuda", "--size", "4"]) == 1
     assert "disagrees with the CPU in method sgp" in python(script, NUMBA_ENABLE_CUDASIM="1").stderr
 
 
+@pytest.mark.slow
 def test_too_little_device_memory_is_named(python):
     script = """
 import nnlsfast as nf, numba.cuda

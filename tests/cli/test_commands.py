@@ -68,7 +68,7 @@ def test_many_files_share_their_plans(monkeypatch):
     for k in range(3):
         np.save(f"{k}.npy", np.roll(IMAGE, 9 * k))
     nf.deconvolve(IMAGE, PSF)
-    monkeypatch.setattr(fftw, "Plan", lambda *_: pytest.fail("planned again"))
+    monkeypatch.setattr(fftw, "FftwPlan", lambda *_: pytest.fail("planned again"))
     assert main(["deconvolve", "0.npy", "1.npy", "2.npy", "psf.npy", "-o", "done", "-q"]) == 0
     np.testing.assert_array_equal(np.load("done/2.npy"), nf.deconvolve(np.roll(IMAGE, 18), PSF).x)
 
@@ -87,9 +87,9 @@ def test_off_centre_psf_warns_unless_recentred(capsys):
         ("in.npy psf.npy -o old.npy", "pass --overwrite"),
         ("in.npy psf.npy -o in.npy --overwrite", "inputs are never replaced"),
         ("in.npy psf.npy -o . --overwrite", "inputs are never replaced"),
-        ("in.npy psf.npy -o notes.zarr --overwrite", "no Zarr store"),
+        ("in.npy psf.npy -o notes.zarr --overwrite", "not a Zarr store"),
         ("in.npy psf.npy -o nowhere/out.npy", "folder does not exist"),
-        ("in.npy psf.npy -o out.doc", "no known ending"),
+        ("in.npy psf.npy -o out.doc", "no known extension"),
         ("in.npy psf.npy psf.npy -o out.npy", "pass a folder"),
         ("gone.npy psf.npy -o out.npy", "gone.npy does not exist"),
         ("in.npy psf.npy -o out.npy --method spg", "did you mean"),
@@ -104,9 +104,9 @@ def test_off_centre_psf_warns_unless_recentred(capsys):
         ("in.npy psf.npy -o out.png --report out.png", "also an image"),
         ("in.npy psf.npy -o out.npy --residual in.npy --overwrite", "inputs are never replaced"),
         ("in.npy psf.npy -o out.npy --model out.npy", "also an image"),
-        ("in.npy psf.npy -o out.npy --model m.npy --tile 50", "restored whole"),
+        ("in.npy psf.npy -o out.npy --model m.npy --tile 50", "without tiles"),
         ("in.npy psf.npy -o out.npy --resolution fine", "not a width"),
-        ("in.npy psf.npy -o out.npy --smoothing 2 --method rl", "for the default method"),
+        ("in.npy psf.npy -o out.npy --smoothing 2 --method rl", "only to the default method"),
         ("old.npy psf.npy -o out.npy", "--axes YXC"),
         ("old.npy psf.npy -o out.png --axes ZYX", "PNG cannot hold"),
     ],
@@ -169,6 +169,7 @@ def test_job_too_large_is_refused_with_a_flag_that_works(monkeypatch, capsys):
     assert np.load("out.npy").mean() == pytest.approx(IMAGE.mean(), rel=0.01)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("source", "target"),
     [("in.fits", "out.fits"), ("rice.fits", "out.npy"), ("in.tif", "out.zarr"), ("zip.tif", "out.ome.tif")],

@@ -98,7 +98,7 @@ def test_no_output_reaches_an_input(name, flag, aim, capsys):
 @pytest.mark.parametrize("name", ["deconvolve", "deconvolve --tile", "deconvolve-views", "psf measure"])
 def test_no_output_holds_an_input(name, capsys):
     zarr.create_group("p.zarr").create_array("raw", data=IMAGE)
-    assert_refused(f"{COMMANDS[name].format('p.zarr/raw')} -o p.zarr", "holds an input", capsys)
+    assert_refused(f"{COMMANDS[name].format('p.zarr/raw')} -o p.zarr", "contains an input", capsys)
 
 
 def test_no_output_holds_another(capsys):

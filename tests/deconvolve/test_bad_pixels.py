@@ -100,6 +100,7 @@ def test_undersampled_stars_survive_even_a_psf_that_is_too_wide(sigma, error, rn
     assert not found_in(image, nf.psf.resample(nf.psf.gaussian(5 * sigma * error), 1, 5))
 
 
+@pytest.mark.slow
 def test_clean_frames_that_did_not_set_the_thresholds_have_no_bad_pixels():
     shares = [found_in(case.image, case.psf) / case.image.size for case in quality_cases.cases(seed=777)]
     assert max(shares) < 1e-4

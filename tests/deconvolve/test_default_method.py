@@ -56,7 +56,7 @@ def test_with_its_weights_held_it_minimises_the_objective_of_the_manual(shape, n
         return run(self, kernel, *operands)
 
     monkeypatch.setattr(CpuBackend, "run", spy)
-    monkeypatch.setattr("nnlsfast._constants.RENEWAL", 10**6)
+    monkeypatch.setattr("nnlsfast._constants.STEPS_PER_UPDATE", 10**6)
     plan = nf.Plan(5.0, 1.0, 5.0) if noise == "poisson" else nf.Plan(5.0)
     x = deconvolve(
         image, psf, plan=plan, boundary="reflect", mask=False, stop=None, max_iter=3000, noise=noise, sources=None

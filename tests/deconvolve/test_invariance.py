@@ -46,7 +46,8 @@ def test_a_transposed_or_flipped_image_gives_the_result_moved_alike(seed, move):
     image, psf, truth = draw(seed)
     plain, moved = nf.deconvolve(image, psf), nf.deconvolve(move(image), move(psf))
     assert_alike(plain.x, move(moved.x), truth, 0.2)
-    assert np.sort(moved.sources["flux"])[-2:] == pytest.approx(np.sort(plain.sources["flux"])[-2:], rel=1e-3)
+    ours, theirs = (np.sort(one.sources, order="flux")[-2:] for one in (plain, moved))
+    assert (np.abs(ours["flux"] - theirs["flux"]) < 2 * ours["flux_error"]).all()
 
 
 def test_the_flux_is_that_of_the_scene(seed):

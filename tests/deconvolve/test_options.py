@@ -35,6 +35,7 @@ def test_every_method_sharpens_with_no_tuning(method, scene, counts):
     assert relative_error(result.x, scene[1]) < 0.8 * relative_error(scene[0], scene[1])
 
 
+@pytest.mark.slow
 def test_early_stop_is_near_the_best_iterate_where_no_fixed_count_is():
     ratios = []
     for noise in quality_cases.NOISES:

@@ -177,10 +177,10 @@ def test_faults_of_acquisition(shared, name, error, flux):
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [
-        ({"plan": {"sigma": 1}}, "is no Plan"),
+        ({"plan": {"sigma": 1}}, "is not a Plan"),
         ({"electrons_per_count": 0}, "electrons_per_count=0"),
         ({"read_noise": -1}, "read_noise=-1"),
-        ({"plan": Plan(1.0, 2.0), "electrons_per_count": 3}, "not that of plan"),
+        ({"plan": Plan(1.0, 2.0), "electrons_per_count": 3}, "differs from the value in plan"),
         ({"plan": Plan(1.0, channels=(Plan(1.0),) * 2)}, "2 channels"),
         ({"plan": Plan(1.0), "background": "auto"}, "pass it to estimate"),
         ({"plan": Plan(1.0, background=None)}, "pass background too"),

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", NAMES)
 def test_frame_is_sharper_with_its_flux_and_no_bright_border(shared, name):
     image, psf = real_images.frames(shared / "data")[name]()
@@ -39,6 +40,7 @@ def test_flux_is_kept_where_no_light_can_leave(shared, name):
     assert x.sum(dtype=float) == pytest.approx(image.sum(dtype=float), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["M13", "Spitzer"])
 def test_stars_do_not_move(shared, name):
     image, psf = real_images.frames(shared / "data")[name]()

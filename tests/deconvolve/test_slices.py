@@ -110,6 +110,7 @@ def aligned_scenes(shape):
     yield from (position % period < period // 2 for period in (4, 6, 10))
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("kind", PSFS)
 @pytest.mark.parametrize("photons", [1e2, 1e6])
 @pytest.mark.parametrize("width", [1, 0.9])

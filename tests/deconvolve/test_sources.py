@@ -210,6 +210,7 @@ def test_bright_stars_between_pixels_leave_no_moat(width):
     assert ((result.x - 200) / disc)[(distance > 3) & (distance < 6)].mean() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_scenes_without_stars_have_hardly_a_source():
     scenes = [one for one in quality_cases.cases(5) if one.name.startswith("2-D") and "stars" not in one.name]
     frames = [(one.image, one.psf) for one in scenes if "galaxies" not in one.name]

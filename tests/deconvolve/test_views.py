@@ -35,6 +35,7 @@ def test_operator_is_the_stacked_dense_matrices(boundary, rng):
     assert relative_error(A.apply(y, adjoint=True), matrix.T @ y.ravel()) < 1e-12
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "sgp", "rl"])
 @pytest.mark.parametrize(("psfs", "over_the_mean"), [(STREAKS, 0.92), (PSFS, 0.98)])
 def test_two_views_beat_the_better_one_and_their_mean(method, psfs, over_the_mean):
@@ -147,6 +148,7 @@ STRANGERS = {
 }
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("place", [0, 2])
 @pytest.mark.parametrize("kind", STRANGERS)
 @pytest.mark.filterwarnings("ignore:.*bad pixels")

@@ -47,6 +47,7 @@ def getdata(path, *extension):
         return fits.getdata(path, *extension)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "channel_axis"),
     [
@@ -67,6 +68,7 @@ def test_real_tiff_gives_the_result_of_its_array(run, shared, name, channel_axis
         assert after.pages[0].photometric == before.pages[0].photometric
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "extension"),
     [
@@ -281,6 +283,7 @@ def _claim_too_much(name, path):
                 file.pages[0].tags[tag].overwrite(side)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["a.npy", "a.fits", "a.png", "zip.tif"])
 def test_header_that_claims_too_much_is_refused_under_a_memory_cap(run, tmp_path, python, name):
     pytest.importorskip("resource")
@@ -292,6 +295,7 @@ def test_header_that_claims_too_much_is_refused_under_a_memory_cap(run, tmp_path
     assert re.search("claims|pass --memory", line)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("out", ["out.fits", "out.tif", "out.npy", "out.png", "out.fits.gz", "out.zarr"])
 @pytest.mark.parametrize("fate", ["full disk", "kill"])
 def test_failed_write_leaves_the_old_file_whole(run, tmp_path, python, out, fate):

@@ -250,7 +250,7 @@ def test_planes_are_stacked_in_numeric_order():
 
 def test_no_input_is_lost_and_a_replaced_file_keeps_its_mode(run):
     zarr.open_group("p.zarr").create_array("raw.zarr", data=IMAGE)
-    assert "holds an input" in run("p.zarr/raw.zarr", "psf.npy", "-o", "p.zarr", "--overwrite", status=1)
+    assert "contains an input" in run("p.zarr/raw.zarr", "psf.npy", "-o", "p.zarr", "--overwrite", status=1)
     assert "within an input" in run("p.zarr", "psf.npy", "-o", "p.zarr/raw.zarr", "--overwrite", status=1)
     Path("out.npy").touch(0o600)
     run("p.zarr/raw.zarr", "psf.npy", "-o", "out.npy", "--overwrite", *PLAIN)

@@ -287,6 +287,7 @@ def test_messages_name_arguments_in_python_and_flags_on_the_command_line(capsys)
         nf.deconvolve(nf.io.read("psf.npy"))
 
 
+@pytest.mark.slow
 def test_every_real_file_is_restored_or_refused_in_one_line(shared, capsys):
     np.save("psf.npy", PSF)
     for path in sorted((shared / "data/formats").iterdir()):

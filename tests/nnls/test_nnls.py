@@ -92,6 +92,7 @@ def test_recorded_cases(shared, name, way):
         assert np.abs(x - case["x"]).max(initial=0) <= 1e-8 * case["x"].max(initial=0)
 
 
+@pytest.mark.quick_cases(20)
 @pytest.mark.parametrize("way", ["single", "shared", "lanes", "lanes of stacks", "stacked", "warm", "csr"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_hard_problems_meet_the_kkt_conditions_and_never_lose_to_scipy(kind, way, rng):
@@ -147,6 +148,7 @@ def test_it_can_be_called_from_compiled_code(rng):
         total_misfit(A, B * np.nan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense_entries", [2**25, 2**19, 0], ids=["dense", "Gram", "iterative"])
 @pytest.mark.parametrize("name", ["well1033", "well1850", "illc1033", "illc1850"])
 def test_harwell_boeing_problems(shared, name, dense_entries, monkeypatch):

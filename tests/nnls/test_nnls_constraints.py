@@ -191,6 +191,7 @@ def test_the_t2_example():
     assert max(own_basis, own_ridge) < 0.5 * plain
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["sgp", "gpcg"])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_solve_claims_no_success_far_from_the_minimum_and_its_advice_works(method, dtype, rng):

@@ -133,7 +133,7 @@ def test_scipys_arguments(A):
     [
         ({"bounds": 1}, "bounds is not a pair"), ({"bounds": (1, [2, 2, 0, 2])}, "bounds .* element 2"),
         ({"bounds": (np.nan, 1)}, "bounds"), ({"bounds": (0, [1, 1])}, "bounds has shape"),
-        ({"bounds": (-1, 1), "l1": 1}, "l1 meets negative bounds"), ({"l1": -1}, "l1 is negative"),
+        ({"bounds": (-1, 1), "l1": 1}, "l1 applies to unknowns that may be negative"), ({"l1": -1}, "l1 is negative"),
         ({"bounds": (0, 0.2), "sum_to_one": True}, "summing to one"), ({"ridge": np.ones(5)}, r"ridge\[..., None\]"),
         ({"index": [0] * 5}, "index needs a bank"), ({"axis": 3}, "axis=3"),
         ({"out": np.ones(4)}, r"out .* \(6, 5, 4\)"),

@@ -74,6 +74,7 @@ def stack():
     return problems.poisson_noise(blurred).astype(np.float32), truth
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "sgp", "rl", "lbfgs", "isra"])
 def test_a_stack_is_restored_as_well_as_through_the_exact_convolution(stack, method, monkeypatch):
     image, truth = stack
@@ -84,6 +85,7 @@ def test_a_stack_is_restored_as_well_as_through_the_exact_convolution(stack, met
     assert error(split, truth) < 1.1 * error(nf.deconvolve(image, WIDEFIELD, **keywords).x, truth)
 
 
+@pytest.mark.slow
 def test_haze_gets_the_steps_that_it_needs(stack):
     image, truth = stack
     few = nf.deconvolve(image, WIDEFIELD, stop=None, max_iter=25).x
@@ -108,6 +110,7 @@ def test_tiles_overlap_by_the_core_of_a_telescopes_psf(tmp_path):
     assert error(tiled.compute(), nf.deconvolve(image, TELESCOPE).x) < 0.02
 
 
+@pytest.mark.slow
 def test_a_flat_background_under_a_stack_gets_no_moat(shared):
     import tifffile
 

@@ -75,7 +75,7 @@ def test_which_axes_span_the_grid(rng):
     [
         (lambda: nf.psf.grid(np.ones(5)), "leading axis"),
         (lambda: nf.psf.grid(np.ones((2, 2, 3, 3)), ([0, 1], [0, 1, 2])), "positions has"),
-        (lambda: nf.psf.grid(np.ones((2, 3, 3)), [4, 1]), "rise"),
+        (lambda: nf.psf.grid(np.ones((2, 3, 3)), [4, 1]), "increasing"),
         (lambda: nf.psf.grid([np.ones((3, 3)), np.ones(3)]), "numbers of axes"),
         (lambda: nf.psf.grid([np.ones((3, 3)), np.zeros((3, 3))]), "all zeros"),
         (lambda: nf.deconvolve(np.ones(30), nf.psf.grid(np.ones((2, 3, 3)))), "no more axes"),
@@ -137,6 +137,7 @@ def test_star_cluster(shared):
     assert relative_error(on_grid, arrays["x_true"]) < min(0.1, 0.8 * relative_error(with_one, arrays["x_true"]))
 
 
+@pytest.mark.slow
 def test_depth_beats_any_one_psf_and_leaves_no_steps():
     optics = {"shape": (15, 15, 15), "sample_index": 1.33, "depth": np.linspace(0, 14000, 4)}
     grid = nf.psf.confocal(1.3, 520, (300, 90, 90), **optics)

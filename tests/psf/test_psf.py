@@ -51,6 +51,7 @@ def test_confocal_lies_between_the_square_of_widefield_and_its_excitation():
     assert opened.max() < psf.confocal(*optics, excitation=500).max() < closed.max()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("shape", "sigma"), [((300, 300), (1.6, 2.2)), ((60, 120, 120), (2.0, 1.4, 1.4))])
 def test_measure_finds_the_psf_among_flaws(rng, shape, sigma):
     grid, image = np.indices(shape, sparse=True), np.full(shape, 200.0)
@@ -124,6 +125,7 @@ def test_a_frame_is_the_plane_of_focus_and_a_sheet_has_its_thickness():
     assert ratio[[7, 13], 20, 20] / ratio[10, 20, 20] == pytest.approx([0.5, 0.5])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("diameter", [None, 3.0])
 def test_measure_keeps_a_widefield_cone(rng, diameter):
     true, scene = psf.widefield(1.4, 520, (200, 100, 100), (31, 71, 71)), np.zeros((31, 216, 216))

@@ -38,6 +38,7 @@ def test_the_wait_is_announced_before_it_starts(python, tmp_path):
     assert "is compiling" in done.stdout and "numba" in done.stderr
 
 
+@pytest.mark.slow
 def test_after_compile_the_main_calls_need_no_numba(python):
     command = "from nnlsfast._cli import main; raise SystemExit(main(['compile', '--dtype', 'float32']))"
     python(command)
@@ -110,6 +111,7 @@ print(*CpuBackend(float).run(vectors.dot, np.ones(3), 2.0, 1.0), "numba" in sys.
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not processors.supported_levels(), reason="wheels hold no code for this processor")
 def test_a_package_loads_its_own_code_but_not_for_other_source(python, tmp_path):
     package, user = tmp_path / "nnlsfast", {"NNLSFAST_CACHE_DIR": str(tmp_path / "cache")}

@@ -15,6 +15,7 @@ def is_near(measured, printed, factor):
 
 
 # With less noise the others take thousands of iterations.
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("method", "variance"), [*((m, 5) for m in benvenuto_2010.METHODS), ("gp", 1), ("sgp", 1)])
 def test_benvenuto_tables_3_and_4(shared, method, variance):
     error, iteration, *_ = benvenuto_2010.PRINTED[variance][benvenuto_2010.METHODS.index(method)]
@@ -24,6 +25,7 @@ def test_benvenuto_tables_3_and_4(shared, method, variance):
     assert residual.std() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_benvenuto_table_5_the_error_falls_a_little_with_the_size(shared):
     printed_count, printed = benvenuto_2010.PRINTED_SIZES[5]
     count, found = benvenuto_2010.at_sizes(common.satellite(shared / "data")[0], 5, (1, 2, 4))
@@ -31,11 +33,13 @@ def test_benvenuto_table_5_the_error_falls_a_little_with_the_size(shared):
     assert [error / found[0][0] for error, _ in found] == pytest.approx(np.divide(printed[:3], printed[0]), abs=0.015)
 
 
+@pytest.mark.slow
 def test_benvenuto_figure_1_the_minimum_is_a_night_sky(shared):
     _, dark, error, residual = benvenuto_2010.night_sky(common.satellite(shared / "data")[1], 4000)
     assert 0.7 < dark < 0.99 and 1 < error < 10 and 0.98 < residual.std() < 1
 
 
+@pytest.mark.slow
 def test_benvenuto_on_mrnsd_and_its_preconditioner(shared):
     gp, sgp, plain, preconditioned = benvenuto_2010.against_mrnsd(*common.satellite(shared / "data"), 5).values()
     assert is_near(plain.best_iteration, gp.best_iteration, 1.5)
@@ -43,6 +47,7 @@ def test_benvenuto_on_mrnsd_and_its_preconditioner(shared):
     assert 1 < preconditioned.least / sgp.least < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.015, 0.025, 0.04, 0.055])
 def test_favati_satellite_rows(shared, level):
     given = favati_2018.problem("satellite", shared / "data")
@@ -63,6 +68,7 @@ def test_favati_stand_ins_show_the_printed_gain_of_iocg(name):
     assert measured[:, 2].argmax() == 0
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["isra", "rl"])
 @pytest.mark.parametrize("case", [("smooth", "large", 1e8), ("stars", "large", 1e6), ("stars", "large", None)], ids=str)
 def test_lanteri_gains(case, method):
@@ -85,6 +91,7 @@ def test_pbb_needs_fewer_products_than_the_papers_gpcg_for_the_same_error(scene,
     assert pbb.errors[-1] == pytest.approx(gpcg.errors[-1], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sgp", "gp"])  # the others are those of Benvenuto's table 3
 def test_sgp_paper_table_1(shared, method):
     error, count = sgp_denoising.PRINTED_DEBLURRING[method]

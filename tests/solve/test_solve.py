@@ -166,6 +166,7 @@ def test_divergence_is_an_error_and_never_a_nan(blurred):
         assert np.isfinite(result.x).all() and not result.success
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("name", nf.methods)
 @pytest.mark.parametrize("boundary", ["periodic", "free"])
 def test_no_array_is_allocated_inside_the_loop(name, boundary, rng):

@@ -57,6 +57,7 @@ def wait_for_some_tiles(out, is_running):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_killed_worker_changes_nothing(client, source, undisturbed, tmp_path):
     image, victim = np.load(source, mmap_mode="r"), min(client.run(os.getpid).values())
     with ThreadPoolExecutor(1) as pool:
@@ -67,6 +68,7 @@ def test_killed_worker_changes_nothing(client, source, undisturbed, tmp_path):
         np.testing.assert_array_equal(running.result(300), undisturbed)
 
 
+@pytest.mark.slow
 def test_killed_run_resumes(client, source, undisturbed, tmp_path):
     script = f"""
 import distributed, numpy, nnlsfast as nf

@@ -45,6 +45,7 @@ SCENES = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("scene", SCENES)
 def test_error_is_that_of_the_whole_image_with_no_seams(scene):
     objects, psf, peak, tile, _ = SCENES[scene]()
@@ -60,6 +61,7 @@ def test_error_is_that_of_the_whole_image_with_no_seams(scene):
     assert tiled[..., :20].mean() == pytest.approx(whole[..., :20].mean(), rel=0.02)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("scene", SCENES)
 def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
     """The memory holds a part of the frame only. One tile that follows the same recipe shows the seamless result."""
@@ -76,6 +78,7 @@ def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
         assert error < 0.75 * np.linalg.norm((image - truth)[where])
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("boundary", ["free", "periodic", "zero", "reflect"])
 @pytest.mark.parametrize("method", ["rl", "isra", "pl", "fista"])
 def test_with_fixed_steps_tiles_are_parts_of_one_run(boundary, method):
@@ -84,6 +87,7 @@ def test_with_fixed_steps_tiles_are_parts_of_one_run(boundary, method):
     np.testing.assert_allclose(nf.deconvolve_tiled(IMAGE, PSF, tile=40, **keywords), whole, atol=3e-3 * whole.max())
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("method", nf.methods)
 @pytest.mark.filterwarnings("ignore:in 1 of 1 frames")
 def test_every_method_is_as_good_along_the_seams_or_warns(method):

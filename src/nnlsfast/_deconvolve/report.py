@@ -33,7 +33,7 @@ def warn_of_the_psf(error: float) -> None:
 def warn_of_bad_pixels(count: float) -> None:
     if count:
         warn(
-            f"{count:.0f} bad pixels (such as hot, dead or clipped pixels, or cosmic rays) were masked: "
+            f"{count:.0f} bad pixels are left out of the fit, such as hot, dead or clipped pixels and cosmic rays: "
             f"to fit them too, pass {option('mask=False', '--keep-damaged')}"
         )
 
@@ -41,7 +41,7 @@ def warn_of_bad_pixels(count: float) -> None:
 def check_blank(blank: list[tuple[int, ...]], frames: int) -> None:
     if len(blank) == frames:
         raise ValueError(
-            "image has no usable pixel, because all are NaN, masked or of weight 0: "
+            "image has no usable pixel, because all are NaN, covered by mask or of weight 0: "
             "check the data, and that mask is True only where a pixel is to be ignored"
         )
     if blank:

@@ -51,6 +51,8 @@ class _Loop:
 
 
 class CudaProgram(Program):
+    """Its launches are marshalled once, when it is finished."""
+
     def __init__(self) -> None:
         super().__init__()
         self.cells = empty(MAX_CELLS)
