@@ -48,5 +48,5 @@ $(BIN)/python:
 
 # A stamp for each extra that is installed.
 .venv/plot .venv/dev: .venv/%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -78,6 +78,7 @@ def test_the_dwarfs_faint_sources_keep_their_flux_on_a_sky_that_is_not_clipped(s
         assert after > 0.8 * before
 
 
+@pytest.mark.slow
 def test_unmixing_examples(shared, capsys):
     for example in (unmixing.jasper_ridge, unmixing.signatures, unmixing.surveying):
         example(shared / "data")

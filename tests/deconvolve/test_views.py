@@ -90,6 +90,7 @@ def test_each_view_has_its_own_noise_and_mask(rng):
     assert relative_error(x, TRUTH) < alone and relative_error(x[hole], TRUTH[hole]) < 0.25
 
 
+@pytest.mark.slow
 def test_stars_volumes_grids_channels_and_units():
     stars, truth = 3e4 * problems.stars((400, 400), count=300) + 30, None
     truth = problems.observe(stars, PSFS[0])[1]

@@ -62,6 +62,7 @@ def draw(names, kind, rng):
     return A, b, {name: options[name] for name in names}
 
 
+@pytest.mark.quick_cases(10)
 @pytest.mark.parametrize("names", COMBINATIONS, ids=" ".join)
 def test_hard_problems_meet_the_kkt_conditions(names, rng):
     for kind, _ in itertools.product(KINDS, range(12)):

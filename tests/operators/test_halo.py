@@ -41,6 +41,7 @@ def test_the_adjoint_is_the_transposed_matrix(boundary, is_grid, shape, taps, sp
     np.testing.assert_allclose(matrix(blur, False), matrix(blur, True).T, atol=1e-11)
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("tolerance", [1e-2, 3e-3])
 @pytest.mark.parametrize("scene", [problems.cells, problems.texture])
 @pytest.mark.parametrize(("psf", "shape"), [(WIDEFIELD, (16, 96, 96)), (TELESCOPE, (256, 256))])

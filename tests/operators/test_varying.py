@@ -180,6 +180,7 @@ def test_measure_over_cells_with_one_empty(rng):
     assert with_grid < with_one
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:psf does not match")  # some of these grids are wrong on purpose
 def test_command_line(tmp_path, monkeypatch, rng, capsys):
     monkeypatch.chdir(tmp_path)
