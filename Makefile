@@ -8,10 +8,10 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 demo: .venv/plot
 	$(BIN)/nnlsfast demo --overwrite -o demo.png
 
-# The kernels are compiled first, so that no two workers compile the same one.
+# The kernels are compiled first, so that no two workers compile the same one. Idle BLAS threads would spin.
 test: .venv/dev
 	$(BIN)/nnlsfast compile nnls deconvolve methods
-	$(PYTEST) -m "not slow"
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m "not slow"
 
 test-all: test
 	$(PYTEST) -m slow

@@ -28,7 +28,8 @@ def own_imports(tree):
 
 
 def test_imports_point_down_the_layers_of_the_manual():
-    table = (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8").split("\n\n")[2]
+    parts = (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8").split("\n\n")
+    table = next(part for part in parts if part.startswith("| Under"))
     rows = [re.findall(r"`(\w+)/?`", row.split("|")[1]) for row in table.splitlines()[2:]]
     depth = {name: k for k, row in enumerate([["__init__", "__main__"], *rows, ["_version"]]) for name in row}
     assert set(depth) == {module.partition(".")[0] for module in MODULES}

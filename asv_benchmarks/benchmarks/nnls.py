@@ -212,6 +212,52 @@ class Prepared:
     track_time_over_scipy.unit = "ratio"
 
 
+class PreparedCall:
+    params, param_names, regress = swept([1, 10]), ["problems"], True
+
+    def setup(self, problems):
+        rng = np.random.default_rng(0)
+        self.solver, self.B = nf.NNLS(rng.random((20, 5)), ridge=1e-3), rng.random((problems, 20)).squeeze()
+
+    def time_solve(self, problems):
+        self.solver.solve(self.B)
+
+
+class CoherentColumns:
+    """Overlapping peaks, on which block pivoting makes no progress."""
+
+    params, param_names = swept(["200x100", "1000x400"]), ["size"]
+
+    def track_time_over_scipy(self, size):
+        rng, (m, n) = np.random.default_rng(0), map(int, size.split("x"))
+        A = np.exp(-np.square((np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, n)) * n / 6))
+        b = A @ (rng.random(n) < 0.1) + rng.normal(0, 0.01, m)
+        return ratio(lambda: nf.nnls(A, b), lambda: scipy.optimize.nnls(A, b, maxiter=100 * n))
+
+    track_time_over_scipy.unit = "ratio"
+
+
+class SmoothOverRootSearch:
+    """Second differences under `ChiSquare` at 32x40, over Brent's method around SciPy on a fiftieth of the problems."""
+
+    def track_time_over(self):
+        A, B = decays(100 if QUICK else 5000)
+        A, L = A[:, :40], np.diff(np.eye(40), 2, axis=0)
+
+        def search(b):
+            def excess(u):
+                x = scipy.optimize.nnls(np.vstack([A, np.exp(u / 2) * L]), np.pad(b, (0, 38)), maxiter=10**4)[0]
+                return np.sum(np.square(A @ x - b)) - goal
+
+            goal = 1.02 * scipy.optimize.nnls(A, b, maxiter=10**4)[1] ** 2
+            return scipy.optimize.brentq(excess, -30, 15, xtol=1e-6)
+
+        ours = functools.partial(nf.nnls_batch, A, B, ridge=nf.ChiSquare(1.02), ridge_matrix=L)
+        return ratio(ours, lambda: [search(b) for b in B[::50]], rounds=3) / 50
+
+    track_time_over.unit = "ratio"
+
+
 class RidgeOverStacking:
     params, param_names = swept(["200x10", "1000x500"]), ["size"]
 

@@ -96,6 +96,17 @@ class Catalogue:
         return float(found[kind, width][figure])
 
 
+class CatalogueCall:
+    params, param_names, regress = swept(KINDS), ["field"], True
+
+    def setup(self, kind):
+        self.image = KINDS[kind](100).image
+        self.time_call(kind)
+
+    def time_call(self, kind):
+        nf.deconvolve(self.image, fields.psf())
+
+
 class Speed:
     params, param_names, timeout = swept(["scikit-image", "photutils"]), ["peer"], 600
 

@@ -5,13 +5,16 @@ import tracemalloc
 import numpy as np
 import scipy.fft
 import scipy.signal
+import tifffile
 from skimage.restoration import richardson_lucy
 
 import nnlsfast as nf
 from nnlsfast import problems
 
-from .common import QUICK, SHAPES, interleaved, timed
+from .common import QUICK, SHAPES, SHARED, interleaved, swept, timed
 from .default import observed
+
+MICROSCOPY = SHARED / "data" / "microscopy"
 
 
 class Widefield:
@@ -47,6 +50,43 @@ class Widefield:
         return times[0.003] / times[0]
 
     track_error.unit = track_memory_in_stacks.unit = track_product_over_exact.unit = "ratio"
+
+
+class SmallJobs:
+    params, param_names, regress = swept(["widefield", "series"]), ["job"], True
+
+    def setup(self, job):
+        if job == "series":
+            image, self.psf, _ = observed("cells", (128, 128))
+            self.image = np.array([image] * 8)
+        else:
+            self.psf = nf.psf.widefield(1.4, 520, (250, 100, 100), shape=(31, 63, 63))
+            blurred = scipy.signal.fftconvolve(2e4 * problems.cells((16, 64, 64)), self.psf, "same").clip(0)
+            self.image = problems.poisson_noise(blurred).astype(np.float32)
+        self.time_call(job)
+
+    def time_call(self, job):
+        nf.deconvolve(self.image, self.psf)
+
+
+class RealStacks:
+    """The default call on the bars, and on the nuclei mirrored to 40x603x606 within 2 GiB."""
+
+    params, param_names, timeout = swept(["bars", "nuclei"]), ["stack"], 900
+
+    def setup(self, stack):
+        if not MICROSCOPY.exists():
+            raise NotImplementedError("the data are missing")
+
+    def track_seconds(self, stack):
+        if stack == "bars":
+            image, psf = (tifffile.imread(MICROSCOPY / "bars-25pct" / name) for name in ("data.tif", "kernel.tif"))
+            return interleaved({"ours": timed(lambda: nf.deconvolve(image, psf))}, 5)["ours"]
+        image = np.pad(tifffile.imread(MICROSCOPY / "dapi_001.tif"), [(0, 0), (0, 475), (0, 505)], "symmetric")
+        psf = nf.psf.widefield(1.45, 461, (300, 130, 130), shape=(79, 181, 181), index=1.512)
+        return timed(lambda: nf.deconvolve_tiled(image, psf, memory="2GiB").compute())()
+
+    track_seconds.unit = "seconds"
 
 
 class Series:

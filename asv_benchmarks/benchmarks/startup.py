@@ -78,6 +78,19 @@ class NewProcess(_Scripts):
     track_over_peer.unit = "ratio"
 
 
+class FirstCall(_Scripts):
+    """A new process whose kernels are already compiled, as they are in a wheel."""
+
+    params, param_names, regress = swept(["nnls 200x50", "nnls_batch()", "deconvolve 256"]), ["script"], True
+
+    def setup(self, name):
+        super().setup(name)
+        self.time_script(name)
+
+    def time_script(self, name):
+        self.process(SCRIPTS[name][0], False)()
+
+
 class EmptyCache(_Scripts):
     """In a checkout, and on a processor that the wheel does not serve, this is the time to compile."""
 

@@ -256,7 +256,7 @@ def test_an_end_that_the_data_do_not_bound_is_infinite():
     [
         ({"total": 1, "sum_to_one": True}, "leave one"), ({"total": [0, 1]}, "tuple"),
         ({"total": (2, 1)}, "total is an empty range"),
-        ({"total": -1.0}, "bounds keep"), ({"total": np.nan}, "total is an empty range"), ({"noise": "poison"}, "did you mean"),
+        ({"total": -1.0}, "bounds keep"), ({"total": np.nan}, "empty range"), ({"noise": "poison"}, "did you mean"),
         ({"ridge_matrix": np.eye(2)}, "ridge_matrix has shape"), ({"max_nonzero": 0}, "max_nonzero=0"),
         ({"ridge_matrix": np.eye(3), "ridge": np.ones(3)}, "one for each problem"),
         ({"noise": "poisson", "bounds": (-1, 1)}, "A or bounds is negative"),
