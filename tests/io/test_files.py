@@ -22,7 +22,7 @@ PSF_3D = nf.psf.gaussian((1.0, 1.3, 1.3), (5, 7, 7))
 AWKWARD_NAME = "größe 星 <a&amp;b> 'q' \"x\" " + "long" * 20
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no blurred scene can explain")  # some files hold drawings
+pytestmark = pytest.mark.filterwarnings("ignore:.*bad pixels")  # some files hold drawings
 
 
 def counts(*shape):
@@ -59,7 +59,7 @@ def getdata(path, *extension):
 )
 def test_real_tiff_gives_the_result_of_its_array(run, shared, name, channel_axis):
     source = shared / "data/formats" / name
-    run(source, "psf.npy", "-o", "out.tif", "--method", "sgp")  # some have dozens of frames to weigh
+    run(source, "psf.npy", "-o", "out.tif", "--method", "sgp")
     with tifffile.TiffFile(source) as before, tifffile.TiffFile("out.tif") as after:
         expected = nf.deconvolve(before.asarray(), PSF, channel_axis=channel_axis, method="sgp").x
         np.testing.assert_array_equal(after.asarray(), expected)

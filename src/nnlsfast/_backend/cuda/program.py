@@ -27,11 +27,13 @@ from nnlsfast._backend.scalars import (
     Scalar,
     compute,
 )
+from nnlsfast._runtime.language import named_after
 from nnlsfast._util.device_arrays import empty, to_device
 
 _MIN_PASSES, _MAX_PASSES = 3, 8
 
 
+@named_after(compute)  # only functions with such a name are kept on disk
 def begin(cells: Vector, code: Vector, arguments: tuple[float, ...]) -> None:
     if cuda.grid(1) == 0:
         for k in range(MAX_VALUES):
