@@ -59,7 +59,7 @@ def getdata(path, *extension):
 )
 def test_real_tiff_gives_the_result_of_its_array(run, shared, name, channel_axis):
     source = shared / "data/formats" / name
-    run(source, "psf.npy", "-o", "out.tif", "--method", "sgp")
+    run(source, "psf.npy", "-o", "out.tif", "--method", "sgp", "--as-stored")  # the shapes have an ICC profile
     with tifffile.TiffFile(source) as before, tifffile.TiffFile("out.tif") as after:
         expected = nf.deconvolve(before.asarray(), PSF, channel_axis=channel_axis, method="sgp").x
         np.testing.assert_array_equal(after.asarray(), expected)
