@@ -1,7 +1,9 @@
 """A penalty's matrix, totals, Poisson noise, few unknowns, the prepared solver and its intervals."""
 
 import itertools
+import os
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -296,3 +298,18 @@ def test_a_sum_over_columns_of_very_different_lengths(seed):
     rng = np.random.default_rng(seed)
     A, b, options = constraints.draw(constraints.COMBINATIONS[rng.integers(31)], constraints.KINDS[seed % 8], rng)
     constraints.assert_optimal(A, b, *nnls(A, b, **options), **options)
+
+
+@pytest.mark.slow
+def test_cuda_also_tries_a_shorter_row_for_the_sum(python):
+    pytest.importorskip("numba_cuda", reason="numba-cuda is not available on this platform")
+    script = """
+import numpy as np, nnlsfast as nf, test_nnls_constraints as constraints
+rng = np.random.default_rng(108146)
+A, b, options = constraints.draw(constraints.COMBINATIONS[rng.integers(31)], constraints.KINDS[2], rng)
+X, norms = nf.nnls_batch(A, b[None], **options, device="cuda")
+constraints.assert_optimal(A, b, X[0], norms[0], **options)
+print("optimal")
+"""
+    paths = os.pathsep.join(sys.path)
+    assert python(script, NUMBA_ENABLE_CUDASIM="1", PYTHONPATH=paths).stdout == "optimal\n"

@@ -136,7 +136,7 @@ def cases():
     yield "gpcg past its projections", solution(MATRIX, SIDES[1], method="gpcg", max_iter=12)
     yield "batch", batch()
     yield "batch of stacks", batch(RNG.random((15, 7, 9)), weights=RNG.random(7), ridge=0.1, sum_to_one=True)
-    yield "batch with a short row for the sum", batch(MATRIX * np.geomspace(1e-8, 1e8, 5), total=1.0)
+    yield "batch of columns with very different lengths", batch(MATRIX * np.geomspace(1e-8, 1e8, 5), total=1.0)
     yield "tall", solution(RNG.random((17, 2)), RNG.random(17))
     yield "batch warm", batch(x0=RNG.random(5))
     bank, own = RNG.random((2, *MATRIX.shape)), RNG.random((len(SIDES), 5))
