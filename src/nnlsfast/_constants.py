@@ -1,14 +1,11 @@
 """Every tuned number of the default restoration, with its unit and its reason."""
 
 # The fit. Its unknown has the noise's standard deviation as its unit.
-STEPS = 20, 25  # iterations for an image or a signal, and for a volume; more gain little for their cost
 COMPACT = 0.4  # a PSF whose core holds less than this fraction of its light is hazy
-HAZE_POWER = 2 / 3  # the number of steps grows as this power of the contrast that is lost to haze
 STEPS_PER_UPDATE = 5  # steps between two updates of the weights, which change slowly
 EVIDENCE_FACTOR = 3.0  # a factor on the evidence's weights: blur hides part of a picture's noise from the likelihood
 MAX_WEIGHT = 15.0  # stronger smoothing would not converge within the steps
 MAX_AMPLIFICATION = 100.0  # of any frequency, which bounds the harm of a PSF that is too wide
-MAX_EXCESS_MISFIT = 10.0  # the factor by which that limit falls if the residual stays far above the noise
 SLOPE_SHARE = 0.3  # the weight of first differences, over that of second ones
 DATA_CURVATURE = 0.4  # of the misfit, in the preconditioner: blur lowers it from 1 at most frequencies
 MIN_BEND = 0.4  # of the unknown's square root law, so that bright light converges under constant noise too

@@ -13,7 +13,8 @@ import numpy as np
 from nnlsfast._backend import padded_fft, region, vectors
 from nnlsfast._backend.cpu import backend, banded, fft_passes, program
 from nnlsfast._backend.kernel import Kernel
-from nnlsfast._deconvolve import evidence, picture, restore, richardson_lucy, smoothness
+from nnlsfast._deconvolve import picture, restore, richardson_lucy
+from nnlsfast._deconvolve.default import evidence, smoothness
 from nnlsfast._deconvolve.estimate.bad_pixels import _excess
 from nnlsfast._deconvolve.sources import detection, photometry, smoothing, stamps
 from nnlsfast._nnls import kernels, sparse, validity
@@ -36,7 +37,7 @@ OPERAND, OUTPUT, BOUNDS = [(V,), (R,)], [(V,), (B,)], [(V, V), (R, R)]
 SPLIT, SPARSE, EXPONENT = (OPERAND, OUTPUT, N), (INDICES, INDICES, V), [(N,), (R,)]
 STRIDES = [((N,) * axes,) for axes in (1, 2, 3)]
 STENCIL = [((N, (N,) * axes, (R,) * axes, (R,) * axes),) for axes in (1, 2, 3)]
-POINT = ([((V, (V,) * axes, (N,) * axes, N, R),) for axes in (1, 2, 3)], (R, R, R), V, V, V)
+POINT = ([((V, (V,) * axes, (N,) * axes, N, R, V),) for axes in (1, 2, 3)], (R, R, R), V, V, V)
 NEIGHBOURS = ([((N,) * 3**axes,) for axes in (0, 1, 2)], N)
 ROOT_POINT = (V, [(V, N, V), (V, N, R), (R, N, R)], R)
 AXIS, PLAN, BOX = (INDICES, N, N), (N, N), (N, N, N)
@@ -96,10 +97,10 @@ _SHARED: dict[Any, tuple[Any, ...]] = {
     picture._sky_sums: (V, V, V, R),
     picture._flux_lost: (V, V, V, V, N, R, B),
     picture._trim: (V, V, R, B),
-    restore._squares: (V, V, OPERAND, R, R, R),
+    restore._squares: (V, V, OPERAND, R, OPERAND, R),
 }
 _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
-    evidence._start: (V, V, V, OPERAND, (R, R, R), R, R),
+    evidence._start: (V, V, V, V, OPERAND, (R, R, R), R, R),
     evidence._measure: (V, POINT, R, R),
     evidence._step: (V, V, POINT, R, R, R),
     evidence._shorten: (V, POINT, R),
@@ -108,7 +109,7 @@ _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
     detection._excess_squares: (F1, S3, S1, "int64[2]", "int64[2]"),
     photometry._normal_equations: (
         *((F3, F1), "int64[2]", F1, SPLINE),
-        *((S3, S3, S1, ("float64",) * 4), (BOX, INDICES, F1), (S3, F3, F3)),
+        *((S3, S3, S1, ("float64", S1, "float64", "float64")), (BOX, INDICES, F1), (S3, F3, F3)),
     ),
     smoothing._filter_rows: (S3, S3, S1, B, N),
     stamps._add_stamps: (S3, F1, SPLINE, BOX, S2),

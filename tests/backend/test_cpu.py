@@ -16,7 +16,7 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.cpu.backend import CpuBackend, launcher
 from nnlsfast._backend.kernel import kernel
 from nnlsfast._backend.logarithm import log_remainder
-from nnlsfast._deconvolve import evidence
+from nnlsfast._deconvolve.default import evidence
 from nnlsfast._runtime import cache, compiler, processors
 from nnlsfast._solve import iterate
 from nnlsfast._solve.methods import directions, multiplicative

@@ -13,7 +13,7 @@ from scipy import ndimage
 import nnlsfast as nf
 from nnlsfast import _constants, deconvolve, problems
 from nnlsfast._backend.cpu.backend import CpuBackend
-from nnlsfast._deconvolve import evidence
+from nnlsfast._deconvolve.default import evidence
 
 PSF = nf.psf.moffat(3.5, 25)
 BLURRED, TRUTH = problems.observe(800 * problems.cells((124, 134), seed=41) + 5, PSF)

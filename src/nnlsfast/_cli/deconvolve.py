@@ -93,7 +93,7 @@ def tell_notes(path: Path, given: inputs.Inputs, target: Path, arguments: argpar
 def _restore_in_memory(
     given: inputs.Inputs, target: Path, record: dict[str, Any], arguments: argparse.Namespace
 ) -> dict[str, Any]:
-    keywords = given.keywords(in_memory=True) | deconvolve_flags.keywords(arguments)
+    keywords = deconvolve_flags.keywords(arguments) | given.keywords(in_memory=True)
     result = deconvolve(load(given.image), given.psf, channel_axis=given.channel_axis, **keywords)
     return save(result, given, target, record, arguments)
 
@@ -106,6 +106,7 @@ def save(
         warn(f"{target}: the stopping rule was not met in {result.nit} iterations: raise --max-iter")
     frames = [(frame.noise, frame.nit, frame.estimates) for frame in result.frames or [result]]
     record = {**record, "method": result.method, "chi2": result.chi2, **summary.decisions(frames, given)}
+    record |= {"notes": list(result.notes)} if result.notes else {}
     _files.write(target, given.as_in_file(result.x), record)
     for name, path in _more_files(arguments).items():
         values = np.broadcast_to(getattr(result, name := name.removesuffix("_out")), result.x.shape)

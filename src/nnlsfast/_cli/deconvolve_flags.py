@@ -57,7 +57,10 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
     """Those that `nnlsfast estimate` takes too."""
     files = "the images (TIFF, FITS, OME-Zarr, NPY, PNG, ND2, CZI, LIF or a folder), followed by the PSF files"
     parser.add_argument("files", metavar="FILE", type=Path, nargs="+", help=files)
-    psf = "a PSF file, or one for each channel; 'measure' to use the image's stars; or 'optics' to use its metadata"
+    psf = (
+        "a PSF file, or one for each channel; 'optics' to use the image's metadata; 'measure' to use its stars; or "
+        "'estimate' to use its stars or else its spectrum (default: the optics if they are stated, or else estimate)"
+    )
     parser.add_argument("--psf", nargs="+", action="extend", help=psf)
     add = parser.add_argument_group("input files").add_argument
     add_file_flags(add)
@@ -93,7 +96,7 @@ def add_file_flags(add: Callable[..., Any]) -> None:
         type=float,
         help="the camera's gain, as in FITS's GAIN (default: measured)",
     )
-    add("--read-noise", metavar="N", type=float, help="the camera's read noise, in electrons")
+    add("--read-noise", metavar="N|FILE", help="the camera's read noise in electrons, or an image of each pixel's")
     cells = "the number of cells along each axis for a PSF that varies; PSF files give the cells row by row"
     add("--grid", metavar="N[,N...]", type=_counts, help=cells)
     nodes = "the pixel positions of those PSFs, with one list for each axis (default: the cells' centres)"
@@ -106,6 +109,7 @@ def add_run_flags(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add("--plan", metavar="FILE", type=Path, help="the noise model and background from 'nnlsfast estimate'")
     sources = "'auto' detects point sources, 'none' does not, 'only' fits nothing else; FILE lists their x, y and z"
     add("--sources", metavar="auto|none|only|FILE", default="auto", help=sources)
+    add("--keep-psf", action="store_true", help="use the PSF as it is, even where the image contradicts it")
     add("--smoothing", type=float, default=1.0, help="a factor on the regularisation; above 1 is smoother")
     add("--resolution", metavar="FWHM[,FWHM...]", help="the FWHM, in pixels, of a point source in the result")
     add("--method", default="auto", help="a named method, such as rl or sgp, regularised by early stopping")
@@ -147,7 +151,7 @@ def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return dict(
         plan=arguments.plan and Plan.from_json(arguments.plan.read_bytes()),
         electrons_per_count=arguments.electrons_per_count,
-        read_noise=arguments.read_noise,
+        read_noise=None,  # `inputs.gather` reads it, since it may be a file
         **{
             name: getattr(arguments, name)
             for name in ("smoothing", "method", "noise", "boundary", "device", "dtype", "workers")
@@ -158,6 +162,7 @@ def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         stop=None if is_exact else "auto",
         max_iter=check.integer(arguments.iterations, "--iterations", 0) if is_exact else arguments.max_iter,
         sources=_sources(arguments.sources),
+        correct_psf=not arguments.keep_psf,
         progress=not arguments.quiet,
         callback=None,
     )

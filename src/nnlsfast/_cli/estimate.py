@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Measure an image's noise and background, and save them as a plan for other frames."""
+    """Measure an image's noise, background and PSF correction, and save them as a plan for other frames."""
     (path, *others), psf_files = inputs.sorted_out(arguments, True)
     target = Path(arguments.output)
     if others or target.suffix.lower() != ".json":
@@ -24,9 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
     protection.check_outputs([target], [path, *psf_files, *inputs.field_files(arguments)], arguments.overwrite)
     given = inputs.gather(path, inputs.read_psfs(psf_files, arguments), arguments)
     keywords = given.keywords(in_memory=True) | {"electrons_per_count": arguments.electrons_per_count}
-    plan = estimate(
-        load(given.image), given.psf, channel_axis=given.channel_axis, read_noise=arguments.read_noise, **keywords
-    )
+    plan = estimate(load(given.image), given.psf, channel_axis=given.channel_axis, **keywords)
     with _files.writing(target), replacing(target) as draft:
         draft.write_text(plan.to_json())
     output.tell(arguments, f"{target}: {plan}")

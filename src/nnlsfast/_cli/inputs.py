@@ -22,13 +22,14 @@ from nnlsfast.io._derived import Mapped
 from nnlsfast.io._image import Stored
 from nnlsfast.psf import grid, measure, recenter
 
-_FIELDS = ("background", "mask", "weights", "rms")
+_FIELDS = ("background", "mask", "weights", "rms", "read_noise")
+PSF_SOURCES = ("measure", "optics", "estimate")  # the words that --psf takes in place of a file
 _MAX_PSF_VALUES = 2**28
 
 
 @dataclass(frozen=True)
 class Inputs(_arrange.Arranged):
-    """With the background, the mask and the weights."""
+    """With the background, the mask, the weights and the read noise."""
 
     fields: dict[str, Any]
     keeps_damaged: bool
@@ -50,7 +51,7 @@ def sorted_out(arguments: argparse.Namespace, is_one_output: bool) -> tuple[list
     """The images, with each folder of a batch as its files, and the PSF files."""
     files, named = arguments.files, arguments.psf or []
     if named or deconvolve_flags.optics(arguments) or len(files) == 1:
-        images, psfs = files, [Path(name) for name in named if name not in ("measure", "optics")]
+        images, psfs = files, [Path(name) for name in named if name not in PSF_SOURCES]
     else:
         images, psfs = files[:-1], files[-1:]
         is_grid = arguments.grid and math.prod(arguments.grid) == len(images) and is_one_output
@@ -137,7 +138,10 @@ def gather(path: Path, psfs: list[Stored], arguments: argparse.Namespace) -> Inp
     if arguments.rms and arguments.weights:
         raise ValueError("--rms and --weights exclude each other: pass one")
     file = _as_asked(_files.read(path, arguments.hdu, "--hdu"), arguments)
-    is_measured = "measure" in (arguments.psf or ())
+    source = next((name for name in arguments.psf or () if name in PSF_SOURCES), "")
+    if source == "estimate" and (psfs or arguments.grid or deconvolve_flags.optics(arguments)):
+        raise ValueError("--psf estimate takes one PSF from the image alone: leave out other PSFs, optics and --grid")
+    is_measured = source == "measure"
     if is_measured:
         axes = "ZYX" if "Z" in (arguments.axes or file.axes).upper() else "YX"
         psfs = [Stored(np.ones((1,) * len(axes)).repeat(2, 0), axes)]  # only to say how many axes are blurred
@@ -145,7 +149,7 @@ def gather(path: Path, psfs: list[Stored], arguments: argparse.Namespace) -> Inp
         given = _on_grid(file, path, psfs, arguments)
     else:
         optics = deconvolve_flags.optics(arguments) | ({"grid": arguments.grid} if arguments.grid else {})
-        given = _arrange.arrange(file, str(path), psfs, axes=arguments.axes, optics=optics)
+        given = _arrange.arrange(file, str(path), psfs, axes=arguments.axes, optics=optics, source=source)
     given = _measured(given, path, arguments.grid) if is_measured else given
     if arguments.recenter:
         psf = [recenter(one) for one in given.psf] if isinstance(given.psf, list) else recenter(given.psf)
@@ -199,11 +203,11 @@ def _field(text: str | None, name: str, given: _arrange.Arranged) -> Any:
     """A number, or one for each channel, or `FILE`, or `FILE[HDU]`."""
     if text is None or (name == "background" and text == "auto"):
         return text
-    shape = given.file.data.shape
+    shape, flag = given.file.data.shape, f"--{name.replace('_', '-')}"
     try:
         numbers = [float(part) for part in text.split(",")]
     except ValueError:
-        data = (file := _files.read(*_file_and_part(text), f"--{name} 'FILE[NUMBER]'")).data
+        data = (file := _files.read(*_file_and_part(text), f"{flag} 'FILE[NUMBER]'")).data
         if name == "mask" and file.extras.get("bad_bits", -1) != -1:
             data = Mapped(data, functools.partial(_fits.has_bits, file.extras["bad_bits"]), np.dtype(bool))
     else:
@@ -212,23 +216,25 @@ def _field(text: str | None, name: str, given: _arrange.Arranged) -> Any:
         lengths = [n if axis in "CS" else 1 for axis, n in zip(given.file.axes, shape, strict=True)]
         if len(numbers) != math.prod(lengths):
             raise ValueError(
-                f"--{name} {text} does not suit {math.prod(lengths)} channels: pass one value, or one for each"
+                f"{flag} {text} does not suit {math.prod(lengths)} channels: pass one value, or one for each"
             )
         data = np.reshape(numbers, lengths)
-    missing = len(shape) - len(data.shape)
-    if missing < 0 or any(m not in (1, n) for m, n in zip(data.shape, shape[missing:], strict=True)):
-        raise ValueError(f"--{name} {text} has shape {data.shape}, but the image has {shape}: pass that shape")
-    return Transposed(_WithLeadingAxes(data, (1,) * missing + data.shape, data.dtype), given.order)
+    if not (widened := _arrange.in_file(tuple(data.shape), given.file)):
+        raise ValueError(f"{flag} {text} has shape {data.shape}, but the image has {shape}: pass that, or one frame's")
+    return Transposed(_WithMoreAxes(data, widened, data.dtype), given.order)
 
 
 @dataclass(frozen=True)
-class _WithLeadingAxes:
-    """A windowed array with axes of length 1 in front."""
+class _WithMoreAxes:
+    """A windowed array with further axes of length 1."""
 
     array: Any
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def __getitem__(self, window: tuple[slice, ...]) -> NDArray[Any]:
-        missing = len(self.shape) - len(self.array.shape)
-        return np.asarray(self.array[window[missing:]])[(None,) * missing]
+        parts = (part for part, n in zip(window, self.shape, strict=True) if n > 1)
+        own = tuple(next(parts) if n > 1 else slice(0, 1) for n in self.array.shape)
+        return np.asarray(self.array[own]).reshape(
+            [len(range(n)[part]) for part, n in zip(window, self.shape, strict=True)]
+        )

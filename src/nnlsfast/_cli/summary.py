@@ -12,7 +12,7 @@ from nnlsfast._version import __version__
 
 _FLAGS = (
     "hdu psf_hdu as_stored recenter smoothing resolution method option noise boundary background mask weights rms "
-    "penalty iterations max_iter device grid positions electrons_per_count read_noise sources"
+    "penalty iterations max_iter device grid positions electrons_per_count read_noise sources keep_psf"
 )
 
 
@@ -61,4 +61,5 @@ def in_words(target: Path, given: Inputs, record: Mapping[str, Any]) -> str:
         "" if "channels" in record else _listed(record.get("estimates", {})),
     ]
     channels = (f"  channel {k}: {_listed(one)}" for k, one in enumerate(record.get("channels", ())))
-    return "\n".join([f"{target}: {', '.join(filter(None, parts))}", *channels])
+    notes = (f"  {note}" for note in record.get("notes", ()))
+    return "\n".join([f"{target}: {', '.join(filter(None, parts))}", *channels, *notes])

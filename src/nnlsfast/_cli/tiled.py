@@ -10,7 +10,9 @@ import numpy as np
 
 from nnlsfast._cli import deconvolve_flags, protection, summary
 from nnlsfast._cli.inputs import Inputs
-from nnlsfast._deconvolve.estimate import noise_estimates
+from nnlsfast._deconvolve import notes
+from nnlsfast._deconvolve.default.correction import mean_widths
+from nnlsfast._deconvolve.estimate.camera import noise_estimates
 from nnlsfast._deconvolve.estimate.sky import surface
 from nnlsfast._tiled import deconvolve_tiled
 from nnlsfast._util.atomic import replace_folder
@@ -26,9 +28,9 @@ def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argp
     division = {"tile": _tile(arguments.tile), "memory": arguments.memory, "scheduler": arguments.scheduler}
     keywords = {
         "channel_axis": given.channel_axis,
+        **deconvolve_flags.keywords(arguments),
         **given.keywords(),
         **division,
-        **deconvolve_flags.keywords(arguments),
     }
     protection.check_work_folder(work := protection.work_folder(target), _ome_zarr.FULL_SIZE)
     names = _ome_zarr.names(given.axes, given.image.shape) if _files.format_of(target) is _ome_zarr else ""
@@ -56,6 +58,8 @@ def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argp
         **{name: store.record["run"][name] for name in ("method", "tile")},
         **summary.decisions(frames, given),
     }
+    if told := notes.joined([_notes(recipe) for recipe in store.recipes() or ()]):
+        record["notes"] = list(told)
     if arguments.catalog:
         _catalogue.write(arguments.catalog, store.sources(), given.file)
     if is_level:
@@ -74,7 +78,19 @@ def _decided(recipe: Any, noise: str) -> tuple[str, int | None, dict[str, float]
     sky = float(np.mean(surface(plan, [n // 2 for n in plan.shape], [1] * len(plan.shape))))
     background = (plan.background or 0.0) + (sky if plan.subtracts_sky else min(sky, 0.0))
     noise = noise if noise != "auto" else "poisson" if plan.electrons_per_count else "gaussian"
-    return noise, recipe.nit, {**noise_estimates(plan), "background": background}
+    return noise, recipe.shared.nit, {**noise_estimates(plan), "background": background}
+
+
+def _notes(recipe: Any) -> tuple[str, ...]:
+    if not recipe:
+        return ()
+    widths = mean_widths(own) if (own := recipe.plan.psf_correction) else []
+    by_sources = notes.on_the_psf(recipe.shared.widths or [], "its point sources")
+    return (
+        *notes.on_slices(recipe.plan.slices, len(recipe.plan.shape)),
+        *notes.on_the_psf(widths, "its spectrum"),
+        *by_sources,
+    )
 
 
 def _tile(text: str | None) -> int | list[int] | None:

@@ -11,7 +11,7 @@ from nnlsfast._util.extras import require
 from nnlsfast._util.windows import load
 
 _FOR_EACH = {
-    "psf": "a PSF file, or 'measure' (default: computed from the optics in the image's metadata)",
+    "psf": "a PSF file, 'measure' or 'estimate' (default: from the optics in the image's metadata, or else estimate)",
     "background": "the background to subtract: a number, a file, or auto",
     "mask": "a file that is non-zero where a pixel is to be ignored",
     "weights": "a file of inverse variances",
@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Restore one image from several views or exposures of a scene."""
     settings = ImageSettings.checked(**(keywords := deconvolve_flags.keywords(arguments)))
     views, target = [_for_view(arguments, k) for k in range(len(arguments.files))], Path(arguments.output)
-    psf_files = [[Path(name) for name in view.psf or () if name not in ("measure", "optics")] for view in views]
+    psf_files = [[Path(name) for name in view.psf or () if name not in inputs.PSF_SOURCES] for view in views]
     all_psfs = [path for files in psf_files for path in files]
     read = [*arguments.files, *all_psfs, *(path for view in views for path in inputs.field_files(view))]
     deconvolve.check_outputs([target], read, arguments)
@@ -64,8 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
         offsets=0.0 if offsets == [[0.0]] else offsets,
         scales=(arguments.scale[0] if len(arguments.scale) == 1 else arguments.scale) if arguments.scale else "auto",
         channel_axis=given[0].channel_axis,
-        **fields,
-        **keywords,
+        **(keywords | fields),
     )
     record = summary.settings(", ".join(map(str, arguments.files)), all_psfs, given[0], arguments)
     record = deconvolve.save(result, given[0], target, record, arguments)

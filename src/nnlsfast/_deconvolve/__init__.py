@@ -6,10 +6,13 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from nnlsfast._deconvolve import blind
+from nnlsfast._deconvolve.estimate.camera import Camera
 from nnlsfast._deconvolve.frames import ImageStack
+from nnlsfast._deconvolve.planning import Planner
 from nnlsfast._deconvolve.report import check_blank
-from nnlsfast._deconvolve.series import Series, restore_stack
-from nnlsfast._deconvolve.settings import Camera, ImageSettings
+from nnlsfast._deconvolve.series import Series, planner_for, restore_stack
+from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._plan import Plan
 from nnlsfast._solve.methods.protocol import Method
@@ -24,7 +27,7 @@ def estimate(
     psf: ArrayLike | PsfGrid | Sequence[ArrayLike | PsfGrid] | None = None,
     *,
     electrons_per_count: float | None = None,
-    read_noise: float | None = None,
+    read_noise: ArrayLike | None = None,
     background: ArrayLike | Literal["auto"] = 0.0,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
@@ -40,8 +43,8 @@ def estimate(
     keywords = {name: value for name, value in locals().items() if name not in ("image", "psf")}
     if hasattr(image, "_restored"):
         return image._restored(estimate, psf, **keywords)
-    stack = ImageStack(image, psf, channel_axis, background=background, mask=mask, weights=weights)
-    series = Series(stack, None, Camera.checked(**keywords), check.workers(workers))
+    stack, _ = _stack(image, psf, keywords)
+    series = Series(stack, None, Planner(stack.frame_shape, Camera.checked(**keywords), True, check.workers(workers)))
     if all(stack.frame(index).is_blank for index in series.plans):
         check_blank([()], 1)
     return series.plan
@@ -53,8 +56,9 @@ def deconvolve(
     *,
     plan: Plan | None = None,
     electrons_per_count: float | None = None,
-    read_noise: float | None = None,
+    read_noise: ArrayLike | None = None,
     sources: ArrayLike | Literal["auto", "only"] | None = "auto",
+    correct_psf: bool = True,
     method: str | Method = "auto",
     noise: str = "auto",
     boundary: str = "free",
@@ -149,10 +153,18 @@ def deconvolve(
     settings = ImageSettings.checked(**keywords)
     if hasattr(image, "_restored"):
         return image._restored(deconvolve, psf, **keywords)
-    stack = ImageStack(image, psf, channel_axis, background=background, mask=mask, weights=weights)
+    stack, told = _stack(image, psf, keywords)
     settings.check_frames(stack.frame_shape)
-    series = Series(stack, plan, settings.camera, settings.workers)
-    return where_given(restore_stack(stack, series.plan, settings, series.restore), image, settings)
+    series = Series(stack, plan, planner_for(stack.frame_shape, settings))
+    result = restore_stack(stack, series.plan, settings, series.restore)
+    return where_given(dataclasses.replace(result, notes=(*told, *result.notes)), image, settings)
+
+
+def _stack(image: Any, psf: Any, keywords: Mapping[str, Any]) -> tuple[ImageStack, list[str]]:
+    """With notes on the PSFs that had to be estimated."""
+    fields = {name: keywords[name] for name in ("channel_axis", "background", "mask", "weights", "read_noise")}
+    psf, told = (psf, []) if psf is not None else blind.psfs_of(image, fields, check.workers(keywords["workers"]))
+    return ImageStack(image, psf, **fields), told
 
 
 def where_given(result: Result, image: Any, settings: ImageSettings) -> Result:

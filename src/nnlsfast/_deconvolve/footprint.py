@@ -33,7 +33,7 @@ def padding(psf: Any, shape: Sequence[int], settings: ImageSettings) -> tuple[in
 def bytes_per_element(settings: ImageSettings, dtype: np.dtype[Any], axes: int, psf: Any = None) -> int:
     """For each element of the working size. Only the FFT's scratch for one very long line can exceed it."""
     patches = 3 + 2 ** sum(n > 1 for n in psf.psfs.shape[:axes]) * 3 // 2 if isinstance(psf, PsfGrid) else 0
-    restarts = not settings.is_automatic and (settings.method._back_projects or not settings.method.monotone)
+    restarts = not settings.is_default and (settings.method._back_projects or not settings.method.monotone)
     more = _MORE_FOR_PENALTY * len(settings.penalties) + _MORE_FOR_SOURCES * (settings.sources is not None)
     return dtype.itemsize * (patches + _ARRAYS + _MORE_TO_RESTART * restarts + more)
 

@@ -16,6 +16,8 @@ from nnlsfast._util import checks as check
 from nnlsfast._util.windows import Window
 from nnlsfast.psf._resample import Oversampled
 
+MAPS = ("data", "background", "weights", "read_noise", "usable", "steps")  # the fields of a frame that may be arrays
+
 # From each kind of Astropy uncertainty to an inverse variance.
 _UNCERTAINTY_POWER = {"std": -2.0, "var": -1.0, "ivar": 1.0}
 
@@ -29,21 +31,33 @@ class Frame:
     psf: CleanPsf
     background: Field | None  # None to estimate it
     weights: Field
+    read_noise: NDArray[Any] | None  # a map of it, in electrons
     usable: NDArray[np.bool_] | None  # None if every pixel is
     corner: tuple[int, ...]  # of a window, in the frame that it is cut from
     bad_pixel_count: int = 0  # bad pixels that were found, and made unusable
     slices: tuple[Slice, ...] = ()  # that were corrected
+    steps: Field = 0.0  # the offsets of regions that meet at a seam, above the lowest of them
+    notes: tuple[str, ...] = ()  # on what else was corrected
 
     @classmethod
     def of(
-        cls, index: tuple[int, ...], data: NDArray[Any], psf: CleanPsf, background: Any, weights: Field, *masks: Any
+        cls,
+        index: tuple[int, ...],
+        data: NDArray[Any],
+        psf: CleanPsf,
+        background: Any,
+        weights: Field,
+        read_noise: Any,
+        *masks: Any,
     ) -> "Frame":
         usable = np.isfinite(data)
         for mask in masks:
             usable &= ~mask
         if isinstance(weights, np.ndarray):
             usable &= weights > 0
-        return cls(index, data, psf, background, weights, None if usable.all() else usable, (0,) * data.ndim)
+        return cls(
+            index, data, psf, background, weights, read_noise, None if usable.all() else usable, (0,) * data.ndim
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -54,9 +68,19 @@ class Frame:
         data = np.ascontiguousarray(self.data, np.float32 if np.can_cast(self.data.dtype, np.float32) else np.float64)
         return data if self.usable is None else np.where(self.usable, data, np.nan)
 
+    @property
+    def pattern(self) -> Field:
+        """The known part of the zero level that differs between pixels, and need not be blurred."""
+        return self.steps + self.background if isinstance(self.background, np.ndarray) else self.steps
+
+    def light(self) -> NDArray[Any]:
+        """As `with_nan`, but without the `pattern`."""
+        data, pattern = self.with_nan(), self.pattern
+        return np.subtract(data, pattern, dtype=data.dtype, casting="unsafe") if np.ndim(pattern) else data
+
     def window(self, window: Window) -> "Frame":
         """A copy, which does not keep the frame alive."""
-        fields = {name: getattr(self, name) for name in ("data", "background", "weights", "usable")}
+        fields = {name: getattr(self, name) for name in MAPS}
         fields = {name: v[window].copy() for name, v in fields.items() if isinstance(v, np.ndarray)}
         corner = tuple(int(start + part.start) for start, part in zip(self.corner, window, strict=True))
         return dataclasses.replace(self, **fields, corner=corner)
@@ -99,7 +123,7 @@ class Framing:
         return [frames[k : k + len(frames) // channels] for k in range(0, len(frames), len(frames) // channels)]
 
     def frame_of(self, index: tuple[int, ...], data: NDArray[Any], *fields: Any) -> Frame:
-        """`fields` are the background, the weights and any masks."""
+        """`fields` are the background, the weights, the map of the read noise and any masks."""
         psf = self.psfs[index[0] if len(self.psfs) > 1 else 0]
         return Frame.of(index[self._channel_axis is not None :], data, psf, *fields)
 
@@ -107,6 +131,17 @@ class Framing:
         """Put what belongs to the outer axes and to a frame's in the image's order: by default, an index."""
         parts = [*index, *(within or [slice(None)] * len(self.frame_axes))]
         return tuple(parts[k] for k in np.argsort([*self._outer, *self.frame_axes]))
+
+    def spread(self, values: Any) -> Any:
+        """A map of one frame's shape, or of one plane's, with an axis for the channels if they are in its way."""
+        own = tuple(getattr(values, "shape", ()))
+        fits = len(own) <= len(self.shape) and all(
+            k in (1, n) for k, n in zip(own[::-1], self.shape[::-1], strict=False)
+        )
+        if fits or own != self.frame_shape[-len(own) :]:
+            return values
+        kept = self.frame_axes[-len(own) :]
+        return np.asanyarray(values)[tuple(slice(None) if axis in kept else None for axis in range(len(self.shape)))]
 
     def _split_by_channel(self, psf: Any) -> list[Any]:
         """One PSF for all, or one for each channel."""
@@ -158,22 +193,25 @@ def _checked_psf(psf: Any, most_axes: int) -> Any:
 class ImageStack(Framing):
     """An image in memory."""
 
-    def __init__(self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any) -> None:
-        if psf is None:
-            raise TypeError("psf is missing: pass one, or an image from nnlsfast.io.read whose file states its optics")
+    def __init__(
+        self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any, read_noise: Any
+    ) -> None:
         image, masks, weights, finds_bad_pixels = unwrapped(image, mask, weights)
         self.image = check.not_empty(check.real_array(image, "image"), "image")
         super().__init__(tuple(self.image.shape), psf, channel_axis, finds_bad_pixels)
-        self._background = checked_background(background, self.shape)
-        self._weights = check.weights(weights, self.shape, "image")
-        self._masks = [_checked_mask(one, self.shape) for one in masks]
+        self._fields = [
+            checked_background(self.spread(background), self.shape),
+            check.weights(self.spread(weights), self.shape, "image"),
+            checked_read_noise(self.spread(read_noise), self.shape),
+            *(_checked_mask(self.spread(one), self.shape) for one in masks),
+        ]
 
     def frame(self, index: tuple[int, ...]) -> Frame:
-        data, background, weights, *masks = (
+        data, *fields = (
             values[self.place(index)] if isinstance(values, np.ndarray) else values
-            for values in (self.image, self._background, self._weights, *self._masks)
+            for values in (self.image, *self._fields)
         )
-        return self.frame_of(index, np.asarray(data), background, weights, *masks)
+        return self.frame_of(index, np.asarray(data), *fields)
 
 
 @dataclass(frozen=True)
@@ -197,6 +235,20 @@ def checked_background(background: Any, shape: tuple[int, ...]) -> Field | None:
         check.choice(background, ("auto",), "background")
         return None
     return check.field(check.finite_array(background, "background"), shape, "background", "image")
+
+
+def checked_read_noise(read_noise: Any, shape: tuple[int, ...]) -> NDArray[Any] | None:
+    """A map of it. One number for all pixels belongs to the settings."""
+    if not is_array(read_noise):
+        return None
+    if ((values := check.finite_array(read_noise, "read_noise")) < 0).any():
+        raise ValueError("read_noise has negative values: pass the standard deviation of each pixel, in electrons")
+    return check.broadcast(values, shape, "read_noise", "image")
+
+
+def is_array(value: Any) -> bool:
+    """Of any library, without reading it."""
+    return bool(value.shape) if hasattr(value, "shape") else isinstance(value, list | tuple)
 
 
 def _inverse_variance(image: Any) -> NDArray[np.float64] | None:

@@ -1,85 +1,88 @@
-"""Apply a plan to a frame, which gives the usable pixels, their noise, and a lower bound on the scene."""
+"""Apply a plan to a frame, which gives the usable pixels, their noise, and the zero level of the scene."""
 
 import dataclasses
-import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
+from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Field
-from nnlsfast._constants import OUTLIER, SAMPLES
-from nnlsfast._deconvolve.estimate import noise_estimates, planned_noise
-from nnlsfast._deconvolve.estimate.noise import noise_map, spacing_for
+from nnlsfast._deconvolve.estimate.camera import noise_estimates, noise_of, planned_noise
 from nnlsfast._deconvolve.estimate.sky import shortfall, surface
 from nnlsfast._deconvolve.frames import Frame
-from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._plan import Plan
-from nnlsfast._terms.noise import Noise, saturation_level
+from nnlsfast._terms.noise import Noise, plane_axes, saturation_level
+
+
+class Saturation(NamedTuple):
+    """The `pixels` that reached the detector's top `level`."""
+
+    level: Field
+    pixels: NDArray[np.bool_]
 
 
 class Model(NamedTuple):
-    """The model of one view is the blurred unknowns plus `floor`. `pedestal` is added back to the result."""
+    """The data of one view are `zero`, plus the blurred scene, plus `noise`."""
 
-    frame: Frame  # whose weights are 0 where it is not usable
-    noise: Noise  # of a pixel whose weight is `weight`
-    weight: float
-    is_weighted: bool
-    correlation: float
-    floor: Field
-    background: Field  # the part of the floor that is subtracted from the result
-    saturation: Field | None
+    frame: Frame
+    noise: Noise  # whose weights are 0 where the frame is not usable
+    is_weighted: bool  # whether the user's weights differ between pixels
+    zero: Field
+    background: Field  # the part of the zero level that is not added back to the result
+    saturation: Saturation | None
     estimates: dict[str, float]
-    weight_factor: Field = 1.0  # a factor on the weights, where the model of a source may be wrong
+    trust: Field = 1.0  # a factor on the weights, where the model of a point source may be wrong
 
-    @property
-    def pedestal(self) -> Field:
-        return self.floor - self.background
+    def light(self) -> NDArray[Any]:
+        """The data above the zero level, with NaN where they are not usable."""
+        data = self.frame.with_nan()
+        return np.subtract(data, self.zero, dtype=data.dtype, casting="unsafe")
+
+    def above_background(self) -> "Model":
+        """With the sky as a part of the scene, rather than a bound on it."""
+        return self._replace(zero=as_field(self.background + self.frame.steps, self.frame.shape))
 
 
-def build_model(frame: Frame, plan: Plan, settings: ImageSettings) -> Model:
-    noise, usable, weights = planned_noise(plan), frame.usable, frame.weights
-    saturation, saturated = plan.saturation or saturation_level(frame.data, usable, noise), 0
-    if saturation is not None and (saturated := int(np.count_nonzero(at_top := frame.data == saturation))):
-        frame = dataclasses.replace(frame, usable=(usable := ~at_top if usable is None else usable & ~at_top))
-    data, weight = frame.with_nan(), _typical(weights, plan)
-    if settings.is_automatic:
-        # No read noise takes a pixel farther below the origin than this.
-        lowest = float(np.fmin.reduce(data, axis=None)) + (OUTLIER / 2) ** 2 * noise.gain
-        noise = noise._replace(origin=min(noise.origin, lowest) if noise.gain else 0.0)
-        depth = weight / np.where(weights > 0, weights, np.nan) if isinstance(weights, np.ndarray) else 1.0
-        weights = weights / noise_map(data, noise, frame.psf.values, spacing_for(plan.correlation, data.shape), depth)
-    loudest = weight / np.min(weights, where=np.greater(weights, 0), initial=math.inf)
-    if usable is not None:
-        weights = usable * (np.float32(1) if np.ndim(weights) == 0 and weights == 1 else np.float64(1) * weights)
-
-    known = floor = _known_background(frame, plan)
+def build_model(frame: Frame, plan: Plan) -> Model:
+    """The zero level is the background that was given, plus the plan's sky."""
+    frame, saturation = _without_saturated(frame, plan)
+    noise = noise_of(frame, plan)
+    known = zero = _known_background(frame, plan)
     if plan.sky and (plan.background is None) == bool(np.ndim(known)):
-        floor = (known if plan.background is None else plan.background) + surface(plan, frame.corner, data.shape)
-        variance = noise.variance(float(np.max(floor))) * plan.correlation * loudest
-        floor = floor - shortfall(data, floor, math.sqrt(variance))
-    background = floor if plan.subtracts_sky else np.minimum(floor, known) if np.min(floor - known) < 0 else known
+        zero = (known if plan.background is None else plan.background) + surface(plan, frame.corner, frame.shape)
+        zero = zero - shortfall(frame.with_nan() - frame.steps, zero, noise)
+    background = zero if plan.subtracts_sky else np.minimum(zero, known) if np.min(zero - known) < 0 else known
     estimates = {
         **noise_estimates(plan),
         "background": float(np.mean(background)),
-        **({"sky": float(np.mean(floor - known)), "sky_range": float(np.ptp(floor - known))} if plan.sky else {}),
-        "ignored": 0 if usable is None else data.size - int(np.count_nonzero(usable)),
-        "saturated": saturated,
+        **({"sky": float(np.mean(zero - known)), "sky_range": float(np.ptp(zero - known))} if plan.sky else {}),
+        "ignored": 0 if frame.usable is None else frame.usable.size - int(np.count_nonzero(frame.usable)),
+        "saturated": int(np.count_nonzero(saturation.pixels)) if saturation else 0,
         "damaged": frame.bad_pixel_count,
         "slices": len(frame.slices),
         "psf_pedestal": frame.psf.pedestal,
     }
-    floor = floor if settings.is_automatic else background
-    floor, background = (np.broadcast_to(v, data.shape) if np.ndim(v) else float(v) for v in (floor, background))
-    frame, is_weighted = dataclasses.replace(frame, weights=weights), plan.weight is not None
-    top = saturation if saturated else None
-    return Model(frame, noise, weight, is_weighted, plan.correlation, floor, background, top, estimates)
+    zero, background = (as_field(level, frame.shape) for level in (zero + frame.steps, background))
+    return Model(frame, noise, plan.weight is not None, zero, background, saturation, estimates)
 
 
-def _typical(weights: Field, plan: Plan) -> float:
-    if not isinstance(weights, np.ndarray):
-        return weights
-    some = weights.ravel()[:: weights.size // SAMPLES | 1]
-    return plan.weight or float(np.median(some[some > 0]) if some.any() else weights.max())
+def as_field(values: Any, shape: tuple[int, ...]) -> Field:
+    return np.broadcast_to(values, shape) if np.ndim(values) else float(values)
+
+
+def _without_saturated(frame: Frame, plan: Plan) -> tuple[Frame, Saturation | None]:
+    """Their neighbours are left out too, since a full well spills its charge into them."""
+    level = plan.saturation or saturation_level(frame.data, frame.usable, planned_noise(plan))
+    if level is None or not (pixels := frame.data == level).any():
+        return frame, None
+    spilt = pixels.copy()
+    for axis in plane_axes(frame.shape, 3):
+        spilt |= scipy.ndimage.maximum_filter1d(pixels, 3, axis)
+    usable = True if frame.usable is None else frame.usable
+    usable = usable & ~(spilt if np.any(usable & ~spilt) else pixels)
+    return dataclasses.replace(frame, usable=usable), Saturation(level, pixels)
 
 
 def _known_background(frame: Frame, plan: Plan) -> Field:
@@ -89,3 +92,26 @@ def _known_background(frame: Frame, plan: Plan) -> Field:
     if plan.background is None:
         raise ValueError("plan was made with a background array, which a plan does not store: pass background too")
     return plan.background
+
+
+def mosaic(models: Sequence[Model]) -> Model:
+    """Patches end to end under the mean PSF, with so many ignored pixels between them that none sees another."""
+    first = models[0]
+    if len(models) == 1:
+        return first
+    margins = [(0, first.frame.psf.values.shape[0] - 1)] + [(0, 0)] * (first.frame.data.ndim - 1)
+
+    def joined(parts: Any, mode: Any = "edge") -> Any:
+        whole = np.concatenate([np.pad(np.broadcast_to(part, first.frame.shape), margins, mode) for part in parts])
+        return whole if mode != "edge" or np.any(whole != whole.flat[0]) else float(whole.flat[0])
+
+    data = np.concatenate([np.pad(one.frame.data, margins, "edge") for one in models])
+    weights = joined((one.noise.weights for one in models), "constant")
+    noise = first.noise._replace(
+        origin=joined(one.noise.origin for one in models), read=joined(one.noise.read for one in models)
+    )
+    frame = Frame.of((), data, first.frame.psf._replace(grid=None), 0.0, weights, None)
+    zero = joined(one.zero for one in models)
+    return first._replace(
+        frame=frame, noise=noise._replace(weights=weights), zero=zero, background=zero, saturation=None
+    )

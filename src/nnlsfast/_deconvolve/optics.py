@@ -39,6 +39,7 @@ class CleanPsf(NamedTuple):
     grid: PsfGrid | None = None  # if it varies over the frame; `values` is then its mean
     samples: Samples | None = None  # if `values` were resampled or shifted from the PSF as it was given
     split: Split | None = None  # if a core and a halo are much quicker under a free border
+    widths: tuple[float, ...] = ()  # the factors on its width that the point sources of a series share
 
     def sampled(self) -> Samples:
         each = psf_grid.each(self.grid) if self.grid else self.values[None]

@@ -14,18 +14,17 @@ from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.blur import Blur
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.run import Run
-
-FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in its sigma
+from nnlsfast.psf._core import FWHM
 
 
 def picture(scene: Vector, model: Model, blur: Blur, settings: ImageSettings, run: Run) -> Vector:
-    """Return the restored frame on the run's device, without the pedestal. This overwrites `scene`."""
+    """Return the restored frame on the run's device, above the zero level. This overwrites `scene`."""
     backend = run.backend
     if model.saturation is not None:  # a saturated core carries no information, but it must blur to saturation
         values = backend.download(scene).reshape(blur.x_shape)
         blurred = blur.apply(values, workers=settings.workers).reshape(-1, *blur.frame_shape)[0]
-        missing, inside = np.maximum(model.saturation - model.floor - blurred, 0), values[blur.frame]
-        np.add(inside, missing, out=inside, where=model.frame.data == model.saturation, casting="same_kind")
+        missing, inside = np.maximum(model.saturation.level - model.zero - blurred, 0), values[blur.frame]
+        np.add(inside, missing, out=inside, where=model.saturation.pixels, casting="same_kind")
         scene = backend.upload(values)
     for axis, width in enumerate(settings.widths(len(blur.x_shape))):
         scene = _blurred(scene, blur, axis, width / FWHM, backend) if width else scene

@@ -7,19 +7,46 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import PSF_UNCERTAINTY
+from nnlsfast._constants import NOISELESS, PSF_UNCERTAINTY
+from nnlsfast._deconvolve import notes
 from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._deconvolve.sources import catalogue
 from nnlsfast._solve.fit import StackFit
 from nnlsfast._solve.result import STOPPED_BY_RULE, Result
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
+_POOR_FIT = 2.0  # the reduced chi-square that errors in the noise's estimate do not reach
+_VISIBLE = 0.03  # of the image's contrast: a smaller residual cannot be seen, however far above the noise it is
 
-def with_warnings(result: Result) -> Result:
-    warn_of_bad_pixels(sum(frame.estimates.get("damaged", 0) for frame in result.frames or [result]))
-    warn_of_the_psf(max(frame.estimates.get("psf_error", 0) for frame in result.frames or [result]))
+
+def with_warnings(result: Result, settings: ImageSettings) -> Result:
+    frames = result.frames or (result,)
+    psf_error = max(frame.estimates.get("psf_error", 0) for frame in frames)
+    warn_of_bad_pixels(sum(frame.estimates.get("damaged", 0) for frame in frames))
+    warn_of_the_psf(psf_error)
+    # An early stop, a penalty or a model of sources alone leaves a residual on purpose.
+    is_full_fit = settings.is_default and settings.rules is None and not settings.fits_only_sources
+    if is_full_fit and result.success and settings.smoothing <= 1 and psf_error <= PSF_UNCERTAINTY:
+        _warn_of_the_fit(max(frames, key=lambda frame: frame.chi2 or 0))
     return result
+
+
+def _warn_of_the_fit(frame: Result) -> None:
+    if (chi2 := frame.chi2 or 0) <= _POOR_FIT or frame._fit is None:
+        return
+    signal, residual = frame._fit.signal_and_residual()
+    unit = float(np.nanmax(np.abs(signal))) or 1.0
+    if np.nanvar(residual / unit) * (1 - 1 / chi2) <= _VISIBLE**2 * np.nanvar(signal / unit):
+        return
+    cause = "psf may not be that of this image, and one from beads or stars would be safer"
+    if (zeros := np.mean(np.abs(signal + frame.background) < NOISELESS * unit)) > 0.5:
+        cause = f"{zeros:.0%} of its pixels are zero, as if the detector's black level had clipped the faint light"
+    warn(
+        f"the result does not fit the image (chi2 is {chi2:.3g}): {cause}. Look at "
+        f"{option('result.residual', 'the output of --residual')} before you trust any detail"
+    )
 
 
 def warn_of_the_psf(error: float) -> None:
@@ -80,5 +107,6 @@ def stack_result(x: NDArray[Any], frames: list[Result], places: list[tuple[Any, 
     totals |= {
         "sources": catalogue.joined([one.sources for one in frames], math.prod(views), has_places),
         "psf": frames[0].psf,
+        "notes": notes.joined([one.notes for one in frames]),
     }
     return dataclasses.replace(worst, x=x, noise=noise, estimates=means, frames=tuple(frames), **totals)

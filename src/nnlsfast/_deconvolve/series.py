@@ -4,20 +4,21 @@ import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._deconvolve.estimate import inspected, make_plan, patches
+from nnlsfast._deconvolve import named, notes
+from nnlsfast._deconvolve.default import restore as default
+from nnlsfast._deconvolve.estimate import inspected, patches
 from nnlsfast._deconvolve.frames import Frame, ImageStack
-from nnlsfast._deconvolve.model import build_model
+from nnlsfast._deconvolve.planning import Planner
 from nnlsfast._deconvolve.report import blank_result, check_blank, stack_result, with_warnings
 from nnlsfast._deconvolve.restore import Show
-from nnlsfast._deconvolve.settings import Camera, ImageSettings
-from nnlsfast._deconvolve.sources import restore_scene
+from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._plan import Plan
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._solve.result import Result
@@ -42,14 +43,16 @@ def as_one(plans: Sequence[Plan], kind: str) -> Plan:
 
 
 class Series:
-    """The frames of a stack without their bad pixels, and its `plan`, which is estimated unless it is given."""
+    """The frames of a stack without their bad pixels, and its `plan`, which completes the one that is given."""
 
-    def __init__(self, stack: ImageStack, plan: Plan | None, camera: Camera, workers: int | None) -> None:
-        self._stack, self._workers, channels = stack, workers, stack.series()
+    def __init__(self, stack: ImageStack, given: Plan | None, planner: Planner) -> None:
+        self._stack, self._planner, channels = stack, planner, stack.series()
         self._last: dict[Index, Frame] = {}
-        self.plan = plan or as_one([self._estimated(frames, camera) for frames in channels], "channels")
-        pairs = zip(channels, one_each(self.plan, "channels", len(channels)), strict=True)
-        self.plans = {index: own for frames, own in pairs for index in frames}
+        pairs = zip(channels, one_each(given, "channels", len(channels)), strict=True)
+        plans = [planner.plan(self._sampled(frames), own, len(frames) > 1) or Plan(1.0) for frames, own in pairs]
+        self.plan = as_one(plans, "channels")
+        self.plans = {index: own for frames, own in zip(channels, plans, strict=True) for index in frames}
+        self._is_own = given is None and len(channels[0]) == 1  # whether each plan was measured on its one frame
 
     def frame(self, index: Index, workers: int | None) -> Frame:
         """The last is kept, so that a single frame is inspected once."""
@@ -58,20 +61,35 @@ class Series:
             self._last = {index: (frame := inspected(frame, workers) if self._stack.finds_bad_pixels else frame)}
         return frame
 
-    def _estimated(self, frames: list[Index], camera: Camera) -> Plan:
-        shape, found = self._stack.frame_shape, list[patches.Patch]()
-        for index in [*(spread := patches.spread_over(frames)), *frames]:
-            if found and not spread:  # the others are read only if all of those were blank
-                break
-            found += patches.sample(self.frame(index, self._workers), patches.patch_shape(shape))
-            spread = spread[1:]
-        return make_plan(patches.chosen(found), shape, camera) if found else Plan(1.0)
+    def _sampled(self, frames: list[Index]) -> Iterator[list[Frame]]:
+        spread, has_data = patches.spread_over(frames), False
+        for count, index in enumerate([*spread, *frames]):
+            if has_data and count >= len(spread):  # the others are read only if all of those were blank
+                return
+            if not (frame := self.frame(index, self._planner.workers)).is_blank:
+                has_data = True
+                yield [frame]
+
+    def plan_for(self, index: Index, frame: Frame) -> Plan:
+        plan = self.plans[index] if self._is_own else self._planner.suited(self.plans[index], [frame])
+        return dataclasses.replace(plan, slices=frame.slices)
 
     def restore(self, index: Index, settings: ImageSettings, last: LastRun, show: Show) -> Result:
-        frame, plan = self.frame(index, settings.workers), self.plans[index]
-        if frame.is_blank:
+        if (frame := self.frame(index, settings.workers)).is_blank:
             return blank_result(frame, settings.method.name)
-        return dataclasses.replace(restore_scene([build_model(frame, plan, settings)], settings, last, show), plan=plan)
+        way, plan = way_of(settings), self.plan_for(index, frame)
+        model = way.model(frame, plan)
+        result = way.restore([model], settings, last, show)
+        return dataclasses.replace(result, plan=plan, notes=(*notes.on_the_frame(model.frame), *result.notes))
+
+
+def way_of(settings: ImageSettings) -> Any:
+    """The module that restores frames. Both have the functions `model`, `restore` and `pilot`."""
+    return default if settings.is_default else named
+
+
+def planner_for(shape: tuple[int, ...], settings: ImageSettings) -> Planner:
+    return Planner(shape, settings.camera, settings.correct_psf, settings.workers)
 
 
 def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restore_one: Callable[..., Result]) -> Result:
@@ -79,7 +97,7 @@ def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restor
     if frames == [()]:
         result = restore_one((), settings, LastRun(), lambda x: x)
         check_blank([] if result.noise else [()], 1)
-        return with_warnings(dataclasses.replace(result, plan=plan))
+        return with_warnings(dataclasses.replace(result, plan=result.plan or plan), settings)
     out, results = np.zeros(stack.shape, settings.precision(stack.image.dtype)), []
     # Whole frames share the threads better than the short passes over one small frame do.
     threads, is_serial = available_threads(settings.workers), settings.callback or settings.device != "cpu"
@@ -102,7 +120,7 @@ def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restor
         progress.finish(len(results))
     check_blank([index for index, result in zip(frames, results, strict=True) if not result.noise], len(frames))
     result = stack_result(out, results, [stack.place(k) for k in frames], settings.has_places)
-    return with_warnings(dataclasses.replace(result, plan=plan))
+    return with_warnings(dataclasses.replace(result, plan=plan), settings)
 
 
 def _within(whole: NDArray[Any], place: tuple[Any, ...], x: NDArray[Any]) -> NDArray[Any]:

@@ -2,31 +2,17 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from nnlsfast._deconvolve.default.evidence import DEFAULT
+from nnlsfast._deconvolve.estimate.camera import Camera
 from nnlsfast._deconvolve.frames import is_inside
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._plan import Plan
-from nnlsfast._solve.methods.registry import methods
 from nnlsfast._solve.settings import Settings
 from nnlsfast._util import checks as check
-
-# `restore` gives it its iteration. It is not in `methods`, because `solve` knows no noise level.
-AUTOMATIC = dataclasses.replace(methods["lbfgs"], name="auto", _back_projects=True, _tiles_match=True)
-
-
-class Camera(NamedTuple):
-    """The camera's values that the user gave. None means that a value is measured."""
-
-    electrons_per_count: float | None
-    read_noise: float | None
-
-    @classmethod
-    def checked(cls, **given: Any) -> "Camera":
-        values = ((name, given[name]) for name in cls._fields)
-        return cls(*(v if v is None else check.number(v, name, closed=name == "read_noise") for name, v in values))
 
 
 @dataclass(frozen=True)
@@ -39,6 +25,7 @@ class ImageSettings(Settings):
     camera: Camera
     plan: Plan | None
     sources: Any  # "auto", "only", None, or an array of places
+    correct_psf: bool
 
     @classmethod
     def checked(cls, **given: Any) -> "ImageSettings":
@@ -46,17 +33,19 @@ class ImageSettings(Settings):
         method, penalty = (isinstance(given[k], str) and given[k].lower() == "auto" for k in ("method", "penalty"))
         if method and given["options"] not in (None, {}):
             raise ValueError("options belongs to a method, but none is named: pass method too, as in method='sgp'")
-        is_automatic, plan, camera = method and penalty, given["plan"], Camera.checked(**given)
-        given["method"] = AUTOMATIC if is_automatic else "sgp" if method else given["method"]
+        is_default, plan, camera = method and penalty, given["plan"], Camera.checked(**given)
+        given["method"] = DEFAULT if is_default else "sgp" if method else given["method"]
         given["penalty"] = None if penalty else given["penalty"]
         smoothing = check.number(given["smoothing"], "smoothing", 1e-6, 1e6, closed=True)
-        if smoothing != 1 and not is_automatic:
+        if smoothing != 1 and not is_default:
             raise ValueError("smoothing applies only to the default method: leave out method and penalty")
         if (resolution := given["resolution"]) is not None:
             widths = resolution if np.iterable(resolution) else (resolution,)
             resolution = tuple(check.number(width, "resolution", 0, 1e3, closed=True) for width in widths)
         if not isinstance(plan, Plan | None):
             raise TypeError(f"plan={plan!r} is not a Plan: pass what estimate or Plan.from_json returns")
+        if plan:
+            plan._check_range()
         for name, value in camera._asdict().items() if plan else ():
             if value not in (None, getattr(plan, name)):
                 raise ValueError(
@@ -66,7 +55,8 @@ class ImageSettings(Settings):
             raise ValueError("background='auto' cannot change an existing plan: pass it to estimate instead")
         boundary = check.choice(given["boundary"], BOUNDARIES, "boundary")
         own = {"boundary": boundary, "smoothing": smoothing, "resolution": resolution, "camera": camera, "plan": plan}
-        return cls(**vars(Settings.checked(**given)), **own, sources=_checked_sources(given["sources"], is_automatic))
+        own["correct_psf"] = check.flag(given["correct_psf"], "correct_psf") and is_default
+        return cls(**vars(Settings.checked(**given)), **own, sources=_checked_sources(given["sources"], is_default))
 
     @classmethod
     def checked_for_workers(cls, **given: Any) -> "ImageSettings":
@@ -75,8 +65,8 @@ class ImageSettings(Settings):
         return dataclasses.replace(cls.checked(**given | {"device": "cpu"}), device=device)
 
     @property
-    def is_automatic(self) -> bool:
-        return self.method == AUTOMATIC
+    def is_default(self) -> bool:
+        return self.method == DEFAULT
 
     def widths(self, axes: int) -> tuple[float, ...]:
         """The `resolution` along each axis of a frame, or zeros."""
@@ -92,11 +82,6 @@ class ImageSettings(Settings):
     @property
     def has_places(self) -> bool:
         return isinstance(self.sources, np.ndarray)
-
-    @property
-    def needs_pilot(self) -> bool:
-        """Whether tiles need a pilot run, because they must share more than a plan."""
-        return not self.is_automatic or self.sources is not None
 
     def check_frames(self, shape: tuple[int, ...]) -> None:
         """Before any work, that the keywords suit frames of that shape."""
@@ -125,12 +110,12 @@ class ImageSettings(Settings):
         return self.dtype or np.dtype(np.float64 if data.kind == "f" and data.itemsize >= 8 else np.float32)
 
 
-def _checked_sources(sources: Any, is_automatic: bool) -> Any:
+def _checked_sources(sources: Any, is_default: bool) -> Any:
     """`"auto"` is the method's own way, and only the default fits sources."""
     if isinstance(sources, str):
         sources = check.choice(sources, ("auto", "only"), "sources")
     elif sources is not None and (sources := check.finite_array(sources, "sources").astype(float)).ndim != 2:
         raise ValueError(f"sources has shape {sources.shape}: pass a row for each source, 'auto', 'only' or None")
-    if not (is_automatic or sources is None or (isinstance(sources, str) and sources == "auto")):
+    if not (is_default or sources is None or (isinstance(sources, str) and sources == "auto")):
         raise ValueError("sources applies only to the default method: leave out method and penalty")
-    return sources if is_automatic else None
+    return sources if is_default else None

@@ -8,15 +8,14 @@ from typing import Any, Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from nnlsfast._deconvolve import where_given
-from nnlsfast._deconvolve.estimate.registration import Match, aligned, match
+from nnlsfast._deconvolve import notes, where_given
+from nnlsfast._deconvolve.estimate.registration import Match, aligned, match, shifted
 from nnlsfast._deconvolve.frames import ImageStack
-from nnlsfast._deconvolve.model import Model, build_model
+from nnlsfast._deconvolve.model import Model, Saturation
 from nnlsfast._deconvolve.report import blank_result
 from nnlsfast._deconvolve.restore import Show
-from nnlsfast._deconvolve.series import Series, as_one, one_each, restore_stack
+from nnlsfast._deconvolve.series import Series, as_one, one_each, planner_for, restore_stack, way_of
 from nnlsfast._deconvolve.settings import ImageSettings
-from nnlsfast._deconvolve.sources import restore_scene
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._plan import Plan
 from nnlsfast._solve.fit import StackFit
@@ -36,8 +35,9 @@ def deconvolve_views(
     scales: ArrayLike | Literal["auto"] = "auto",
     plan: Plan | None = None,
     electrons_per_count: float | None = None,
-    read_noise: float | None = None,
+    read_noise: ArrayLike | None = None,
     sources: ArrayLike | Literal["auto", "only"] | None = "auto",
+    correct_psf: bool = True,
     method: str | Method = "auto",
     noise: str = "auto",
     boundary: str = "free",
@@ -94,7 +94,7 @@ def deconvolve_views(
         raise ValueError(f"images has the shapes {shapes}: pad or crop them to one, with NaN where a view has no data")
     for rule in (rule for rule in settings.rules or () if rule._needs_convolution and len(views) > 1):
         raise ValueError(f"stop={rule} is for one image: use 'auto', Discrepancy or RelativeChange")
-    fields = {"background": background, "mask": mask, "weights": weights}
+    fields = {"background": background, "mask": mask, "weights": weights, "read_noise": read_noise}
     fields = {name: _for_each(value, name, len(views), shapes[0]) for name, value in fields.items()}
     stacks = []
     for k, (image, psf) in enumerate(zip(views, psfs, strict=True)):
@@ -145,7 +145,7 @@ class _Joint:
             self._scales = [check.number(float(one), "scales") / self._scales[0] for one in self._scales]
 
         plans = one_each(settings.plan, "views", count)
-        self.series = [Series(*pair, settings.camera, settings.workers) for pair in zip(stacks, plans, strict=True)]
+        self.series = [Series(*pair, planner_for(shape, settings)) for pair in zip(stacks, plans, strict=True)]
         self.left_out: set[int] = set()
 
     def restore(self, index: tuple[int, ...], settings: ImageSettings, last: LastRun, show: Show) -> Result:
@@ -153,7 +153,8 @@ class _Joint:
         if not (usable := {k: one for k, one in frames.items() if not one.is_blank}):
             return blank_result(frames[0], settings.method.name)
         lit = [k for k, one in usable.items() if np.nanmin(data := one.with_nan()) < np.nanmax(data)] or [min(usable)]
-        models = {k: build_model(frames[k], self.series[k].plans[index], settings) for k in lit}
+        way = way_of(settings)
+        models = {k: way.model(frames[k], self.series[k].plan_for(index, frames[k])) for k in lit}
         first, matches = lit[0], dict[int, Match]()
         for k in lit:  # the first view may be the one that does not match
             if 2 * (len(matches) + 1) <= len(lit):
@@ -162,7 +163,7 @@ class _Joint:
                 first, matches = (k, found) if len(found) > len(matches) else (first, matches)
         self.left_out |= set(frames) - {first, *matches}
         fitted = [models[first], *(_in_units_of(models[first], models[k], one) for k, one in matches.items())]
-        result = restore_scene(fitted, settings, last, show)
+        result = way.restore(fitted, settings, last, show)
         result.sources["frame"] = np.take([first, *matches], result.sources["frame"])
         result.sources.sort(order=["id", "frame"])
         estimates = {**result.estimates, "damaged": sum(one.frame.bad_pixel_count for one in fitted)}
@@ -171,17 +172,14 @@ class _Joint:
             own |= {f"offset_{axis}": float(step) for axis, step in zip("xyz", one.offset[::-1], strict=False)}
             estimates |= {f"view{k}_{name}": value for name, value in own.items()}
         fit = StackFit((len(frames), *result.x.shape), result.x.dtype, [(([first, *matches],), cast(Any, result._fit))])
-        return dataclasses.replace(result, estimates=estimates, _fit=fit)
+        told = (f"view {k}: {note}" for k in (first, *matches) for note in notes.on_the_frame(models[k].frame))
+        return dataclasses.replace(result, estimates=estimates, notes=(*told, *result.notes), _fit=fit)
 
     def _match(self, models: dict[int, Model], first: int, k: int, workers: int | None) -> Any:
         offset = None if self._offsets[k] is None else self._offsets[k] - self._offsets[first]
         scale = self._scales[k] and self._scales[k] / self._scales[first]
-        pair = [models[first], models[k]]
-        noises = [
-            one.noise._replace(sigma=one.noise.sigma * one.correlation**0.5, gain=one.noise.gain * one.correlation)
-            for one in pair
-        ]
-        found = match(pair[0].frame, pair[1].frame, noises, offset, scale, workers)
+        pair = models[first], models[k]
+        found = match(pair[0].frame, pair[1].frame, [one.noise for one in pair], offset, scale, workers)
         backgrounds = [one.frame.background for one in models.values()]
         is_known = all(one is not None for one in backgrounds) and any(map(np.any, backgrounds))
         return found._replace(level=0.0) if found and is_known else found
@@ -189,10 +187,18 @@ class _Joint:
 
 def _in_units_of(first: Model, view: Model, found: Match) -> Model:
     """On the first view's pixels, and over its background, since all views must agree on the scene."""
-    frame = aligned(view.frame, found)
-    change: Any = (0.0 if first.frame.background is None else first.frame.background) - cast(Any, frame.background)
-    noise = view.noise.in_units_of(found.scale, found.level - found.scale * float(np.mean(change)))
-    return view._replace(frame=dataclasses.replace(frame, data=frame.data + change), noise=noise)
+    frame, back = aligned(view.frame, found), -np.rint(found.offset)
+    background = 0.0 if first.frame.background is None else first.frame.background
+    change = background + first.frame.steps - cast(Any, frame.background) - frame.steps
+    zero = found.level - found.scale * change  # in the view's own units
+    noise = view.noise.mapped(lambda values: shifted(values, back)).in_units_of(found.scale, zero)
+    if frame.usable is not None:
+        noise = noise._replace(weights=noise.weights * frame.usable)
+    saturation = view.saturation and Saturation(
+        (view.saturation.level - zero) / found.scale, shifted(view.saturation.pixels, back, False)
+    )
+    frame = dataclasses.replace(frame, data=frame.data + change, steps=first.frame.steps)
+    return view._replace(frame=frame, noise=noise, zero=first.zero, background=first.background, saturation=saturation)
 
 
 def _given(value: Any, name: str, shape: tuple[int, ...]) -> Any:

@@ -64,8 +64,9 @@ class Result:
     - `psf_pedestal` is the fraction of the PSF's sum that was a constant pedestal, and was removed.
     - `sky_excess` is the level that was subtracted to remove the bias of `x >= 0` on an empty sky.
     - `weight` is the mean regularisation weight of the default method.
-    - `sources` is the number of point sources. `psf_width_x` and so on are the factors by which they changed the
-      PSF's width, and `psf_error` is the fraction of the brightest sources' light that the PSF fails to model.
+    - `sources` is the number of point sources. `psf_error` is the fraction of the brightest sources' light that the
+      PSF fails to model.
+    - `psf_width_x` and so on are the factors by which the sources or the image's spectrum changed the PSF's width.
     """
     frames: tuple["Result", ...] = ()
     """For a stack of frames or channels, the result of each, in C order."""
@@ -74,7 +75,7 @@ class Result:
     background: NDArray[Any] | float = 0.0
     """The number or image that `deconvolve` subtracted, so that `x + background` has the flux of the input."""
     chi2: float | None = None
-    """The reduced chi-square of `deconvolve`, under the plan's noise model. A good fit gives a little less than 1."""
+    """The reduced chi-square of `deconvolve`, under the plan's noise model. A good fit gives about 1."""
     sources: Any = None
     """The point sources that `deconvolve` fitted: a structured array for `astropy.table.Table` or pandas.
 
@@ -83,7 +84,9 @@ class Result:
     2 for a source near the border, 4 for a saturated one and 8 for a bad fit.
     """
     psf: Any = None
-    """The PSF after its width was refined from the point sources. For several frames, it is that of the first."""
+    """The PSF that the fit used, after every correction. For several channels, it is that of the first."""
+    notes: tuple[str, ...] = ()
+    """What `deconvolve` estimated or corrected before the fit, in words: the PSF, faulty slices, and seams."""
     _extended: NDArray[Any] | None = None
     _thumbnail: Any = None  # in place of `_fit`, in results that release 0.1 stored
     _fit: Fit | StackFit | ReorderedFit | None = None
@@ -156,6 +159,7 @@ class Result:
             "objective": f"{self.objective:.6g}",
             "chi2": "" if self.chi2 is None else f"{self.chi2:.3g}",
             "estimates": ", ".join(f"{name}={value:.4g}" for name, value in self.estimates.items() if value),
+            "notes": "; ".join(self.notes),
         }
         return {name: text for name, text in lines.items() if text}
 

@@ -1,13 +1,15 @@
-"""Finish the tiled runs that earlier releases began, in stores of formats 1 and 2."""
+"""Finish the tiled runs that earlier releases began, in stores of formats 1 to 3."""
 
 import dataclasses
 import functools
+import json
 import math
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._plan import Plan
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.methods.directions import to_projection
 from nnlsfast._solve.methods.protocol import Iterations
@@ -18,7 +20,7 @@ from nnlsfast._terms.penalties import Roughness
 RecordedStep = Sequence[float]  # the arguments of `to_projection`, and how far along its line to go
 
 RECIPES = "recipes.json"
-NOT_RECORDED = {"smoothing": 1.0} | dict.fromkeys(
+_NOT_RECORDED = {"smoothing": 1.0, "keeps_psf": False} | dict.fromkeys(
     ("resolution", "electrons_per_count", "read_noise", "plan", "sources")
 )
 _TOLERATED_RISE = 9.0  # a step that suits the whole frame may raise one tile's objective, but not this many times
@@ -27,11 +29,21 @@ _TOLERATED_RISE = 9.0  # a step that suits the whole frame may raise one tile's 
 def as_begun(settings: ImageSettings, record: Mapping[str, Any]) -> ImageSettings:
     """What the same call meant when it began the store: SGP was the default in format 1, and with a `stop` in 2."""
     was_sgp = record.get("format") == 1 or (record.get("format") == 2 and settings.rules is not None)
-    return dataclasses.replace(settings, method=methods["sgp"]) if was_sgp and settings.is_automatic else settings
+    return (
+        dataclasses.replace(settings, method=methods["sgp"], correct_psf=False)
+        if was_sgp and settings.is_default
+        else settings
+    )
+
+
+def recorded(run: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's settings as this release would have recorded them."""
+    plan = run.get("plan") and json.loads(Plan.from_json(json.dumps(run["plan"])).to_json())
+    return {**_NOT_RECORDED, **run, "plan": plan}
 
 
 def migrated(old: Mapping[str, Any], shape: Sequence[int], has_array: bool) -> dict[str, Any]:
-    """A frame's entry in `RECIPES` as one of format 3. `has_array` says whether the background is an array."""
+    """A frame's entry in `RECIPES` in today's format. `has_array` says whether the background is an array."""
     decision, estimates, prior = old["decision"], old["decision"]["estimates"], old.get("prior")
     ratio, sky = estimates.get("correlation", 1.0), decision.get("sky", ())  # the first was over the finest noise
     gain = (estimates.get("gain") or (prior["nat"] if prior else 1.0)) * (decision["noise"] == "poisson")

@@ -1,4 +1,4 @@
-"""Estimate an image's noise from the image alone.
+"""The noise of an image, and its estimate from the image alone.
 
 A fourth difference along each of two axes cancels blurred light and leaves noise. Its variance is then fitted as a
 straight line in the local brightness (Foi et al. 2008). Pixels that are not usable are NaN.
@@ -7,33 +7,68 @@ straight line in the local brightness (Foi et al. 2008). Pixels that are not usa
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._backend.base import Field
+from nnlsfast._backend.kernel import Real, formula, larger
 from nnlsfast._constants import DOMINANT, LEAKAGE, LIKELY, NOISELESS, OUTLIER, PHOTON_FLOOR, SAMPLES
 
 DIFFERENCE = np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)  # keeps the variance of white noise
 _ROUNDS = 12
+_MIN_WINDOWS = 12  # fewer can underrate the variance tenfold
+_QUIETEST = 0.01  # of a typical pixel's variance: the least that a map of read noise leaves to any pixel
 
 
 class Noise(NamedTuple):
-    """The variance is `gain * (brightness - origin)` or, if `gain` is 0, the square of `sigma`."""
+    """The variance is `(gain * (brightness - origin) + read) / weights`, or `sigma ** 2 / weights` with no gain."""
 
     sigma: float  # in a typical pixel
     gain: float = 0.0
-    origin: float = 0.0
+    origin: Field = 0.0
+    read: Field = 0.0  # by how much the variance of each pixel's read noise exceeds a typical pixel's
+    weights: Field = 1.0  # 1 in a typical pixel, and 0 in one that is not usable
+    weight: float = 1.0  # the user's weight for a typical pixel, which is the unit of the objective
+    correlation: float = 1.0  # the power at the frequencies that the PSF passes, over the variance
+
+    def line(self, zero: Any) -> tuple[float, Any, float]:
+        """The arguments of `variance_at`, for light that is counted from `zero`."""
+        if not self.gain:
+            return 0.0, self.sigma**2, 0.0
+        base = self.gain * np.subtract(zero, self.origin, dtype=float) + self.read
+        return PHOTON_FLOOR * self.gain**2, base, self.gain
 
     def variance(self, brightness: Any) -> Any:
-        if not self.gain:
-            return self.sigma**2
-        return self.gain * np.maximum(np.subtract(brightness, self.origin, dtype=float), PHOTON_FLOOR * self.gain)
+        """At a weight of 1."""
+        return np.maximum(*self.line(brightness)[:2])
 
-    def in_units_of(self, unit: float, zero: float = 0.0) -> "Noise":
+    def typical_variance(self, brightness: Any) -> float:
+        """The harmonic mean, which is what a weighted fit gets from each pixel."""
+        return 1 / float(np.mean(1 / self.variance(brightness)))
+
+    def in_units_of(self, unit: float, zero: Field = 0.0) -> "Noise":
         """The noise of `(data - zero) / unit`."""
-        return Noise(self.sigma / unit, self.gain / unit, (self.origin - zero) / unit)
+        scaled = self._replace(sigma=self.sigma / unit, gain=self.gain / unit, read=self.read / unit / unit)
+        return scaled._replace(origin=(self.origin - zero) / unit)
+
+    def mapped(self, function: Callable[[NDArray[Any]], Any]) -> "Noise":
+        """With a function applied to each of its maps."""
+        return self._replace(**{k: function(v) for k, v in self._asdict().items() if isinstance(v, np.ndarray)})
+
+    def as_constant(self) -> "Noise":
+        """Without the shot noise. The weights then hold any map of the read noise."""
+        relative = np.maximum(1 + self.read / self.sigma / self.sigma, _QUIETEST)
+        weights = self.weights / relative if np.ndim(relative) else self.weights
+        return self._replace(gain=0.0, origin=0.0, read=0.0, weights=weights)
+
+
+@formula
+def variance_at(least: Real, base: Real, gain: Real, light: Real) -> Real:
+    """`Noise.variance` for kernels."""
+    return larger(least, base + gain * light)
 
 
 def plane_axes(shape: Sequence[int], least: int) -> list[int]:
@@ -66,39 +101,64 @@ def windows(values: NDArray[Any], *where: Any) -> tuple[Any, Any, Any]:
     return square, filtered(values, DIFFERENCE**2, *where), np.maximum(contrast, 0)
 
 
-def estimate_noise(
-    data: NDArray[Any], psf: Any = None, spacing: int = 1, depth: Any = 1.0, gain: float | None = None
-) -> Noise:
-    """The variance is `depth` times the line, whose slope is `gain` if that is known.
+class Fitted(NamedTuple):
+    """A noise model, the factor on its map of read noise, and a misfit by which models of the same data compare."""
 
-    With a `psf`, the axes before its own hold separate patches. Without one, the blur is taken to be slight.
+    noise: Noise
+    read_factor: float = 0.0
+    deviance: float = 0.0
+
+
+def estimate_noise(
+    data: NDArray[Any],
+    psf: Any = None,
+    spacing: int = 1,
+    *,
+    gain: float | None = None,
+    depth: Any = 1.0,
+    read: Any = 0.0,
+    subtracted: Any = 0.0,
+) -> Fitted:
+    """The variance is `depth` times the sum of a line, whose slope is `gain` if that is known, and a factor on `read`.
+
+    `subtracted` is light that was taken off the data, and has left its shot noise. With a `psf`, the axes before its
+    own hold separate patches. Without one, the blur is taken to be slight.
     """
     psf = functools.reduce(np.multiply.outer, [np.array([1.0, 5, 9, 5, 1])] * data.ndim) if psf is None else psf
     axes = plane_axes(data.shape[-psf.ndim :], 4 * spacing + 1)
     zero, top = (float(extreme.reduce(data, axis=None)) for extreme in (np.fmin, np.fmax))
-    if not (axes and top > zero):
-        return Noise(NOISELESS * (max(abs(zero), abs(top)) or 1.0), gain or 0.0)
+    if not top > zero:
+        return Fitted(Noise(NOISELESS * (max(abs(zero), abs(top)) or 1.0), gain or 0.0))
     unit = top - zero
-    for used in (axes, axes[-1:]):  # scattered gaps spoil all squares, but leave some lines
+    data = (data.astype(float) - zero) / unit
+    for used in (axes, axes[-1:]) if axes else ():  # scattered gaps spoil all squares, but leave some lines
         where = used, spacing, max(1, round((data.size / SAMPLES / DOMINANT) ** (1 / len(used))))
-        square, level, contrast = windows((data.astype(float) - zero) / unit, *where)
-        square /= filtered(np.broadcast_to(depth, data.shape), DIFFERENCE**2, *where) if np.ndim(depth) else 1
-        if np.count_nonzero(is_whole := np.isfinite(square)) > math.sqrt(square.size):
+        square, level, contrast = windows(data, *where)
+        if np.count_nonzero(is_whole := np.isfinite(square)) >= max(math.sqrt(square.size), _MIN_WINDOWS):
             break
-    else:
-        return Noise(NOISELESS * unit, gain or 0.0)
-    square, level, contrast = square[is_whole], level[is_whole], contrast[is_whole]
+    else:  # so few pixels cannot tell the scene from the noise, so all their scatter counts as noise
+        sigma = unit * float(np.nanstd(data, ddof=1))
+        typical = zero + unit * float(np.nanmean(data))
+        return Fitted(Noise(sigma, gain, typical - sigma / gain * sigma) if gain else Noise(sigma))
+
+    def in_windows(values: Any) -> Any:
+        return filtered(values, DIFFERENCE**2, *where)[is_whole] if np.ndim(values) else values
+
+    level = level[is_whole] + in_windows(subtracted) / unit
     dark, typical, bright = np.quantile(level[:: level.size // SAMPLES | 1], [0.01, 0.5, 0.75]).tolist()
     kept = level > bright  # the slope rests on few bright windows, so none of those is left out
     kept[:: level.size // (SAMPLES // 2) | 1] = True
-    square, level, leaked = square[kept], level[kept], leakage(psf, used, spacing) * contrast[kept]
-    fit = functools.partial(fit_line, square, np.maximum(level - dark, 0), leaked)
-    least, slope, significance = fit(gain and gain / unit)
+    depth, read = (v[kept] if np.ndim(v) else v for v in (in_windows(depth), in_windows(read)))
+    square, leaked = square[is_whole][kept] / depth, leakage(psf, used, spacing) * contrast[is_whole][kept]
+    fit = functools.partial(fit_line, square, np.maximum(level[kept] - dark, 0), leaked, read)
+    line = fit(gain and gain / unit)
     overlap = max(1, 2 / where[2]) ** (len(used) / 2)  # windows that share pixels are not independent
-    if gain is None and (significance < LIKELY * overlap or slope < NOISELESS**2):
-        least, slope, _ = fit(0.0)
-    sigma = unit * max(math.sqrt(least + slope * (typical - dark)), NOISELESS)
-    return Noise(sigma, unit * slope, zero + unit * (dark - max(least / slope, NOISELESS)) if slope else 0.0)
+    if gain is None and (line.significance < LIKELY * overlap or line.slope < NOISELESS**2):
+        line = fit(0.0)
+    sigma = unit * max(math.sqrt(line.least + line.slope * (typical - dark)), NOISELESS)
+    origin = zero + unit * (dark - max(line.least / line.slope, NOISELESS)) if line.slope else 0.0
+    deviance = line.deviance + float(np.sum(np.log(depth)))
+    return Fitted(Noise(sigma, unit * line.slope, origin), line.factor * unit * unit, deviance)
 
 
 def leakage(psf: NDArray[np.float64], axes: Sequence[int], spacing: int) -> float:
@@ -110,27 +170,43 @@ def leakage(psf: NDArray[np.float64], axes: Sequence[int], spacing: int) -> floa
     return LEAKAGE * float(passed.sum() / offered.sum())
 
 
-def fit_line(square: Any, level: Any, leaked: Any, known: float | None) -> tuple[float, float, float]:
-    """The intercept, the slope, and the slope over its standard error, by iteratively reweighted least squares.
+class Line(NamedTuple):
+    """A variance of `least + slope * level + factor * extra`."""
+
+    least: float
+    slope: float
+    factor: float
+    significance: float  # the slope over its standard error
+    deviance: float
+
+
+def fit_line(square: Any, level: Any, leaked: Any, extra: Any, known: float | None) -> Line:
+    """By iteratively reweighted least squares. The slope may be `known`, and `extra` may be 0.
 
     A variance is known to a fixed fraction of itself. Windows into which light has `leaked` count for less.
     """
-    least, slope, significance = float(square.mean()), known or 0.0, 0.0
+    least, slope, factor, significance = float(square.mean()), known or 0.0, 0.0, 0.0
     for _ in range(_ROUNDS):
-        before, variance = (least, slope), slope * level + (least + PHOTON_FLOOR * slope**2 + NOISELESS**2)
+        before, variance = (least, slope, factor), slope * level + (least + PHOTON_FLOOR * slope**2 + NOISELESS**2)
+        if factor:
+            variance = np.maximum(variance + factor * extra, _QUIETEST * variance)
         weights, clipped = 1 / np.square(variance + leaked), np.minimum(square, OUTLIER**2 * variance)
-        mean_level, mean = (_dot(weights, values) / float(weights.sum()) for values in (level, clipped))
+        total, rest = float(weights.sum()), clipped
+        if np.ndim(extra):
+            leverage = weights * (extra - _dot(weights, extra) / total)
+            factor = max(_dot(leverage, clipped - slope * level) / (_dot(leverage, extra) or 1.0), 0.0)
+            rest = clipped - factor * extra
+        mean_level, mean = (_dot(weights, values) / total for values in (level, rest))
         leverage = weights * (level - mean_level)
         if known is None and (spread := _dot(leverage, level)) > 0:
-            slope, scatter = (
-                min(max(_dot(leverage, clipped) / spread, 0.0), mean / mean_level),
-                leverage * (clipped - variance),
-            )
+            slope = max(min(_dot(leverage, rest) / spread, mean / mean_level), 0.0)
+            scatter = leverage * (clipped - variance)
             significance = slope * spread / (math.sqrt(_dot(scatter, scatter)) or 1.0)
         least = max(mean - slope * mean_level, 0.0)
-        if np.allclose((least, slope), before, rtol=0.01, atol=0):
+        if np.allclose((least, slope, factor), before, rtol=0.01, atol=0):
             break
-    return least, slope, significance
+    deviance = float(np.sum(np.log(variance + leaked) + clipped / (variance + leaked)))
+    return Line(least, slope, factor, significance, deviance)
 
 
 def _dot(a: Any, b: Any) -> float:
@@ -154,4 +230,4 @@ def saturation_level(data: NDArray[Any], usable: NDArray[np.bool_] | None, noise
 
 
 def looks_poisson(data: NDArray[Any]) -> bool:
-    return bool(np.min(data) >= 0) and estimate_noise(data).gain > 0
+    return bool(np.min(data) >= 0) and estimate_noise(data).noise.gain > 0

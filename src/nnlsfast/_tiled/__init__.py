@@ -26,8 +26,9 @@ def deconvolve_tiled(
     scheduler: Any = None,
     plan: Plan | None = None,
     electrons_per_count: float | None = None,
-    read_noise: float | None = None,
+    read_noise: ArrayLike | None = None,
     sources: ArrayLike | Literal["auto", "only"] | None = "auto",
+    correct_psf: bool = True,
     method: str | Method = "auto",
     noise: str = "auto",
     boundary: str = "free",
@@ -87,7 +88,9 @@ def deconvolve_tiled(
 
         store = Store(out)
         settings = stores.as_begun(settings, store.record)
-    job = Job(settings, image, psf, channel_axis, background=background, mask=mask, weights=weights)
+    job = Job(
+        settings, image, psf, channel_axis, background=background, mask=mask, weights=weights, read_noise=read_noise
+    )
     layout, budget = job.layout_for(tile), None if memory is None else check.memory(memory)
     with connected(scheduler, settings.workers) as runner:
         if settings.device == "cuda":

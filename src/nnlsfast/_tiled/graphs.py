@@ -64,16 +64,16 @@ class Graph:
     def recipes(self) -> dict[Index, Key]:
         """The frames of a channel share a plan. Those that are small enough are read whole for it, as in memory."""
         tiling, channels, keys = self._tiling, self._job.framing.series(), {}
-        given, needs_pilot = tiling.settings.plan, tiling.settings.needs_pilot and tiling.layout.count > 1
+        given, needs_pilot = tiling.settings.plan, tiling.layout.count > 1
 
         def entire(frame: Index) -> Task | None:
             return self._part(frame, whole(tiling.layout.shape)) if tiling.pilots_whole else None
 
         for frames, own in zip(channels, one_each(given, "channels", len(channels)), strict=True):
-            plan: Any = _as_is(own)
-            if own is None:
-                sources = List(*(entire(frame) or TaskRef(self.survey(frame)) for frame in spread_over(frames)))
-                plan = TaskRef(self.add("plan", frames[0], Worker.plan, self._worker, sources))
+            sources = List(*(entire(frame) or TaskRef(self.survey(frame)) for frame in spread_over(frames)))
+            plan = TaskRef(
+                self.add("plan", frames[0], Worker.plan, self._worker, sources, _as_is(own), len(frames) > 1)
+            )
             for frame in frames:
                 pilot = (TaskRef(self.survey(frame)), entire(frame)) if needs_pilot else (None, None)
                 keys[frame] = self.add("recipe", frame, Worker.recipe, self._worker, plan, *pilot)

@@ -9,8 +9,7 @@ import numpy as np
 
 from nnlsfast._constants import DISTINCT
 from nnlsfast._deconvolve import footprint
-from nnlsfast._deconvolve.estimate.patches import patch_shape
-from nnlsfast._deconvolve.frames import Framing, checked_background, unwrapped
+from nnlsfast._deconvolve.frames import Framing, checked_background, is_array, unwrapped
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._tiled.inputs import TiledInput
@@ -37,6 +36,7 @@ class Job:
         background: Any,
         mask: Any,
         weights: Any,
+        read_noise: Any,
     ) -> None:
         self.settings = settings
         self.gpu: int | None = None  # the one that the caller has chosen, if the tiles run in its process
@@ -58,13 +58,15 @@ class Job:
         shape = self.image.shape
         self.framing = Framing(shape, psf, channel_axis, finds_bad_pixels)
         settings.check_frames(self.framing.frame_shape)
+        background, weights, read_noise, *masks = map(self.framing.spread, (background, weights, read_noise, *masks))
         self.inputs: list[Any] = [
             self.image,
             TiledInput(background, "background", shape)
-            if _is_array(background)
+            if is_array(background)
             else checked_background(background, shape),
-            TiledInput(weights, "weights", shape) if _is_array(weights) else check.weights(weights, shape, "image"),
-            *(TiledInput(one if _is_array(one) else [one], "mask", shape) for one in masks),
+            TiledInput(weights, "weights", shape) if is_array(weights) else check.weights(weights, shape, "image"),
+            TiledInput(read_noise, "read_noise", shape) if is_array(read_noise) else None,
+            *(TiledInput(one if is_array(one) else [one], "mask", shape) for one in masks),
         ]
         self.dtype = self.settings.precision(self.image.dtype)
         # The less light the PSF's core holds, the farther a tile's edge affects the result.
@@ -129,12 +131,8 @@ class Tiling:
             raise ValueError(f"image makes {layout.count * frames} tiles: raise tile or memory, or restore it in parts")
         at_once = 1 if settings.device == "cuda" else min(threads, most // layout.working_size, layout.count * frames)
         settings = dataclasses.replace(settings, workers=threads // at_once, dtype=job.dtype, progress=False)
-        sampling = Sampling.for_pilot(layout, most) if settings.needs_pilot else Sampling(patch_shape(layout.shape))
+        sampling = Sampling.for_pilot(layout, most)
         pilots_whole = layout.count == 1 or untiled.working_size <= min(most, MAX_SAMPLED)
         if layout.count > 1 and not (settings.method._tiles_match and _GLOBAL_OPTIONS.isdisjoint(in_use)):
             warn(f"method={settings.method.name!r} adapts to each tile, so seams may show: leave the method out")
         return cls(layout, sampling, pilots_whole, at_once, settings)
-
-
-def _is_array(value: Any) -> bool:
-    return bool(value.shape) if hasattr(value, "shape") else isinstance(value, list | tuple)

@@ -48,8 +48,8 @@ class StoredRun:
             self._worker.cancelled = True  # after Ctrl-C or an error, tiles still running end within an iteration
         self._store.finish()
         warn_of_bad_pixels(bad_pixel_count)
-        warn_of_the_psf(max((recipe.psf_error for recipe in recipes if recipe), default=0.0))
-        if late := [recipe.failure for recipe in recipes if recipe and recipe.failure]:
+        warn_of_the_psf(max((recipe.shared.psf_error for recipe in recipes if recipe), default=0.0))
+        if late := [recipe.shared.failure for recipe in recipes if recipe and recipe.shared.failure]:
             warn(f"in {len(late)} of {len(recipes)} frames, {late[0]}")
 
     def _decide(self) -> tuple[list[Recipe | None], int]:
@@ -127,7 +127,7 @@ def _described(settings: ImageSettings) -> str | None:
     """The `sources`, or None for the method's own way."""
     if settings.has_places:
         return hashlib.sha256(settings.sources.astype("<f8").tobytes()).hexdigest()
-    return None if settings.sources == "auto" or not settings.is_automatic else str(settings.sources).lower()
+    return None if settings.sources == "auto" or not settings.is_default else str(settings.sources).lower()
 
 
 def _identity(job: Job) -> dict[str, Any]:
@@ -154,6 +154,7 @@ def _identity(job: Job) -> dict[str, Any]:
         "smoothing": settings.smoothing,
         "resolution": settings.resolution,
         "sources": _described(settings),
+        "keeps_psf": settings.is_default and not settings.correct_psf,
         **settings.camera._asdict(),
         "plan": settings.plan and json.loads(settings.plan.to_json()),
     }

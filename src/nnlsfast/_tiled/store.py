@@ -20,7 +20,7 @@ from nnlsfast._tiled import listing
 from nnlsfast._tiled.recipe import Recipe
 from nnlsfast._util.windows import Window
 
-FORMAT = 3
+FORMAT = 4
 _KEY, _RECIPES = "nnlsfast", "plans.json"
 
 
@@ -56,7 +56,7 @@ class Store:
 
     def require_same(self, **found: Any) -> None:
         for name, value in json.loads(json.dumps(found)).items() if self.record else ():
-            if {**stores.NOT_RECORDED, **self.record["run"]}[name] != value:
+            if stores.recorded(self.record["run"])[name] != value:
                 raise OtherRunError(
                     f"holds a run with another {name}, so it cannot be resumed",
                     "pass the same input and settings, or choose a new place",

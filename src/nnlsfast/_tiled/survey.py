@@ -11,6 +11,7 @@ from nnlsfast._constants import PATCH, PATCHES
 from nnlsfast._deconvolve.estimate import patches
 from nnlsfast._deconvolve.footprint import working_size
 from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._plan import Slice
 from nnlsfast._tiled.layout import Layout
 from nnlsfast._util.windows import Window
 
@@ -21,7 +22,7 @@ class Sampling(NamedTuple):
     """The shape and the number of the patches to keep."""
 
     patch: tuple[int, ...]
-    patches: int = PATCHES
+    patches: int
 
     @classmethod
     def for_pilot(cls, layout: Layout, most: int) -> "Sampling":
@@ -44,12 +45,15 @@ class Sample(NamedTuple):
     least: float  # of the data and the background
     bad_pixel_count: int
     digest: str
+    slices: tuple[Slice, ...]  # that were corrected
 
 
 def digest(frame: Frame) -> str:
     state = hashlib.sha256()
     for values in (frame.data, frame.background, frame.weights, frame.usable):
         state.update(np.ascontiguousarray(values).data if isinstance(values, np.ndarray) else repr(values).encode())
+    if frame.read_noise is not None:
+        state.update(np.ascontiguousarray(frame.read_noise).data)
     return state.hexdigest()
 
 
@@ -57,10 +61,11 @@ def sample(frame: Frame, sampling: Sampling, bad_pixel_count: int, content: str)
     """`content` is the digest of the frame as it was read."""
     least = float(np.fmin.reduce(frame.with_nan(), axis=None, initial=math.inf))
     least = min(least, float(frame.background.min())) if isinstance(frame.background, np.ndarray) else least
-    return Sample(patches.sample(frame, *sampling), least, bad_pixel_count, content)
+    return Sample(patches.sample(frame, *sampling), least, bad_pixel_count, content, frame.slices)
 
 
 def merged(samples: Sequence[Sample], sampling: Sampling) -> Sample:
     kept = patches.chosen((patch for one in samples for patch in one.patches), sampling.patches)
     joint = hashlib.sha256("".join(one.digest for one in samples).encode()).hexdigest()
-    return Sample(kept, min(one.least for one in samples), sum(one.bad_pixel_count for one in samples), joint)
+    slices = tuple({own[:2]: own for one in samples for own in one.slices}.values())
+    return Sample(kept, min(one.least for one in samples), sum(one.bad_pixel_count for one in samples), joint, slices)

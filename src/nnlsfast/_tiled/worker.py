@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._deconvolve.estimate import inspected, make_plan, patches
-from nnlsfast._deconvolve.frames import Frame, Framing
+from nnlsfast._deconvolve.estimate import inspected
+from nnlsfast._deconvolve.frames import Frame, Framing, checked_read_noise
+from nnlsfast._deconvolve.series import planner_for
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._plan import Plan
 from nnlsfast._solve.run import LastRun
@@ -31,7 +32,9 @@ class Part(NamedTuple):
 
     frame: Index
     window: Window
-    inputs: list[Any]  # for the data, the background, the weights and each mask: a `Reader`, a number or None
+    inputs: list[
+        Any
+    ]  # for the data, the background, the weights, the read noise and each mask: a `Reader`, a number or None
 
 
 class Worker:
@@ -43,6 +46,7 @@ class Worker:
         self._framing, self._layout, self._given, self._at_once = framing, layout, settings, at_once
         self._gpu, self.cancelled = gpu, False
         self._settings = dataclasses.replace(settings, callback=self._check_cancelled)
+        self._planner = planner_for(layout.shape, settings)
         self._piloting = threading.Lock()
         self._idle: queue.LifoQueue[LastRun] = queue.LifoQueue()
         for _ in range(at_once):
@@ -59,14 +63,10 @@ class Worker:
             )
             return survey.sample(frame, sampling, int(bad_pixel_count), survey.digest(given))
 
-    def plan(self, sources: Sequence[Part | survey.Sample]) -> Plan | None:
+    def plan(self, sources: Sequence[Part | survey.Sample], given: Plan | None, is_series: bool) -> Plan | None:
         """From frames of a series, which are whole or sampled. If they are blank, there is none."""
         with self._alone():
-            found = (
-                self._patches(self._inspected(self._read(one))) if isinstance(one, Part) else one.patches
-                for one in sources
-            )
-            return self._planned([patch for own in found for patch in own])
+            return self._planner.plan(filter(None, map(self._pieces, sources)), given, is_series)
 
     def recipe(self, plan: Plan | None, found: survey.Sample | None, whole: Part | None) -> Recipe | None:
         """With a sample, a pilot runs on that or, if it is given, on the `whole` frame."""
@@ -76,7 +76,8 @@ class Worker:
             threads = (self._settings.workers or 1) * self._at_once
             boundary = self._settings.boundary if whole else "free"
             settings = dataclasses.replace(self._settings, workers=threads, boundary=boundary)
-            pieces = [self._inspected(self._read(whole))] if whole else [patch.frame for patch in found.patches]
+            pieces = self._pieces(whole or found)
+            plan = dataclasses.replace(self._planner.suited(plan, pieces), slices=found.slices)
             return run_pilot(pieces, plan, settings, found.least)
 
     def restore(self, part: Part, tile: Window, recipe: Recipe | None) -> tuple[NDArray[Any], list[Any]]:
@@ -86,17 +87,18 @@ class Worker:
             frame, out = self._inspected(frame), np.zeros(extent(tile), self._settings.dtype)
             rows = []
             if not frame.is_blank:
-                recipe = recipe or Recipe(cast(Plan, self._planned(self._patches(frame))))
+                recipe = recipe or Recipe(cast(Plan, self._planner.plan([[frame]], None, False)))
+                if self._layout.count == 1 and not recipe.old:  # no pilot has looked at this frame
+                    recipe = dataclasses.replace(recipe, plan=self._planner.suited(recipe.plan, [frame]))
                 result = follow(recipe, frame, self._settings, last)
                 out[...] = result.x[_within(part.window, tile)]
                 rows = listing.of_tile(result.sources, self._framing.number(part.frame), part.window, tile).tolist()
         return out[self._framing.place([None] * len(part.frame))], rows
 
-    def _patches(self, frame: Frame) -> list[patches.Patch]:
-        return patches.sample(frame, patches.patch_shape(frame.shape))
-
-    def _planned(self, found: list[patches.Patch]) -> Plan | None:
-        return make_plan(patches.chosen(found), self._layout.shape, self._settings.camera) if found else None
+    def _pieces(self, source: Part | survey.Sample) -> list[Frame]:
+        if isinstance(source, survey.Sample):
+            return [patch.frame for patch in source.patches]
+        return [] if (frame := self._inspected(self._read(source))).is_blank else [frame]
 
     @contextmanager
     def _alone(self) -> Iterator[None]:
@@ -124,7 +126,7 @@ class Worker:
         return inspected(frame, self._settings.workers) if self._framing.finds_bad_pixels else frame
 
     def _read(self, part: Part, *more_masks: NDArray[np.bool_]) -> Frame:
-        data, background, weights, *masks = (
+        data, background, weights, read_noise, *masks = (
             one().reshape(extent(part.window)) if callable(one) else one for one in part.inputs
         )
         if background is not None:
@@ -132,7 +134,9 @@ class Worker:
         if np.any(weights):
             check.weights(weights, data.shape, "image")
         masks = [*(mask.astype(bool, copy=False) for mask in masks), *more_masks]
-        frame = self._framing.frame_of(part.frame, data, background, weights, *masks)
+        frame = self._framing.frame_of(
+            part.frame, data, background, weights, checked_read_noise(read_noise, data.shape), *masks
+        )
         return dataclasses.replace(frame, corner=tuple(span.start for span in part.window))
 
 

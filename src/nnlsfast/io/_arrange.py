@@ -15,6 +15,7 @@ from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 from nnlsfast._util.windows import Transposed, load
 from nnlsfast.io import _encoding, _optics
+from nnlsfast.io._blind import estimated_psfs
 from nnlsfast.io._image import OVERSAMPLED, Stored
 from nnlsfast.psf import oversampled
 
@@ -49,9 +50,17 @@ class Arranged:
 
 
 def arrange(
-    file: Stored, name: str, psfs: Sequence[Stored], *, axes: str | None = None, optics: Mapping[str, Any] | None = None
+    file: Stored,
+    name: str,
+    psfs: Sequence[Stored],
+    *,
+    axes: str | None = None,
+    optics: Mapping[str, Any] | None = None,
+    source: str = "",
 ) -> Arranged:
-    """`psfs` has one file for all channels, or one for each. With none they are made from the `optics`."""
+    """`psfs` has one file for all channels, or one for each. With none, their `source` is the "optics" or an
+    "estimate" from the image. By default it is the optics, if any are given or the file states them.
+    """
     shape, psfs, optics = file.data.shape, [_tidied(_encoding.as_light(psf)[0]) for psf in psfs], optics or {}
     file, encode = _encoding.as_light(file)
     if axes:
@@ -65,7 +74,12 @@ def arrange(
     lengths = {file.axes[axis]: shape[axis] for axis in order}
     ordered = "".join(file.axes[axis] for axis in order)
     channel, spatial = max("CS", key=lambda letter: lengths.get(letter, 0)), [a for a in ordered if a in "ZYX"]
-    if not psfs:
+    if not psfs and (source == "estimate" or not (source or optics or _optics.states_optics(file))):
+        if len(shape) > 2 and ordered.endswith("QYX"):  # whether that is a depth shows in its blur
+            spatial.insert(0, "Q")
+        place = ordered.index(channel) if channel in ordered else None
+        several, notes = estimated_psfs(Transposed(file.data, order), len(spatial), place, name)
+    elif not psfs:
         file, several, notes = _optics.psfs_for(file, name, lengths.get(channel, 1), optics)
     else:
         split = [one for psf in psfs for one in _by_channel(psf, len(spatial), lengths.get(channel))]
@@ -97,17 +111,31 @@ def restored(file: Stored, psfs: Sequence[Stored], restore: Callable[..., Any], 
         warn(f"{note}: to use it as it is, pass its .data")
     if keywords["weights"] is None and file.extras.get("weights") is not None:
         keywords["weights"] = load(file.extras["weights"])
-    for name in ("background", "mask", "weights"):
+    for name in ("background", "mask", "weights", "read_noise"):
         if np.ndim(keywords[name]):
             values = check.real_array(keywords[name], name)
+            values = values.reshape(in_file(values.shape, given.file) or values.shape)
             keywords[name] = check.broadcast(values, file.data.shape, name, "image").transpose(given.order)
     result = restore(load(given.image), given.psf, channel_axis=given.channel_axis, **keywords)
+    if not (psfs or isinstance(result, Plan)):
+        result = dataclasses.replace(result, notes=(*given.notes, *result.notes))
     back = tuple(np.argsort(given.order).tolist())
     if isinstance(result, Plan) or (back == tuple(sorted(back)) and not given.encode):
         return result
     found = ((name, getattr(result, name)) for name in ("x", "background", "_extended"))
     arrays = {name: load(given.as_in_file(v, name != "background").data) for name, v in found if np.ndim(v)}
     return dataclasses.replace(result, **arrays, _fit=ReorderedFit(result._fit, back))
+
+
+def in_file(shape: tuple[int, ...], file: Stored) -> tuple[int, ...] | None:
+    """The shape, with as many axes as the file, of a map that broadcasts to it or that is one frame or plane of it."""
+    whole = file.data.shape
+    spatial = [axis for axis, letter in enumerate(file.axes) if letter in "ZYX"]
+    for axes in (range(len(whole)), spatial):
+        lengths = dict(zip(reversed(axes), reversed(shape), strict=False))
+        if len(lengths) == len(shape) and all(n in (1, whole[axis]) for axis, n in lengths.items()):
+            return tuple(lengths.get(axis, 1) for axis in range(len(whole)))
+    return None
 
 
 def _axes(letters: str) -> str:

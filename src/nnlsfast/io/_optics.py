@@ -67,6 +67,17 @@ def airy_units(diameter: Any, magnification: Any, wavelength: Any, aperture: Any
     return diameter / magnification / (1.22 * wavelength / aperture)
 
 
+def states_optics(file: Stored) -> bool:
+    """Whether the file alone says enough for a PSF, or names a microscope that has no model."""
+    own = file.extras.get("optics", {})
+    channels = [{**own, **one} for one in own.get("channels") or [{}]]
+    if any(one.get("microscope", "widefield") not in MICROSCOPES for one in channels):
+        return True
+    axes = (axis for axis, n in zip(file.axes, file.data.shape, strict=True) if axis in "ZYX" and n > 1)
+    has_voxels = file.has_true_scales and all(a in file.spacing and file.spacing[a].converted("nm") for a in axes)
+    return has_voxels and not any(map(_missing, channels))
+
+
 def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> tuple[Stored, list[Any], list[str]]:
     """The file with any voxel size that was given, a PSF for each of `count` channels, and a note on each."""
     lengths = {axis: n for axis, n in zip(file.axes, file.data.shape, strict=True) if axis in "ZYX" and n > 1}
@@ -90,12 +101,12 @@ def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> t
     if unknown := [one["microscope"] for one in channels if one.get("microscope", "widefield") not in MICROSCOPES]:
         raise ValueError(
             f"{name} was taken by {unknown[0]} microscopy, for which there is no model: pass a PSF, such as one "
-            "measured from beads"
+            f"measured from beads, or {option('nnlsfast.psf.estimate(image.data)', '--psf estimate')}"
         )
     if missing := list(dict.fromkeys(key for one in channels for key in _missing(one))) + ["voxel-size"] * (
         not all(steps.values())
     ):
-        flags = f"{', '.join(f'--{key}' for key in missing)}, or else a PSF, or --psf measure"
+        flags = f"{', '.join(f'--{key}' for key in missing)}, or else a PSF, or --psf estimate"
         remedy = option(f"a psf from nnlsfast.psf, which needs its {missing[0]}", flags)
         raise ValueError(f"{name} does not state all its optics: pass {remedy}")
     for one in (one for one in channels if "widest_pinhole" in one and "pinhole" not in one):

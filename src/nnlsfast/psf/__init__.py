@@ -3,6 +3,7 @@
 Every PSF sums to 1, and has its centre at index `shape // 2`. Lengths are in pixels, unless a function says otherwise.
 """
 
+from nnlsfast.psf._estimate import estimate
 from nnlsfast.psf._grid import grid
 from nnlsfast.psf._measure import measure
 from nnlsfast.psf._microscope import confocal, light_sheet, two_photon, widefield
@@ -13,6 +14,7 @@ from nnlsfast.psf._resample import oversampled, resample
 __all__ = [
     "airy",
     "confocal",
+    "estimate",
     "gaussian",
     "grid",
     "light_sheet",

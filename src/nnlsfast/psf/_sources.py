@@ -30,7 +30,7 @@ class StarImage:
         usable = np.isfinite(data) & ~np.ma.getmask(image)
         if not usable.any():
             raise ValueError("image has no usable pixel, as all are NaN or masked: check the data")
-        noise = estimate_noise(np.where(usable, data, np.nan))
+        noise = estimate_noise(np.where(usable, data, np.nan)).noise
         if (top := saturation_level(data, usable, noise)) is not None:
             usable &= data != top
         light = np.where(usable, data - np.median(data[usable].astype(np.float64)), 0.0)

@@ -38,14 +38,15 @@ def without_bad_pixels(frame: Frame, workers: int | None) -> Frame:
     data, psf, bad = frame.with_nan(), frame.psf.sharpest(), None
     with np.errstate(all="ignore"):
         for find in (_far_values, _fills, _spikes, _clipped_cores):
-            values = data.ravel()[(picks := slice(None, -1, data.size // tuned.SAMPLES | 1))]
-            steps = np.abs(data.ravel()[1:][picks.start : None : picks.step] - values)
+            light = (data - frame.pattern).astype(data.dtype) if find is _spikes and np.ndim(frame.pattern) else data
+            values = light.ravel()[(picks := slice(None, -1, data.size // tuned.SAMPLES | 1))]
+            steps = np.abs(light.ravel()[1:][picks.start : None : picks.step] - values)
             if not (steps := steps[steps > 0]).size:
                 break
             # Steps of zero are left out, so that a single photon among none is no spike.
             sigma = _quantile(steps, 0.5) / _MEDIAN_DEVIATION / math.sqrt(2)
             low = _quantile(values[~np.isnan(values)], 0.01)
-            found = find(_Image(data, psf, plane_axes(data.shape, 9), sigma, low, workers))
+            found = find(_Image(light, psf, plane_axes(data.shape, 9), sigma, low, workers))
             if found is not None and found.any():
                 data, bad = np.where(found, np.nan, data), found if bad is None else bad | found
     if bad is None or not (usable := ~np.isnan(data)).any():

@@ -9,10 +9,14 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from nnlsfast._constants import BLOCK, DISTINCT, DOMINANT, LIKELY, NARROWER, NOISELESS, PATCH, PATCHES
+from nnlsfast._constants import BLOCK, DISTINCT, DOMINANT, LIKELY, NARROWER, NOISELESS, OUTLIER, PATCH, PATCHES
+from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._terms.noise import DIFFERENCE, Noise, block_means, filtered, leakage, plane_axes, windows
+from nnlsfast.psf._correct import SCALES
 
 _STRIDE = 3  # windows this far apart have nearly independent noise
+_CHECKED = 2**11  # windows, which give a frame's variance to 3%
+_FINE = 0.4  # cycles a pixel: a spectrum that is flat from here on shows white noise
 
 
 def spacing_for(correlation: float, shape: tuple[int, ...]) -> int:
@@ -38,8 +42,10 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     frequencies = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij")
     rings = np.rint(min(shape) * np.linalg.norm(frequencies, axis=0)).astype(int)
     finest = np.average(power, weights=np.prod(np.sin(np.pi * np.array(frequencies)), axis=0) ** 8)
-    # The real blur may be narrower, so that its transfer function falls more slowly.
-    if _noise_power_bound(power, passed**NARROWER, rings) <= DISTINCT * finest:
+    # The real blur may be narrower, so that its transfer function falls more slowly. Resampling leaves no white noise
+    # at the finest scales, so above such a floor even a much narrower blur is the likelier cause.
+    is_white = power[rings == round(_FINE * min(shape))].mean() < DISTINCT * finest
+    if _noise_power_bound(power, passed ** (SCALES[-1] ** 2 if is_white else NARROWER), rings) <= DISTINCT * finest:
         return 1.0
     noise = max(_noise_power_bound(power, passed, rings), finest)
     by_ring = (np.bincount(rings.flat, power.flat) / np.bincount(rings.flat))[rings]
@@ -93,24 +99,63 @@ def _tapered_power(psf: NDArray[np.float64], taper: NDArray[np.float64]) -> NDAr
     return np.maximum(found / found.max(), np.finfo(float).eps)
 
 
-def noise_map(data: NDArray[Any], noise: Noise, psf: Any, spacing: int, depth: Any) -> Any:
-    """The factor by which each pixel's variance distinctly exceeds `depth` times that of `noise`, or 1.0 for all."""
-    axes = plane_axes(data.shape[-psf.ndim :], 3 * BLOCK)
+def _filtered_noise(frame: Frame, noise: Noise, where: Any) -> tuple[Any, Any, Any]:
+    """In each window, in units of the noise: the filter's response, the variance at a weight of 1, and the depth."""
+    unit, average = (
+        noise.sigma,
+        functools.partial(filtered, taps=DIFFERENCE**2, axes=where[0], spacing=where[1], stride=where[2]),
+    )
+    depth = average(1 / np.where(noise.weights > 0, noise.weights, np.nan)) if np.ndim(noise.weights) else 1.0
+    level = filtered(frame.with_nan(), [0, 1 / 3, 1 / 3, 1 / 3, 0], *where) / unit if noise.gain else 0.0
+    line = noise._replace(weights=1.0).mapped(average).in_units_of(unit).line(level)
+    return filtered(frame.light(), DIFFERENCE, *where) / unit, line[:2], depth
+
+
+def _leaked(frame: Frame, noise: Noise, where: Any) -> Any:
+    """The most that the scene adds to the squared response."""
+    return leakage(frame.psf.values, *where[:2]) * windows(frame.light() / np.float64(noise.sigma), *where)[2]
+
+
+def noise_map(frame: Frame, noise: Noise) -> Any:
+    """The factor by which each pixel's variance distinctly exceeds that of `noise`, or 1.0 for all."""
+    shape, blurred = frame.shape, frame.shape[-frame.psf.values.ndim :]
+    axes, spacing = plane_axes(blurred, 3 * BLOCK), spacing_for(noise.correlation, blurred)
     side, where = (BLOCK // _STRIDE + 1) ** (3 - len(axes)), (axes, spacing, _STRIDE)
-    if min((data.shape[axis] for axis in axes), default=0) < side * _STRIDE + 4 * spacing:
+    if min((shape[axis] for axis in axes), default=0) < side * _STRIDE + 4 * spacing:
         return 1.0
-    size, unit = [3 if k in axes else 1 for k in range(-data.ndim, 0)], noise.sigma  # whose square may overflow
-    residual = np.abs(filtered(data, DIFFERENCE, *where)) / unit
-    level = filtered(data, [0, 1 / 3, 1 / 3, 1 / 3, 0], *where) / unit if noise.gain else 0.0
-    variance = noise.in_units_of(unit).variance(level)
-    variance = variance * (filtered(depth, [0, 0, 1, 0, 0], *where) if np.ndim(depth) else 1.0)
+    size = [3 if k in axes else 1 for k in range(-len(shape), 0)]
+    response, line, depth = _filtered_noise(frame, noise, where)
+    residual, variance = np.abs(response), np.maximum(*line) * depth
     for is_suspect in (False, True):  # the light that leaks through the filter is measured only if it could matter
-        leaked = leakage(psf, axes, spacing) * windows(data / np.float64(unit), *where)[2] if is_suspect else 0.0
+        leaked = _leaked(frame, noise, where) if is_suspect else 0.0
         ratio = np.nan_to_num(np.pi / 2 * block_means(residual / (variance + leaked) ** 0.5, axes, side) ** 2, nan=1.0)
         # A median over neighbouring blocks is blind to stars.
         if (ratio := scipy.ndimage.median_filter(ratio, size, mode="nearest")).max(initial=0) <= LIKELY:
             return 1.0
     ratio = scipy.ndimage.maximum_filter(np.where(ratio > DISTINCT, ratio, 1), size)  # for blocks across a border
     for axis in axes:
-        ratio = ratio.take((np.arange(data.shape[axis]) - 2 * spacing).clip(0) // (side * _STRIDE), axis, mode="clip")
+        ratio = ratio.take((np.arange(shape[axis]) - 2 * spacing).clip(0) // (side * _STRIDE), axis, mode="clip")
     return ratio
+
+
+def has_noise(frame: Frame, noise: Noise) -> bool:
+    """Whether the frame's own noise is about that, as far as its pixels can tell."""
+    spacing = spacing_for(noise.correlation, frame.shape)
+    if not (axes := plane_axes(frame.shape, 4 * spacing + 1)):
+        return True
+    where = axes, spacing, max(round((frame.data.size / _CHECKED) ** (1 / len(axes))), _STRIDE)
+    response, (least, expected), depth = _filtered_noise(frame, noise, where)
+    square = np.square(response, dtype=float) / depth
+    variance = np.broadcast_to(np.maximum(least, expected), square.shape)
+    if not (is_whole := np.isfinite(square)).any():
+        return True
+
+    def total(values: Any) -> float:
+        return float(np.minimum(values, OUTLIER**2)[is_whole].sum())
+
+    expected = total(np.maximum(expected, 0) / variance)
+    margin = LIKELY * math.sqrt(2 * expected + OUTLIER**2)
+    found = total(square / variance)
+    if found > DISTINCT * expected + margin:
+        found = max(total(square / (variance + _leaked(frame, noise, where))), expected)
+    return expected / DISTINCT - margin <= found <= DISTINCT * expected + margin

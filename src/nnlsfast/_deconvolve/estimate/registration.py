@@ -46,7 +46,7 @@ def match(first: Frame, view: Frame, noises: list[Noise], offset: Any, scale: An
         if left and slope > 0:
             moved[axes] -= np.clip(np.divide(moves, slope), -1, 1)
     a_noise, b_noise = (
-        _passed(other.psf.values) * np.mean(noise.variance(own.with_nan()[own.usable is None or own.usable])) / unit**2
+        _passed(other.psf.values) * noise.correlation * np.nanmean(noise.variance(own.with_nan())) / unit**2
         for own, other, noise, unit in zip((first, view), (view, first), noises, (a_unit, b_unit), strict=True)
     )
     is_steady = _is_steady(places, here, there, a_noise, b_noise)
@@ -95,6 +95,7 @@ def _blurred(
     """Its light, where that is well seen, and its unit."""
     usable = np.broadcast_to(True if frame.usable is None else frame.usable, frame.data.shape)
     light = np.where(usable, frame.data, 0).astype(float) - (0.0 if frame.background is None else frame.background)
+    light -= frame.steps
     blur, unit = Blur(psf, light.shape, boundary="zero"), float(np.abs(light).max()) or 1.0
     total, seen = (
         scipy.ndimage.gaussian_filter(blur.apply(usable * v, workers=workers), 1.0) for v in (light / unit, 1.0)
@@ -147,6 +148,6 @@ def aligned(view: Frame, found: Match) -> Frame:
         data=(shifted(view.data, -whole).astype(precision) - precision.type(found.level)) / precision.type(found.scale),
         psf=psf._replace(values=moved(psf.values), grid=grid, samples=samples),
         background=shifted(background, -whole) / found.scale,
-        weights=shifted(view.weights, -whole) * (1 if usable.all() else usable),
+        steps=shifted(view.steps, -whole) / found.scale,
         usable=None if usable.all() else usable,
     )

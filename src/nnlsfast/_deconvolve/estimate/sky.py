@@ -5,12 +5,23 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Field
-from nnlsfast._constants import BLOCK, DISTINCT, FLAT_HAZE, LIKELY, NOISELESS, OUTLIER, SKY_MARGIN, SKY_SHARE
+from nnlsfast._constants import (
+    BLOCK,
+    DISTINCT,
+    FLAT_HAZE,
+    FLOOR_MARGIN,
+    LIKELY,
+    NOISELESS,
+    OUTLIER,
+    SKY_MARGIN,
+    SKY_SHARE,
+)
 from nnlsfast._plan import Plan
-from nnlsfast._terms.noise import block_means, plane_axes
+from nnlsfast._terms.noise import Noise, block_means, plane_axes
 
 _ROUNDS = 30
 _MAD = 1.4826  # a normal variable's standard deviation over its median deviation
@@ -40,6 +51,18 @@ def block_side(shape: Sequence[int]) -> tuple[list[int], int]:
     """The axes of a frame along which blocks extend, and their length."""
     axes = plane_axes(shape, BLOCK)
     return axes, BLOCK if axes else 1
+
+
+def planned_sky(
+    patches: NDArray[Any], corners: Sequence[tuple[int, ...]], sigma: float, is_asked: bool
+) -> tuple[float, ...]:
+    """The plan's `sky`, from patches without their background. Unless it `is_asked` for, it must be plain to see."""
+    sky = fit_sky(patches, corners, sigma)
+    if is_asked or sky.is_negative:
+        return sky.lowered(SKY_MARGIN)
+    if patches.ndim == 4:
+        return level_under_haze(patches)
+    return sky.lowered(FLOOR_MARGIN) if sky.is_in_view and sky.least > LIKELY * sky.scatter else ()
 
 
 def fit_sky(patches: NDArray[Any], corners: Sequence[tuple[int, ...]], sigma: float) -> Sky:
@@ -102,10 +125,18 @@ def _lower_envelope(terms: NDArray[Any], levels: NDArray[Any], noise: float) -> 
     return plane, dark, scatter
 
 
-def shortfall(data: NDArray[Any], floor: Field, sigma: Any) -> float:
-    """By how much a `floor` must fall, so that no block lies under it. The plan may be of a frame with more sky."""
+def shortfall(data: NDArray[Any], zero: Field, noise: Noise) -> float:
+    """By how much a `zero` level must fall, so that the frame lies above it. The plan may be of one with more sky.
+
+    The k-th darkest block may lie as far under it as noise takes the k-th of so many, and no farther.
+    """
     axes, side = block_side(data.shape)
-    means = block_means(data - np.asarray(floor, data.dtype), axes, side)
-    noise = sigma / math.sqrt(side ** len(axes))
-    deepest = -float(np.fmin.reduce(means, axis=None))
-    return deepest - LIKELY * noise if deepest > DISTINCT * LIKELY * noise else 0.0
+    means = block_means(data - np.asarray(zero, data.dtype), axes, side)
+    if not (means := np.sort(means[~np.isnan(means)])).size:
+        return 0.0
+    loudest = float(np.max(noise.variance(zero))) / np.min(noise.weights, where=np.greater(noise.weights, 0), initial=1)
+    scatter = math.sqrt(loudest * noise.correlation / side ** len(axes))
+    ranks = np.unique(np.geomspace(1, (len(means) + 1) // 2, 8).astype(int))
+    depths = scatter * scipy.special.ndtri(ranks / (len(means) + 1)) - means[ranks - 1]
+    is_too_deep = depths > scatter * (SKY_MARGIN + LIKELY / np.sqrt(ranks))
+    return float(depths[is_too_deep].max()) + FLOOR_MARGIN * scatter if is_too_deep.any() else 0.0

@@ -35,12 +35,12 @@ def with_even_slices(frame: Frame) -> Frame:
     for axis in range(frame.data.ndim):
         if frame.shape[axis] > 2 * _ORDER and frame.data.size > frame.shape[axis] * tuned.DETECTION**2:
             with np.errstate(all="ignore"):
-                found = _faults(_table(frame.with_nan(), axis), _bound(frame.psf.values, axis, frame.shape[axis]))
+                found = _faults(means_of_parts(frame.light(), axis), _bound(frame.psf.values, axis, frame.shape[axis]))
             frame = frame if found is None else _corrected(frame, axis, *found)
     return frame
 
 
-def _table(data: Array, axis: int) -> Array:
+def means_of_parts(data: Array, axis: int) -> Array:
     """A row for each slice, with the means of its parts."""
     parts = _PARTS[data.ndim > 2]
     for other in (k for k in range(data.ndim) if k != axis):
@@ -189,11 +189,12 @@ def _trend(profile: Array, is_lit: NDArray[np.bool_]) -> Array:
 def _corrected(frame: Frame, axis: int, factors: Array, offsets: Array) -> Frame:
     is_lit, given = factors > tuned.UNLIT, frame.with_nan()
     found = (
-        Slice(axis, int(k), float(factors[k] * is_lit[k]), float(offsets[k]))
+        Slice(axis, frame.corner[axis] + int(k), float(factors[k] * is_lit[k]), float(offsets[k]))
         for k in np.flatnonzero((factors != 1) | (offsets != 0))
     )
     along = (-1, *[1] * (given.ndim - 1 - axis))
-    data = (given - offsets.astype(given.dtype).reshape(along)) / factors.astype(given.dtype).reshape(along)
+    data = (frame.light() - offsets.astype(given.dtype).reshape(along)) / factors.astype(given.dtype).reshape(along)
+    data += frame.pattern
     is_top = given == np.nanmax(given)  # a saturated pixel must keep its value, by which it is known
     data = np.where(np.isnan(data) | (is_top & (is_top.sum() > tuned.LIKELY)), frame.data, data)
     usable = ~np.isnan(given) & is_lit.reshape(along)

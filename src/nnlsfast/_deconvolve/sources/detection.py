@@ -49,8 +49,8 @@ class Filter:
         view, smooth = self._view, self._first
         if light is not None:
             residual = self._data - light
-            if view.saturated is not None:  # there the data only bound the light from below
-                np.maximum(residual, 0, out=residual, where=view.saturated)
+            if view.saturated is not None:  # they bound no source's light, since its charge may have bled there
+                residual[view.saturated] = 0
             smooth = self._smooth(residual)
         if self._gaps is None:
             return self._less(smooth, blurred(smooth, self._wide, view.threads))

@@ -15,6 +15,7 @@ from nnlsfast._terms.noise import DIFFERENCE, filtered, fit_line, windows
 Array = NDArray[Any]
 
 _ROUNDS = 6
+_MAX_DEVIATION = 1.35  # standard errors, in the median: twice what noise gives, which leaves room for blends
 
 
 class Locus(NamedTuple):
@@ -66,6 +67,13 @@ def refine_widths(field: SourceList, is_sure: Array) -> tuple[bool, Array]:
     return True, is_resolved
 
 
+def share_a_size(rows: Array) -> bool:
+    """Whether the sizes of most sources agree about as well as their errors let those of points."""
+    sizes = np.einsum("nvaa->nva", rows["size"])
+    deviations = np.abs(sizes - np.median(sizes, axis=0)) / np.hypot(rows["size_error"], tuned.PSF_UNCERTAINTY)
+    return bool(np.median(deviations) < _MAX_DEVIATION)
+
+
 def refine_gains(field: SourceList, rows: Array) -> bool:
     """Once their light is taken off, sources show their shot noise far better than a frame with them in it does.
 
@@ -84,9 +92,9 @@ def refine_gains(field: SourceList, rows: Array) -> bool:
         if (is_whole := np.isfinite(square)).sum() < tuned.BLOCK:
             continue
         light, leaked = light[is_whole], np.square(tuned.PSF_UNCERTAINTY / 10 * light[is_whole])
-        least, gain, significance = fit_line((square * weights)[is_whole], light, leaked, None)
+        least, gain, _, significance, _ = fit_line((square * weights)[is_whole], light, leaked, 0.0, None)
         if view.correlation > 1 and least:  # the filter passes only a share of such noise
-            gain *= float(np.mean(view.variance(level[is_whole]))) / least
+            gain *= float(np.mean(view.variance(np.mean(level[is_whole])))) / least
         if significance * abs(gain - view.gain) > (tuned.DETECTION if view.gain else tuned.LIKELY) * gain:
             view.gain, has_changed = gain, True
     field.rows["is_settled"] &= not has_changed

@@ -17,6 +17,7 @@ from nnlsfast._deconvolve.sources.stamps import VALUE, box_around, stamp
 from nnlsfast._deconvolve.sources.view import View
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
+from nnlsfast._terms.noise import variance_at
 
 Array = NDArray[Any]
 
@@ -37,12 +38,13 @@ def _load_window(columns: Any, residual: Any, image: Any, place: Any, box: Any, 
                 is_usable = not math.isnan(value)
                 residual[i], roots[i] = value if is_usable else 0, weights[pixel * (len(weights) > 1)] * is_usable
                 columns[len(axes) + 1, i] = light[z, y, x]
+                columns[len(axes) + 2, i] = base[pixel * (len(base) > 1)]
                 for k in range(len(axes)):
                     columns[1 + k, i] = (z, y, x)[axes[k]] - place[axes[k]]
                 level, count, i = level + residual[i], count + is_usable, i + 1
     level /= max(count, 1)
-    variance = max(least, base + slope * max(level, 0.0))
     for j in range(i):  # weights from the model, since weights from the data would bias the flux
+        variance = variance_at(least, columns[len(axes) + 2, j], slope, max(level, 0.0))
         roots[j] = math.sqrt(roots[j] / (variance + gain * max(columns[len(axes) + 1, j], 0.0)))
         residual[j] -= level
     return count

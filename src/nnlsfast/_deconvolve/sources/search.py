@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast import _constants as tuned
-from nnlsfast._deconvolve.picture import FWHM
 from nnlsfast._deconvolve.sources import detection, mismatch
 from nnlsfast._deconvolve.sources.detection import Response
 from nnlsfast._deconvolve.sources.field import SourceList, mean_flux
 from nnlsfast._deconvolve.sources.stamps import pixels_of
 from nnlsfast._deconvolve.sources.view import View
+from nnlsfast.psf._core import FWHM
 
 Array = NDArray[Any]
 
 _ROUNDS, _STEPS = 6, 6  # limits: a round splits each blend once, and most sources settle in three steps
+_KNOT_SIZE, _KNOT_SPREAD = 0.8, 0.3  # the share by which the peaks of extended light are wider than the PSF
 
 
 class Search:
@@ -79,6 +80,7 @@ class Search:
         """
         response, cores = self._response, detection.saturated_cores(self._views[0])
         pixels = response.peaks()
+        self._peak_count = np.count_nonzero(response.ratios(pixels) > tuned.DETECTION)
         contrasts = response.flux[*pixels.T] / np.sqrt(response.confusion_variance(pixels, rim=1) + 1e-30)
         is_clear = contrasts > tuned.MIN_PEAK_CONTRAST / tuned.LIKELY
         wider = response.flux[*pixels[is_clear].T] / np.sqrt(
@@ -127,13 +129,17 @@ class Search:
             is_wide = has_settled & ~self._is_narrow(rows[moved], 2 * tuned.EXTENDED, as_a_pair=True)
             field.remove(np.bincount(moved, (own <= 0) | is_merged | is_weak | is_wide, len(rows)) > 0)
 
-    def _is_narrow(self, rows: Array, limit: float, as_a_pair: bool = False) -> Array:
-        """Over all views, and within two standard errors. A pair that is not yet split is wide along one axis only."""
+    def _sizes(self, rows: Array, as_a_pair: bool = False) -> tuple[Array, Array]:
+        """Over all views, with their errors. A pair that is not yet split is wide along one axis only."""
         weights = 1 / np.square(rows["size_error"]).mean(axis=2)
         sizes = np.einsum("nv,nvab->nab", weights / weights.sum(axis=1, keepdims=True), rows["size"])
         d = len(self._axes)
         size = np.linalg.eigvalsh(sizes)[:, d - 2] if as_a_pair else np.einsum("naa->n", sizes) / d
-        error = weights.sum(axis=1) ** -0.5
+        return size, weights.sum(axis=1) ** -0.5
+
+    def _is_narrow(self, rows: Array, limit: float, as_a_pair: bool = False) -> Array:
+        """Within two standard errors."""
+        size, error = self._sizes(rows, as_a_pair)
         return ((size < limit + 2 * error) & (error < 1)) | self._takes_all
 
     def _is_significant(self) -> Array:
@@ -160,7 +166,16 @@ class Search:
     def _is_admitted(self) -> Array:
         rows = self._field.rows
         flux, is_narrow = mean_flux(rows)[0], self._is_narrow(rows, tuned.EXTENDED)
-        return self._is_significant() & is_narrow & (flux > self._artefacts.at(rows["place"], flux))
+        could_be = self._is_significant() & is_narrow & (flux > self._artefacts.at(rows["place"], flux))
+        return could_be & self._is_likelier_a_point(np.count_nonzero(could_be) / max(self._peak_count, 1))
+
+    def _is_likelier_a_point(self, share: float) -> Array:
+        """By Bayes' rule, if that `share` of the frame's peaks are points. Faint knots look as narrow as points do."""
+        size, error = self._sizes(self._field.rows)
+        spreads = np.hypot(error, tuned.EXTENDED), np.hypot(error, _KNOT_SPREAD)
+        point = share * np.exp(-0.5 * (np.maximum(size, 0) / spreads[0]) ** 2) / spreads[0]
+        knot = (1 - share) * np.exp(-0.5 * ((size - _KNOT_SIZE) / spreads[1]) ** 2) / spreads[1]
+        return (point >= knot) | self._takes_all
 
     def _doubt_from(self, rows: Array) -> mismatch.PsfArtefacts:
         artefacts, best = mismatch.PsfArtefacts(self._field), rows[mismatch.brightest(rows)]

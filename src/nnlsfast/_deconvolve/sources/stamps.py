@@ -17,7 +17,6 @@ from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._util.memo import once_per_array
 from nnlsfast.psf._resample import integrated
 
 Array = NDArray[Any]
@@ -103,19 +102,6 @@ def _add_stamps(task: int, thread: int, job: Any) -> None:
                 row, start = light[first[0] + z, first[1] + y], (z * shape[1] + y) * shape[2]
                 for x in range(shape[2]):
                     row[first[2] + x] += factor * values[start + x]
-
-
-@once_per_array
-def core_of(psf: Array) -> tuple[Array, Array]:
-    """Along each axis, the sigma of a Gaussian that is as sharp as the PSF, and where its energy is centred."""
-    energy, sigmas, centres = np.square(psf).reshape(in_3d(psf.shape, 1)), np.zeros(3), np.zeros(3)
-    for axis, n in enumerate(energy.shape):
-        profile, offsets = energy.sum(axis=tuple({0, 1, 2} - {axis})) / energy.sum(), np.arange(n) - n // 2
-        centres[axis] = np.sum(profile * offsets)
-        # The second moment overrates wide wings, and the peak's height a flat top.
-        moment = math.sqrt(2 * np.sum(profile * (offsets - centres[axis]) ** 2))
-        sigmas[axis] = min(moment, 1 / profile.max() / math.sqrt(math.pi))
-    return sigmas, centres
 
 
 def radius_for(sigmas: Array) -> NDArray[np.int64]:

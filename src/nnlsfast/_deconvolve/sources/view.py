@@ -1,4 +1,4 @@
-"""One view, prepared for the source search: its data above the floor, in units of its noise."""
+"""One view, prepared for the source search: its data above the zero level, in units of its noise."""
 
 import math
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import PHOTON_FLOOR, SHARPEST_STAR
+from nnlsfast._constants import SHARPEST_STAR
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._deconvolve.sources.smoothing import blurred, gaussians
-from nnlsfast._deconvolve.sources.stamps import Stamps, core_of, in_3d
+from nnlsfast._deconvolve.sources.stamps import Stamps, in_3d
+from nnlsfast.psf._core import core_of
 
 Array = NDArray[Any]
 
@@ -18,27 +19,28 @@ class View:
     """`light` is the image of the sources that are found so far. `unit` is the same for all views of a scene."""
 
     def __init__(self, model: Model, unit: float, threads: int) -> None:
-        frame, self.threads, self.correlation = model.frame, threads, model.correlation
+        frame, noise, saturation = model.frame, model.noise.in_units_of(unit), model.saturation
         self.frame, self.shape = frame, in_3d(frame.shape, 1)
-        self.data = ((frame.with_nan() - model.floor) / unit).astype(np.float32, copy=False).reshape(self.shape)
-        self.weights = np.asarray(frame.weights / model.weight, np.float32).reshape(-1)  # one, if all are equal
-        noise = model.noise.in_units_of(unit, float(np.mean(model.floor)))
-        # The variance at a brightness `b` is `max(least, base + slope * b) / weights`.
-        least = PHOTON_FLOOR * noise.gain**2
-        self.line = float(least), float(-noise.gain * noise.origin if noise.gain else noise.sigma**2), float(noise.gain)
+        self.threads, self.correlation = threads, noise.correlation
+        self.data = (model.light() / unit).astype(np.float32, copy=False).reshape(self.shape)
+        # The weights, and the variance at the zero level, have one value if that holds for all pixels.
+        least, base, slope = noise.line(model.zero / unit)
+        self.weights = np.asarray(noise.weights, np.float32).reshape(-1)
+        self.line = float(least), np.asarray(base, np.float32).reshape(-1), float(slope)
         self.gain = float(noise.gain)  # the variance that a unit of the sources' light adds
-        self.saturated = None if model.saturation is None else (frame.data == model.saturation).reshape(self.shape)
-        self.top = math.nan if model.saturation is None else (model.saturation - float(np.mean(model.floor))) / unit
-        sigmas, self.centre = core_of(frame.psf.values)
+        self.saturated = saturation and saturation.pixels.reshape(self.shape)
+        self.top = float(np.mean(saturation.level - model.zero)) / unit if saturation else math.nan
+        sigmas, self.centre = (np.array(in_3d(tuple(one), 0.0)) for one in core_of(frame.psf.values))
         # Along an axis with no blur, or with one pixel, a source has no position between pixels.
         self.sigmas = sigmas * (sigmas > SHARPEST_STAR / 2) * np.greater(self.shape, 1)
         self.light: Array
         self.stamps: Stamps
 
-    def variance(self, brightness: Any) -> Any:
-        """Of a pixel of weight 1."""
+    def variance(self, light: Any) -> Any:
+        """Of each pixel at a weight of 1, under so much light."""
         least, base, slope = self.line
-        return np.maximum(least, base + slope * brightness) if slope else base
+        base = base.reshape(self.shape) if len(base) > 1 else base[0]
+        return np.maximum(least, base + slope * light) if slope else base
 
     def surroundings(self) -> Array:
         """The local mean of what the sources leave."""

@@ -1,5 +1,7 @@
 """The default method's penalty, `½ Σ_axes Σ_pixels w [(D²u)² + SLOPE_SHARE (Du)²]`, and its weights.
 
+A second term, `½ FIRMNESS Σ_pixels max(floor - u, 0)²`, holds the scene above its local floor.
+
 `D` and `D²` are the first and second differences along an axis. Each `w` solves MacKay's (1992) equation for the
 evidence where it stands: `w` times the local roughness equals the degrees of freedom `γ(w)` that the data determine.
 """
@@ -20,11 +22,12 @@ from nnlsfast._operators.blur import Blur
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._util.memo import once_per_array
 
+FIRMNESS = 2.0  # of the floor, where the data have a curvature of 1 at most: strong evidence can still break it
 _DEGREE = 5  # of the polynomial that stands for `sqrt(γ)`, since a table would keep its kernel from vectorising
 
-# `u`, `w` for each axis, the axes' strides, the margin, and `SLOPE_SHARE`. The arrays have margins of zeros, and
-# the weights are 0 at the ends of their axis, so no kernel tests for an end.
-PenaltyOperand = tuple[Vector, tuple[Vector, ...], tuple[int, ...], int, Real]
+# `u`, `w` for each axis, the axes' strides, the margin, `SLOPE_SHARE` and the floor. `u` and `w` have margins of
+# zeros, and the weights are 0 at the ends of their axis, so no kernel tests for an end.
+PenaltyOperand = tuple[Vector, tuple[Vector, ...], tuple[int, ...], int, Real, Vector]
 
 
 @formula
@@ -37,9 +40,10 @@ def _roughness_at(u: Vector, j: int, stride: int, share: Real) -> Real:
 @formula
 def penalty_at(i: int, penalty: PenaltyOperand) -> tuple[Real, Real]:
     """Twice a pixel's part of the penalty, and the derivative of all of it."""
-    u, weights, strides, margin, share = penalty
+    u, weights, strides, margin, share, floor = penalty
     real, j = type(share), i + margin
-    value = derivative = real(0)
+    depth = larger(real(0), floor[i] - near(u, j))
+    value, derivative = real(FIRMNESS) * depth * depth, -real(FIRMNESS) * depth
     for axis in range(len(strides)):
         w, a = weights[axis], strides[axis]
         back, own, front = near(w, j - a), near(w, j), near(w, j + a)
@@ -56,10 +60,10 @@ def _roughness(i: int, out: Vector, u: Vector, margin: int, stride: int, share: 
     out[i] = _roughness_at(u, i + margin, stride, share) * type(share)(inside[i] & bit > 0)
 
 
-@kernel(sums=1)
+@kernel(sums=2)
 def _renew(
     i: int, w: Vector, rough: Vector, constants: Any, least: Real, factor: Real, sharpening: Real, inside: Vector
-) -> tuple[Real]:
+) -> tuple[Real, Real]:
     """The local roughness is the mean over the pixel and its nearest neighbours."""
     ((rows, stride), freedom, bit), real = constants, type(w[i])
     local = total = real(0)
@@ -73,7 +77,7 @@ def _renew(
     gamma = total * total + real(tuned.NOISELESS)
     weight = least + factor * gamma / larger(sharpening * local, gamma / real(tuned.MAX_WEIGHT))
     w[i] = weight * real(inside[i] & bit > 0)
-    return (weight,)
+    return weight, gamma
 
 
 @once_per_array
@@ -107,7 +111,7 @@ def degrees_of_freedom(psf: NDArray[np.float64], axes: Sequence[int]) -> tuple[l
 class Smoothness:
     """`operand` is what kernels read, and `u` is its unknown without the margins."""
 
-    def __init__(self, f: Iterate) -> None:
+    def __init__(self, f: Iterate, floor: Vector) -> None:
         blur, size, self._run = cast(Blur, f.objective.operator), len(f.x), f.run
         shape, self._real = blur.x_shape, cast(Any, f.backend.dtype.type)
         axes = [axis for axis, n in enumerate(shape) if n > 2] or [0]
@@ -117,18 +121,22 @@ class Smoothness:
         for k, axis in enumerate(axes):
             np.moveaxis(inside, axis, 0)[[0, -1]] &= np.uint8(255 - 2**k)
         u, self._rough, *w = (f.workspace.lend(size + 2 * margin) for _ in range(2 + len(axes)))
-        self.operand: PenaltyOperand = u, tuple(w), strides, margin, self._real(tuned.SLOPE_SHARE)
+        self.operand: PenaltyOperand = u, tuple(w), strides, margin, self._real(tuned.SLOPE_SHARE), floor
         self._inside, self._core = f.backend.upload(inside), slice(margin, margin + size)
         self.u, (self._freedom, self._least) = u[self._core], degrees_of_freedom(blur.psf, tuple(axes))
         rows = itertools.product(*((-stride, 0, stride) for stride in strides[:-1]))
         self._window = tuple(margin + sum(steps) for steps in rows), strides[-1]
 
-    def renew(self, factor: Scalar, factor_on_least: Scalar, sharpening: Scalar) -> tuple[Scalar]:
-        """Choose the weights for a scene that is `sharpening` times as rough as `u`, and return their mean."""
-        (u, weights, strides, margin, share), total = self.operand, cast(Scalar, 0.0)
-        limits = factor_on_least * self._least, factor, sharpening
+    def renew(self, factor: Scalar, sharpening: Scalar) -> tuple[Scalar, Scalar]:
+        """Choose the weights for a scene that is `sharpening` times as rough as `u`.
+
+        Return their mean, and the degrees of freedom for each pixel.
+        """
+        (u, weights, strides, margin, share, _), limits = self.operand, (factor * self._least, factor, sharpening)
+        total = gammas = cast(Scalar, 0.0)
         for k, (w, stride, freedom) in enumerate(zip(weights, strides, self._freedom, strict=True)):
             self._run(_roughness, self._rough[self._core], u, margin, stride, share, self._inside, 2**k)
             constants = self._window, tuple(map(self._real, freedom)), 2**k
-            total += self._run(_renew, w[self._core], self._rough, constants, *limits, self._inside)[0]
-        return (total / len(self.u) / len(weights),)
+            weight, gamma = self._run(_renew, w[self._core], self._rough, constants, *limits, self._inside)
+            total, gammas = total + weight, gammas + gamma
+        return total / len(self.u) / len(weights), gammas / len(self.u) / tuned.EVIDENCE_FACTOR

@@ -1,0 +1,1 @@
+"""The default method. `restore` takes a frame through its steps, and each other module holds one of them."""

@@ -1,0 +1,80 @@
+"""Measure how a frame contradicts its PSF, for the plan, and apply that correction to a PSF."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnlsfast._constants import MIN_STARS
+from nnlsfast._deconvolve import sources
+from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._deconvolve.model import build_model, mosaic
+from nnlsfast._deconvolve.optics import CleanPsf
+from nnlsfast._operators import psf_grid
+from nnlsfast._plan import Plan, PsfCorrection
+from nnlsfast._util.memo import once_per_array
+from nnlsfast.psf._core import core_of
+from nnlsfast.psf._correct import Mixture, correction
+from nnlsfast.psf._spectrum import Spectrum, busiest, window_shape
+
+_MAX_PIXELS = 2**17  # that stand for a frame, which bounds the cost of the search for point sources
+
+
+@once_per_array
+def digest(psf: NDArray[np.float64]) -> str:
+    return hashlib.sha256(repr(psf.shape).encode() + psf.astype("<f4").tobytes()).hexdigest()[:16]
+
+
+def is_measured(plan: Plan, psf: CleanPsf) -> bool:
+    return plan.psf_correction is not None and plan.psf_correction.psf == digest(psf.values)
+
+
+def pieces_of(frame: Frame) -> list[Frame]:
+    """A small frame, or the parts of a large one that vary most."""
+    if frame.data.size <= _MAX_PIXELS:
+        return [frame]
+    shape = window_shape(frame.shape, core_of(frame.psf.values)[0])
+    return [frame.window(window) for _, window in busiest([frame.light()], shape, _MAX_PIXELS, 1)]
+
+
+def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int | None) -> PsfCorrection:
+    """The spectrum of points is flat, as if the PSF were too wide. So a few are taken off, and many decide themselves.
+
+    Sources that differ in size are small objects, which a PSF that is too wide has passed for points.
+    """
+    psf, models = pieces[0].psf, [build_model(piece, plan) for piece in pieces]
+    lights, sigmas = [one.light() for one in models], core_of(psf.values)[0]
+    noise = plan.sigma * plan.correlation**0.5 * (plan.correlation > 1)
+    mixture = correction(Spectrum(lights, sigmas), psf.sharpest(), noise)
+    if not (mixture.shares or is_series) or not (found := sources.find([mosaic(models)], "auto", workers)):
+        return PsfCorrection(digest(psf.values), *mixture)
+    if len(found.table) < MIN_STARS:
+        parts = zip(lights, np.split(found.light, len(lights)), strict=True)
+        mixture = correction(
+            Spectrum([light - own[: len(light)] for light, own in parts], sigmas), psf.sharpest(), noise
+        )
+    elif found.share_a_size:
+        return PsfCorrection(digest(psf.values), widths=tuple(found.widths[0].tolist()) * is_series)
+    return PsfCorrection(digest(psf.values), *mixture)
+
+
+def mean_widths(own: PsfCorrection) -> list[float]:
+    """Along each axis, the factor by which the mixture changes the PSF's width, in the mean over its light."""
+    return np.average(own.scales, 0, own.shares).tolist() if own.shares else []
+
+
+def corrected(psf: CleanPsf, own: PsfCorrection) -> CleanPsf:
+    if not own.shares:
+        return psf
+    mixture = Mixture(own.shares, own.scales)
+    grid = psf.grid and psf_grid.mapped(psf.grid, mixture.of)
+    samples = psf.samples and psf.samples._replace(values=np.array([mixture.of(one) for one in psf.samples.values]))
+    return psf._replace(values=_mixed(psf.values, mixture), grid=grid, samples=samples)
+
+
+@once_per_array
+def _mixed(psf: NDArray[np.float64], mixture: Mixture) -> NDArray[np.float64]:
+    values = mixture.of(psf)
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,170 @@
+"""The default method: a penalised fit whose regularisation weights maximise the local Bayesian evidence.
+
+The unknown `u` gives the scene as `x = σ (u + κ u² / 4)`. For photon noise this is Anscombe's (1948) transform, in
+which the noise has unit variance, and constant noise is its limit of small `κ`. The method minimises the misfit
+plus the penalty of `smoothness` over `u >= 0`, and renews that penalty's weights every few steps. The steps are those
+of L-BFGS (Liu and Nocedal 1989) with one pair, a diagonal preconditioner and a projection.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+from nnlsfast import _constants as tuned
+from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel, larger, near
+from nnlsfast._backend.scalars import Scalar
+from nnlsfast._deconvolve.default.smoothness import FIRMNESS, PenaltyOperand, Smoothness, penalty_at
+from nnlsfast._operators.blur import Blur
+from nnlsfast._solve.iterate import Iterate
+from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE
+from nnlsfast._solve.methods.protocol import Iterations, Method
+from nnlsfast._terms.noise import Noise
+from nnlsfast._terms.split import STORES_U
+
+# In the solver's units: `σ`, `κ`, and the misfit that stands for one unit of log-likelihood.
+Scales = tuple[Real, Real, Real]
+Point = tuple[PenaltyOperand, Scales, Vector, Vector, Vector]  # then the misfit's curvature, the last step and gradient
+
+
+@formula
+def _in_u(i: int, gradient: Real, point: Point) -> tuple[Real, Real]:
+    """The gradient with respect to `u`, and the preconditioner, which is 0 for an unknown that the bound holds."""
+    (u, weights, strides, margin, _, floor), (sigma, bend, misfit_unit), curvature, _, _ = point
+    real, j, total = type(sigma), i + margin, curvature[i]
+    for axis in range(len(strides)):
+        w, a = weights[axis], strides[axis]
+        total += real(4) * near(w, j) + real(2) * (near(w, j - a) + near(w, j + a))
+    total += real(FIRMNESS) if near(u, j) < floor[i] else real(0)
+    h = real(1) / total if near(u, j) > 0 or gradient < 0 else real(0)
+    return gradient * (sigma / misfit_unit) * (real(1) + real(0.5) * bend * near(u, j)), h
+
+
+@kernel(sums=5)
+def _measure(i: int, gradient: Vector, point: Point, sign: Real, carry: Real) -> tuple[Real, ...]:
+    """Add or subtract the penalty's gradient, and return the sums for L-BFGS. `carry` updates the last gradient too."""
+    penalty, (sigma, bend, misfit_unit), _, s, last = point
+    real, (value, derivative) = type(sign), penalty_at(i, penalty)
+    slope = real(1) + real(0.5) * bend * near(penalty[0], i + penalty[3])
+    total, before = gradient[i] + sign * (misfit_unit / sigma) * derivative / slope, last[i] + carry * derivative
+    g, h = _in_u(i, total, point)
+    gradient[i], t = total, g - before
+    if carry:
+        last[i] = before
+    return value, s[i] * (g if h > 0 else real(0)), s[i] * t, t * h * g, t * h * t
+
+
+@formula
+def _move(i: int, x: Vector, point: Point, change: Real) -> Real:
+    """Change `u` as far as its bound allows, and return by how much."""
+    (u, _, _, margin, _, _), (sigma, bend, _), _, _, _ = point
+    real, before = type(sigma), near(u, i + margin)
+    u[i + margin] = new = larger(real(0), before + change)
+    x[i] = sigma * new * (real(1) + real(0.25) * bend * new)
+    return new - before
+
+
+@kernel(sums=1)
+def _step(i: int, x: Vector, gradient: Vector, point: Point, scale: Real, a: Real, b: Real) -> tuple[Real]:
+    (g, h), s, last = _in_u(i, gradient[i], point), point[3], point[4]
+    move = _move(i, x, point, -scale * h * (g - a * (g - last[i])) - b * s[i] if h > 0 else type(a)(0))
+    s[i], last[i] = move, g
+    return (g * move,)
+
+
+@kernel()
+def _shorten(i: int, x: Vector, point: Point, keep: Real) -> None:
+    s = point[3]
+    s[i] += _move(i, x, point, (keep - type(keep)(1)) * s[i])
+
+
+@formula
+def _root(light: Real, bend: Real) -> Real:
+    """The `u` of so much light, in units of `σ`."""
+    real = type(bend)
+    return real(2) * light / (real(1) + real(math.sqrt(real(1) + bend * light)))
+
+
+@kernel()
+def _start(
+    i: int, u: Vector, curve: Vector, floor: Vector, x: Vector, seen: Operand, scales: Any, growth: Real, unit: Real
+) -> None:
+    """`x` is the data's local mean. The curvature there stays, so a peak moves faster as it grows, as in RL."""
+    real, light, bend = type(unit), x[i] / scales[0], scales[1]
+    u[i] = _root(light, bend)
+    floor[i] = _root(floor[i] / scales[0], bend)
+    curve[i] = unit * (at(seen, i) + real(tuned.HOLD_BELOW)) * (real(1) + bend * light) / (real(1) + growth * light)
+
+
+@dataclass
+class Problem:
+    """What the method must know beyond the data term, and what it leaves behind."""
+
+    noise: Noise  # of the data where `x = 0`
+    misfit_unit: float  # the misfit that stands for one unit of log-likelihood
+    coverage: float  # `Aᵀw` in a typical pixel
+    smoothing: float
+    floor: Vector  # in the units of `x`, which the method overwrites
+    weight: float = 0.0  # the mean of the weights that it chose last
+    freedom: float = 0.0  # the degrees of freedom for each pixel that the data determine at those weights
+
+
+def iterate(f: Iterate, *, problem: Problem) -> Iterations:
+    run, real, term, noise = f.run, cast(Any, f.backend.dtype.type), f.objective.term, problem.noise
+    growth, misfit_unit = noise.gain / noise.sigma, problem.misfit_unit / term.value_unit
+    scales = real(noise.sigma / f.scaling.x_unit), real(max(growth, tuned.MIN_BEND)), real(misfit_unit)
+    smoothness, psf = Smoothness(f, problem.floor), cast(Blur, f.objective.operator).psf
+    curvature = f.scaling.part if f.scaling.stored == STORES_U else f.vector()  # this method splits no gradient
+    point = smoothness.operand, scales, curvature, f.vector(), f.vector()
+
+    def measure(sign: Scalar = 1.0, carry: Scalar = 0.0) -> Sequence[Scalar]:
+        return run(_measure, f.gradient, point, sign, carry)
+
+    def step(*factors: Scalar) -> Sequence[Scalar]:
+        (slope,) = run(_step, f.x, f.gradient, point, *factors)
+        f.evaluate()
+        return slope, *measure()
+
+    take_step = f.compiled(step, advances=False)
+    renew, measure_again = f.backend.compiled(smoothness.renew), f.backend.compiled(measure)
+    unit = tuned.DATA_CURVATURE * term.weight_unit / problem.coverage
+    run(_start, smoothness.u, curvature, problem.floor, f.x, f.scaling.seen, scales, growth, unit)
+    run(_shorten, f.x, point, 1.0)  # which makes `x` from `u`
+    f.evaluate()
+    for nit in itertools.count():
+        yield None
+        if nit % tuned.STEPS_PER_UPDATE == 0:
+            if nit:
+                measure_again(-1.0, -1.0)
+            # The start is blurred, so it has only a share of the scene's roughness.
+            sharpening = 1.0 if nit else 1 / float((psf**2).sum())
+            problem.weight, problem.freedom = renew(problem.smoothing, sharpening)
+            penalty, sg, st, tg, tt = measure_again(1.0, 1.0)
+        # The two-loop recursion, on scalar products alone.
+        scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)
+        b = a - (tg - a * tt) / tt if a else 0.0
+        before = f.value / misfit_unit + penalty / 2
+        slope, penalty, sg, st, tg, tt = take_step(scale, a, b)
+        for _ in range(MAX_BACKTRACKS):
+            rise = f.value / misfit_unit + penalty / 2 - before
+            if rise <= SUFFICIENT_DECREASE * min(slope, 0.0) + f.backend.eps * abs(before) or not slope:
+                break
+            keep = max(0.1, min(-slope / (2 * (rise - slope)), 0.5)) if slope < 0 else 0.0  # a parabola's minimum
+            run(_shorten, f.x, point, keep)
+            f.evaluate()
+            (penalty, sg, st, tg, tt), slope = measure(), keep * slope
+
+
+# It is not among `methods`, because `solve` knows no noise level.
+DEFAULT = Method(
+    "auto",
+    "Penalised likelihood, with weights from the local evidence",
+    "MacKay 1992, Neural Computation 4, 415",
+    iterate,
+    noise=("gaussian", "poisson"),
+    bounds=False,
+    signed_operator=False,
+    _back_projects=True,
+    _scaled=True,
+)

@@ -1,0 +1,151 @@
+"""Restore a frame by the default method: correct the PSF, take off the point sources, and fit what is left."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from nnlsfast._constants import DOMINANT, MIN_STARS, OUTLIER, PHOTON_FLOOR
+from nnlsfast._deconvolve import notes, sources
+from nnlsfast._deconvolve.default import correction
+from nnlsfast._deconvolve.default.evidence import Problem
+from nnlsfast._deconvolve.default.floor import local_floor
+from nnlsfast._deconvolve.default.stop import Settled
+from nnlsfast._deconvolve.estimate.noise import noise_map
+from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._deconvolve.likelihood import as_counts
+from nnlsfast._deconvolve.model import Model, as_field, build_model
+from nnlsfast._deconvolve.optics import CleanPsf
+from nnlsfast._deconvolve.restore import UNSHARED, Restoration, Shared, Show
+from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._deconvolve.sources import catalogue
+from nnlsfast._deconvolve.sources.sky import sky_alone
+from nnlsfast._plan import Plan
+from nnlsfast._solve.result import Result
+from nnlsfast._solve.run import LastRun
+from nnlsfast._terms.noise import Noise
+
+_UNBLURRED = 1e-3  # times the usual smoothing, where there is no blur: it only fills the ignored pixels
+_SAME_WIDTH = 0.02  # a frame whose own sources are this near to its series' width of the PSF uses that width
+
+
+def model(frame: Frame, plan: Plan) -> Model:
+    """With the corrected PSF, and with the noise raised wherever the frame shows more than the plan says."""
+    widths = []
+    if (own := plan.psf_correction) and correction.is_measured(plan, frame.psf):
+        widths = correction.mean_widths(own)
+        psf = correction.corrected(frame.psf, own)._replace(widths=own.widths)
+        frame = dataclasses.replace(frame, psf=psf, notes=(*frame.notes, *notes.on_the_psf(widths, "its spectrum")))
+    built = build_model(frame, plan)
+    noise = _reaching_the_data(built.noise, built.frame)
+    if np.ndim(factors := noise_map(built.frame, noise)):
+        noise = noise._replace(weights=noise.weights / factors)
+    return built._replace(noise=noise, estimates=_with_widths(built.estimates, widths))
+
+
+def _with_widths(estimates: Mapping[str, float], factors: Sequence[float]) -> dict[str, float]:
+    names = (f"psf_width_{axis}" for axis in "xyz")
+    changed = {name: estimates.get(name, 1.0) * k for name, k in zip(names, factors[::-1], strict=False)}
+    return {**estimates, **changed}
+
+
+def _reaching_the_data(noise: Noise, frame: Frame) -> Noise:
+    """Lower the origin, if any pixel lies farther below it than read noise can take one."""
+    if not noise.gain:
+        return noise
+    data, origins = frame.with_nan(), noise.origin - noise.read / noise.gain
+    deepest = np.fmax.reduce(origins - data, axis=None) if np.ndim(origins) else origins - np.fmin.reduce(data, None)
+    if (fall := float(deepest) - (OUTLIER / 2) ** 2 * noise.gain) <= 0:
+        return noise
+    lowered = noise._replace(origin=noise.origin - fall)
+    if DOMINANT * noise.gain * fall < noise.sigma**2:
+        return lowered
+    # The weights give the other pixels their variance back, as far as the line is to be trusted.
+    level = scipy.ndimage.uniform_filter(np.nan_to_num(data, nan=np.nanmedian(data)), 3)
+    return lowered._replace(
+        weights=noise.weights * np.minimum(lowered.variance(level) / noise.variance(level), DOMINANT)
+    )
+
+
+def restore(
+    models: Sequence[Model], settings: ImageSettings, last: LastRun, show: Show, shared: Shared = UNSHARED
+) -> Result:
+    first, shape = models[0], models[0].frame.shape
+    widths = shared.widths if settings.correct_psf else (1.0,) * len(shape)
+    found = sources.find(models, settings.sources, settings.workers, widths)
+    each = [_agreed(one.frame.psf, found and found.widths[k]) for k, one in enumerate(models)]
+    # Sources that are narrower than the PSF prove it too wide. Wider ones may have a size of their own.
+    models = [
+        _with_psf(one, np.minimum(own, 1)) for one, own in zip(found.models if found else models, each, strict=True)
+    ]
+
+    def with_sources(x: NDArray[Any]) -> NDArray[Any]:
+        return found.drawn(x, settings.widths(len(shape))) if found else x
+
+    if settings.fits_only_sources:
+        result = sky_alone(models, settings)
+    else:
+        light = found.light.reshape(-1, *shape)[0] if found else 0.0
+        result = _extended(models, light, settings, last, lambda x: show(with_sources(x)), shared.sky_excess)
+    psf, factors = first.frame.psf.widened(each[0]), each[0].tolist() if found or first.frame.psf.widths else []
+    result = dataclasses.replace(
+        result,
+        sources=catalogue.empty(len(shape)),
+        psf=psf.grid or psf.values,
+        estimates=_with_widths(result.estimates, factors),
+        notes=notes.on_the_psf(factors, "its point sources"),
+    )
+    return found.added_to(result, with_sources) if found else result
+
+
+def _agreed(psf: CleanPsf, own: Any) -> NDArray[np.float64]:
+    """The factors on the PSF's width. They are the series', unless the frame's `own` sources show other ones."""
+    if own is None:
+        return np.array(psf.widths or np.ones(psf.values.ndim))
+    return np.array(psf.widths) if psf.widths and np.abs(own / psf.widths - 1).max() < _SAME_WIDTH else own
+
+
+def _with_psf(view: Model, factors: NDArray[np.float64]) -> Model:
+    return view._replace(frame=dataclasses.replace(view.frame, psf=view.frame.psf.widened(factors)))
+
+
+def _extended(
+    models: Sequence[Model], taken: Any, settings: ImageSettings, last: LastRun, show: Show, excess: float | None
+) -> Result:
+    """Fit the extended emission. `taken` is the light of the sources, which the first view has lost."""
+    noise, smoothing = settings.noise, settings.smoothing
+    if all(one.frame.psf.values.size == 1 for one in models):  # nothing is amplified, so nothing need be held back
+        models, smoothing = [one.above_background() for one in models], _UNBLURRED * smoothing
+    if noise == "auto":
+        noise = "poisson" if any(one.noise.gain for one in models) else "gaussian"
+    if noise == "poisson":
+        models = _counted(models, 0.0 if settings.noise == "poisson" else None)
+    restoration = Restoration(models, noise, settings, last, least_photons=PHOTON_FLOOR)
+    term, blur, run = restoration.term, restoration.blur, restoration.run
+    floor = run.backend.operand(local_floor(models[0], taken, blur, run.scaling.x_unit, settings.workers))
+    problem = Problem(term.noise, term.misfit_unit, term.coverage, smoothing, floor)
+    result = restoration.minimise(Settled.under(blur.psf, term.misfit_unit), {"problem": problem}, show)
+    if excess or (excess is None and restoration.has_empty_sky):
+        excess = restoration.trim(result, excess, fades=True)
+    return restoration.finish(result, {"sky_excess": excess or 0.0, "weight": problem.weight}, problem.freedom)
+
+
+def _counted(models: Sequence[Model], origin: float | None) -> list[Model]:
+    """A camera's offset is not light, so it joins the zero level, and is added back to the result."""
+    first, *others = (one if one.noise.gain else one._replace(noise=as_counts(one, origin)) for one in models)
+    zero = np.maximum(first.zero, first.noise.origin) if np.any(first.noise.origin > first.zero) else first.zero
+    return [first._replace(zero=as_field(zero, first.frame.shape)), *others]
+
+
+def pilot(whole: Model, settings: ImageSettings, least: float) -> Shared:
+    """Tiles share only the width of the PSF, and each refines that by itself if the pilot sees too few sources."""
+    wanted = "auto" if settings.has_places else settings.sources
+    found = sources.find(
+        [whole], wanted, settings.workers, None if settings.correct_psf else (1.0,) * whole.frame.data.ndim
+    )
+    if not found or len(found.table) < MIN_STARS:
+        return UNSHARED
+    return Shared(widths=tuple(found.widths[0].tolist()), psf_error=found.psf_error)

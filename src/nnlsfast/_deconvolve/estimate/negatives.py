@@ -1,0 +1,90 @@
+"""Recover the negative values that were lost when a frame was stored with its sky subtracted."""
+
+import dataclasses
+import math
+
+import numpy as np
+import scipy
+
+from nnlsfast._constants import BLOCK
+from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._terms.noise import block_means, plane_axes
+from nnlsfast._util.naming import option
+from nnlsfast._util.warn import warn
+
+_NEAR_AN_END = 1 / 16  # of an integer's range: the noise of a sky stays within this of zero
+_MIN_JUMPS = 20  # between neighbours at the two ends of the range
+_CLIPPED_SHARES = 0.15, 0.85  # of the zeros in a block of a clipped sky, which then lies within a sigma of zero
+_MIN_SKY = 0.2  # of the blocks
+_QUANTILES = np.array([0.2, 0.4, 0.6, 0.8])  # of the sky's positive values, below those that stars have raised
+_NORMAL = 0.04  # sigmas: how near those lie to a normal distribution's. An amplified photon's pulses miss it by 0.07.
+_MIN_LEVELS = 2.5  # in a sigma: counts of a few photons have true zeros
+
+
+def unwrapped(frame: Frame) -> Frame:
+    """Unsigned integers wrap from -1 to their maximum. Light could not jump from end to end between pixels."""
+    data = frame.data
+    if data.dtype.kind != "u" or data.dtype.itemsize > 4:
+        return frame
+    top = int(np.iinfo(data.dtype).max)
+    near = int(_NEAR_AN_END * top)
+    if data.max() <= top - near:
+        return frame
+    is_high, is_low = data > top - near, data < near
+    # Saturated and hot pixels stand at the very top, so only the values just under it count.
+    is_under_top, beside_low = is_high & (data < top), scipy.ndimage.binary_dilation(is_low)
+    jumps = np.count_nonzero(is_under_top & beside_low)
+    if jumps < max(_MIN_JUMPS, np.count_nonzero(is_under_top) / 2):
+        return frame
+    warn(
+        f"image is {data.dtype}, and its negative values have wrapped around to near {top}, as happens when a sky is "
+        f"subtracted from unsigned integers. They are taken as negative: to keep them, pass "
+        f"{option('mask=False', '--keep-damaged')}"
+    )
+    regions = scipy.ndimage.label(is_high)[0]
+    is_negative = is_high & np.isin(regions, regions[is_high & beside_low])  # unlike the core of a bright star
+    values = np.where(is_negative, data.astype(np.int64) - (top + 1), data)
+    note = "the values that had wrapped around zero are taken as negative"
+    return dataclasses.replace(frame, data=values.astype(np.result_type(data, np.float32)), notes=(*frame.notes, note))
+
+
+def unclipped(frame: Frame) -> Frame:
+    """Give each zero of a clipped sky its expected value, as one step of the EM algorithm for censored data does."""
+    data, axes = frame.with_nan(), plane_axes(frame.shape, BLOCK)
+    if not axes or np.fmin.reduce(data, axis=None) != 0 or not (sigma := _noise_of_clipped_sky(data, axes)):
+        return frame
+    warn(
+        "image has a sky whose noise was clipped at zero, which would bias the fluxes. The zeros are given their "
+        f"expected values: to keep them, pass {option('mask=False', '--keep-damaged')}"
+    )
+    levels = np.linspace(-1.5, 4, 56)  # of the light, in sigmas
+    density, positive = np.exp(-(levels**2) / 2) / math.sqrt(2 * math.pi), scipy.special.ndtr(levels)
+    local = scipy.ndimage.uniform_filter(np.nan_to_num(data) / sigma, 5 ** (3 - len(axes)), axes=axes)
+    is_clipped = (data == 0) & (local > density[0] + levels[0] * positive[0])  # unlike a margin of zeros
+    filled = np.array(frame.data, data.dtype)
+    filled[is_clipped] = sigma * np.interp(
+        local[is_clipped], density + levels * positive, levels - density / (1 - positive)
+    )
+    note = "the pixels that were clipped at zero are given their expected values"
+    return dataclasses.replace(frame, data=filled, notes=(*frame.notes, note))
+
+
+def _noise_of_clipped_sky(data: np.ndarray, axes: list[int]) -> float | None:
+    """If much of the frame has zeros scattered among the upper tail of a normal distribution."""
+    shares = block_means((data == 0).astype(np.float32), axes, BLOCK)
+    is_sky = (shares > _CLIPPED_SHARES[0]) & (shares < _CLIPPED_SHARES[1])
+    if is_sky.mean() < _MIN_SKY:
+        return None
+    whole = data[tuple(slice(k * (BLOCK if axis in axes else 1)) for axis, k in enumerate(shares.shape, -data.ndim))]
+    for axis in axes:
+        is_sky = is_sky.repeat(BLOCK, axis)
+    values = whole[is_sky & ~np.isnan(whole)]
+    zeros, positives = float(np.mean(values == 0)), values[values > 0]
+    if not positives.size or np.mean(np.diff(values == 0)) < zeros * (1 - zeros):  # which is half of what noise gives
+        return None
+    scores = scipy.special.ndtri(np.r_[zeros, zeros + (1 - zeros) * _QUANTILES])
+    step = float(positives.min())  # between levels, if the data are whole numbers
+    found = np.r_[step / 2, np.quantile(positives, _QUANTILES)]
+    sigma, mean = np.polyfit(scores, found, 1)
+    is_normal = np.abs(found - mean - sigma * scores).max() < _NORMAL * sigma + step / 2
+    return float(sigma) if is_normal and sigma > _MIN_LEVELS * step else None

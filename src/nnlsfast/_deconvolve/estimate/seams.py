@@ -1,0 +1,98 @@
+"""Find seams, at which the offset steps from one slice to the next, as it does between a detector's amplifiers.
+
+No light can make so sharp a step, so a fit would ring beside it. The offsets of the regions between the seams become a
+part of the zero level instead, and stay in the result as they were.
+"""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnlsfast._deconvolve.estimate.slices import means_of_parts
+from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._terms.noise import plane_axes
+from nnlsfast.psf._core import core_of
+
+Array = NDArray[Any]
+
+_REACH = 6  # slices on each side, over which a step's height is measured, and within which it must be the only one
+_LEAST_SIGMA = 0.9  # pixels: under a sharper PSF, the edge of an object can look like a step
+_SIGNIFICANT = 6.0  # standard errors, for a test of every slice
+_SHARP = 0.75  # of a step's height that lies between two slices, where a blurred edge has 0.45 at most
+_EVEN = 0.3  # of a step's height: the most that it may vary along its seam, beyond the noise
+
+
+def with_steps(frame: Frame) -> Frame:
+    """The frame with the offsets of the rectangles that its seams enclose, if it has any."""
+    axes, sigmas = plane_axes(frame.shape, 4 * _REACH), core_of(frame.psf.values)[0]
+    if len(axes) < 2:
+        return frame
+    light = frame.light()
+    with np.errstate(all="ignore"):
+        seams = [
+            _seams(means_of_parts(light, axis % light.ndim)) if sigmas[axis] > _LEAST_SIGMA else [] for axis in axes
+        ]
+    if not any(seams):
+        return frame
+    edges = [[0, *own, frame.shape[axis]] for own, axis in zip(seams, axes, strict=True)]
+    offsets = _offsets(np.moveaxis(light, axes, (0, 1)), edges)
+    steps = offsets.repeat(np.diff(edges[0]), 0).repeat(np.diff(edges[1]), 1)
+    steps = np.expand_dims(steps, [axis for axis in range(-light.ndim, 0) if axis not in axes])
+    names = (
+        f"{name} {frame.corner[axis] + position}"
+        for name, axis, own in zip(("row", "column"), axes, seams, strict=True)
+        for position in own
+    )
+    note = f"the offset steps at {' and '.join(names)}, by up to {np.ptp(offsets):.3g}, and is left unsharpened"
+    return dataclasses.replace(frame, steps=np.broadcast_to(steps, frame.shape), notes=(*frame.notes, note))
+
+
+def _seams(table: Array) -> list[int]:
+    """The first slice after each. Amplifiers meet along the whole of a frame, or along a half."""
+    rises = np.diff(table, axis=0)
+    sharp = np.nan_to_num(rises[1:-1] - (rises[:-2] + rises[2:]) / 2)
+    found = np.zeros(len(sharp), bool)
+    for parts in np.array_split(np.arange(table.shape[1]), 2):
+        own = sharp[:, parts]
+        noise = np.mean(np.abs(own[:: len(own) // 64 + 1]))
+        # The mean is quick, and the median then checks the few slices that it leaves.
+        for k in np.flatnonzero(np.abs(own.mean(axis=1)) > _SIGNIFICANT * noise / math.sqrt(len(parts))).tolist():
+            if not _REACH <= k + 2 <= len(table) - _REACH:
+                continue
+            heights = _heights(table[k + 2 - _REACH : k + 2 + _REACH, parts])
+            if np.isnan(heights).mean() > 0.5:
+                continue
+            height, step = np.nanmedian(heights), np.median(own[k])
+            deviations = np.abs(heights[~np.isnan(heights)] - height)
+            is_significant = abs(height) * math.sqrt(len(deviations)) > 2 * _SIGNIFICANT * np.median(deviations)
+            is_even = np.quantile(deviations, 0.7) < _EVEN * abs(height) + noise
+            is_alone = abs(step) >= np.abs(np.median(own[max(k - _REACH, 0) : k + _REACH], axis=1)).max()
+            found[k] |= is_significant and is_even and is_alone and _SHARP < step / height < 1 / _SHARP**2
+    return (np.flatnonzero(found) + 2).tolist()
+
+
+def _heights(lines: Array) -> Array:
+    """Of a step in the middle of the first axis, from a straight line through the slices on both sides."""
+    places = np.arange(len(lines)) - (len(lines) - 1) / 2
+    return np.tensordot(np.linalg.pinv(np.c_[np.ones(len(places)), places, places > 0])[2], lines, 1)
+
+
+def _offsets(light: Array, edges: list[list[int]]) -> Array:
+    """Of each rectangle above the lowest, by least squares from the heights of the steps between neighbours."""
+    counts = [len(own) - 1 for own in edges]
+    rows, heights = [], []
+    for axis, lines in enumerate((light, light.swapaxes(0, 1))):
+        for (k, seam), (j, span) in itertools.product(
+            enumerate(edges[axis][1:-1]), enumerate(itertools.pairwise(edges[1 - axis]))
+        ):
+            own = _heights(lines[seam - _REACH : seam + _REACH, slice(*span)])
+            if (own := own[~np.isnan(own)]).size:
+                rows.append(row := np.zeros(counts))
+                np.moveaxis(row, axis, 0)[k : k + 2, j] = -1, 1
+                heights.append(np.median(own))
+    offsets = np.linalg.lstsq(np.reshape(rows, (len(rows), math.prod(counts))), np.array(heights))[0].reshape(counts)
+    return offsets - offsets.min()

@@ -1,0 +1,24 @@
+"""The width and the centre of a PSF's core."""
+
+import math
+
+import numpy as np
+
+from nnlsfast._operators.geometry import profile
+from nnlsfast._util.memo import once_per_array
+from nnlsfast.psf._models import Psf
+
+FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in its sigma
+
+
+@once_per_array
+def core_of(psf: Psf) -> tuple[Psf, Psf]:
+    """Along each axis, the sigma of a Gaussian that is as sharp as the PSF, and where its energy is centred."""
+    energy, sigmas, centres = np.square(psf), np.zeros(psf.ndim), np.zeros(psf.ndim)
+    for axis, n in enumerate(psf.shape):
+        shares, offsets = profile(energy, axis) / energy.sum(), np.arange(n) - n // 2
+        centres[axis] = np.sum(shares * offsets)
+        # The second moment overrates wide wings, and the peak's height a flat top.
+        moment = math.sqrt(2 * np.sum(shares * (offsets - centres[axis]) ** 2))
+        sigmas[axis] = min(moment, 1 / shares.max() / math.sqrt(math.pi))
+    return sigmas, centres
