@@ -56,12 +56,23 @@ def test_with_its_weights_held_it_minimises_the_objective_of_the_manual(shape, n
         return run(self, kernel, *operands)
 
     monkeypatch.setattr(CpuBackend, "run", spy)
+    monkeypatch.setattr("nnlsfast._deconvolve.planning._agrees", lambda *_: True)  # the image is not blurred
+    monkeypatch.setattr("nnlsfast._deconvolve.default.restore.local_floor", lambda *_: rng.uniform(0, 0.2, shape))
     monkeypatch.setattr("nnlsfast._constants.STEPS_PER_UPDATE", 10**6)
     plan = nf.Plan(5.0, 1.0, 5.0) if noise == "poisson" else nf.Plan(5.0)
     x = deconvolve(
-        image, psf, plan=plan, boundary="reflect", mask=False, stop=None, max_iter=3000, noise=noise, sources=None
+        image,
+        psf,
+        plan=plan,
+        boundary="reflect",
+        mask=False,
+        stop=None,
+        max_iter=3000,
+        noise=noise,
+        sources=None,
+        correct_psf=False,
     )
-    x, (_, weights, _, margin, share) = x.x, points[-1][0]
+    x, ((_, weights, _, margin, share), *_, floor) = x.x, points[-1]
     A, bend = reference.dense(psf, shape, "reflect"), max(0.2 * (noise == "poisson"), _constants.MIN_BEND)
     u, model = 2 * (np.sqrt(1 + bend * x.ravel() / 5) - 1) / bend, A @ x.ravel()
     gradient = 5 * (1 + bend * u / 2) * (A.T @ ((model - image.ravel()) / (25 + model * (noise == "poisson"))))
@@ -70,7 +81,7 @@ def test_with_its_weights_held_it_minimises_the_objective_of_the_manual(shape, n
         ahead, behind = ((np.roll(identity, k, axis) - identity).reshape(x.size, -1) for k in (-1, 1))
         for D, factor in ((ahead + behind, 1), (ahead, share / 2), (behind, share / 2)):
             gradient += factor * D.T @ (w[margin:-margin] * (D @ u))
-    assert reference.kkt_residual(u, gradient) < 1e-5
+    assert reference.kkt_residual(u - floor, gradient) < 1e-5 and (u < floor + 1e-9).any()
 
 
 def test_it_converges_repeats_and_keeps_the_meaning_of_its_fields(capsys):
@@ -228,7 +239,7 @@ def test_model_and_residual(method, noise):
     result = deconvolve(image, PSF, method=method, noise=noise, boundary="reflect", background=40, channel_axis=-1)
     given, image[...] = image.copy(), 0
     result = pickle.loads(pickle.dumps(result))
-    np.testing.assert_allclose(result.model, ndimage.convolve(result.x, PSF[..., None]) + 40, atol=1e-6)
+    np.testing.assert_allclose(result.model, ndimage.convolve(result.x, result.psf[..., None]) + 40, atol=1e-6)
     np.testing.assert_allclose(result.residual, given - result.model, atol=1e-9)
     np.testing.assert_array_equal(result.frames[1].model, result.model[..., 1])
 
@@ -248,7 +259,7 @@ def test_the_penalty_and_the_method_can_be_named_in_solve(shape, rng):
 
 @pytest.mark.parametrize("seed", [6, 7])
 @pytest.mark.parametrize("photons", [200, 2000, 20000])
-@pytest.mark.parametrize(("width", "most"), [(0.9, 0.85), (1.1, 0.85), (1.2, 1.25)])
+@pytest.mark.parametrize(("width", "most"), [(0.9, 0.85), (1.1, 0.85), (1.2, 1.0)])
 def test_a_psf_of_the_wrong_width_does_little_harm(width, most, photons, seed):
     blurred, truth = problems.observe(photons * problems.cells((200, 200), seed=seed) + 10, nf.psf.gaussian(2.0))
     image = problems.poisson_noise(blurred).astype(np.float32)

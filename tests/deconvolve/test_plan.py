@@ -40,7 +40,8 @@ def stars(seed):
 )
 def test_a_stored_plan_gives_the_result_of_the_call_that_made_it(keywords, method):
     result, plan = deconvolve(IMAGE, PSF, method=method, **keywords), estimate(IMAGE, PSF, **keywords)
-    assert plan == result.plan == Plan.from_json(plan.to_json()) == pickle.loads(pickle.dumps(plan))
+    assert plan == Plan.from_json(plan.to_json()) == pickle.loads(pickle.dumps(plan))
+    assert result.plan == (plan if method == "auto" else dataclasses.replace(plan, psf_correction=None))
     np.testing.assert_array_equal(deconvolve(IMAGE, PSF, method=method, plan=plan).x, result.x)
     np.testing.assert_array_equal(deconvolve(IMAGE, PSF, method=method, plan=plan, **keywords).x, result.x)
 
@@ -61,8 +62,10 @@ def test_the_camera_is_measured_or_taken_as_given():
     result = deconvolve(IMAGE, PSF, electrons_per_count=0.4, read_noise=6)
     assert (result.plan.electrons_per_count, result.plan.read_noise, result.estimates["gain"]) == (0.4, 6, 2.5)
     assert result.plan.offset == pytest.approx(500, abs=15)
-    variance = (result.model - result.plan.offset) / 0.4 + (6 / 0.4) ** 2
-    assert result.chi2 == pytest.approx(np.mean(result.residual**2 / variance), rel=1e-3) == pytest.approx(1, abs=0.1)
+    named = deconvolve(IMAGE, PSF, plan=result.plan, method="sgp")
+    variance = (named.model - result.plan.offset) / 0.4 + (6 / 0.4) ** 2
+    assert named.chi2 == pytest.approx(np.mean(named.residual**2 / variance), rel=1e-3)
+    assert result.chi2 == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(("shape", "sky"), [((90, 310), 30), ((150, 150), 0)])
@@ -180,10 +183,14 @@ def test_faults_of_acquisition(shared, name, error, flux):
         ({"plan": {"sigma": 1}}, "is not a Plan"),
         ({"electrons_per_count": 0}, "electrons_per_count=0"),
         ({"read_noise": -1}, "read_noise=-1"),
+        ({"read_noise": -np.ones(200)}, "read_noise has negative values"),
+        ({"read_noise": np.ones((3, 3))}, "read_noise has shape"),
+        ({"correct_psf": "no"}, "correct_psf must be True or False"),
+        ({"plan": Plan(1e-300)}, "plan.sigma"),
         ({"plan": Plan(1.0, 2.0), "electrons_per_count": 3}, "differs from the value in plan"),
         ({"plan": Plan(1.0, channels=(Plan(1.0),) * 2)}, "2 channels"),
         ({"plan": Plan(1.0), "background": "auto"}, "pass it to estimate"),
-        ({"plan": Plan(1.0, background=None)}, "pass background too"),
+        ({"plan": Plan(20.0, background=None)}, "pass background too"),
     ],
 )
 def test_bad_keywords_are_named(keywords, cause):
@@ -199,7 +206,13 @@ def test_bad_keywords_are_named(keywords, cause):
         ('{"schema": 1}', "sigma"),
         ('{"schema": 1, "sigma": -1}', "plan.sigma"),
         ('{"schema": 1, "sigma": 1, "sky": [NaN]}', "finite"),
-        ('{"schema": 2}', "upgrade"),
+        ('{"schema": 3}', "upgrade"),
+        ('{"schema": 1, "sigma": 1e-300}', "plan.sigma"),
+        ('{"schema": 1, "sigma": 1, "electrons_per_count": 1, "read_noise": 1e200}', "plan.read_noise"),
+        ('{"schema": 1, "sigma": 1, "offset": -1e200}', "level of plan"),
+        ('{"schema": 1, "sigma": 1, "subtracts_sky": "false"}', "plan.subtracts_sky must be True or False"),
+        ('{"schema": 1, "sigma": 1, "shape": ["64"]}', "plan.shape"),
+        ('{"schema": 2, "sigma": 1, "psf_correction": ["", [1], [[0, 1]], []]}', "plan.psf_correction"),
     ],
 )
 def test_bad_json_is_named(text, cause):

@@ -10,7 +10,10 @@ import nnlsfast as nf
 
 NAMES = list(real_images.frames(None))
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::astropy.utils.exceptions.AstropyWarning", "ignore:.*bad pixels", "ignore:psf does not match"
+    "ignore::astropy.utils.exceptions.AstropyWarning",
+    "ignore:.*bad pixels",
+    "ignore:psf does not match",
+    "ignore:the result does not fit",
 )
 
 

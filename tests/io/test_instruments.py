@@ -138,7 +138,8 @@ def test_an_ome_tiff_that_states_its_optics_needs_no_psf(run):
         "Plane": {"DeltaT": list(range(16)), "PositionX": [7.5] * 16},
     }
     tifffile.imwrite("in.ome.tif", image, metadata=metadata)
-    assert "pass --aperture, or" in run("in.ome.tif", "-o", "out.ome.tif", status=1)
+    assert "pass --aperture, or" in run("in.ome.tif", "--psf", "optics", "-o", "out.ome.tif", status=1)
+    assert "only some of its optics: for a PSF from those, pass --aperture" in run("in.ome.tif", "-o", "blind.ome.tif")
     lens = '<Instrument ID="Instrument:0"><Objective ID="Objective:0" LensNA="1.3" Immersion="Oil"/></Instrument><Image'
     tifffile.tiffcomment("in.ome.tif", tifffile.tiffcomment("in.ome.tif").replace("<Image", lens).encode())
     said = run("in.ome.tif", "-o", "out.ome.tif")
@@ -157,7 +158,7 @@ def test_an_ome_tiff_that_states_its_optics_needs_no_psf(run):
 def test_flags_stand_for_all_the_optics(run):
     image, truth, _ = (one[:, 0] if k < 2 else one for k, one in enumerate(two_colour_stack()))
     tifffile.imwrite("in.tif", image)
-    assert "--aperture, --wavelength, --voxel-size" in run("in.tif", "-o", "out.tif", status=1)
+    assert "--aperture, --wavelength, --voxel-size" in run("in.tif", "--psf", "optics", "-o", "out.tif", status=1)
     run("in.tif", "-o", "out.tif", "--aperture", 1.3, "--wavelength", 450, "--voxel-size", 300, 110, 110)
     out = nf.io.read("out.tif")
     assert gain(out.data, image, truth) < 0.6 and out.scales["Z"] == (300, "nm")

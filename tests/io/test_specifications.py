@@ -53,7 +53,8 @@ def test_an_oversampled_psf_is_never_used_four_times_too_wide(of_the_image, of_t
     fits.writeto("in.fits", IMAGE, fits.Header(of_the_image))
     fits.writeto("psf.fits", FINE, fits.Header(of_the_psf))
     np.testing.assert_allclose(restored("in.fits psf.fits"), nf.deconvolve(IMAGE, PSF).x, rtol=1e-3, atol=0.1)
-    np.testing.assert_array_equal(restored("in.fits psf.fits --keep-psf-scale"), nf.deconvolve(IMAGE, FINE).x)
+    with pytest.warns(UserWarning, match="does not fit"):
+        np.testing.assert_array_equal(restored("in.fits psf.fits --keep-psf-scale"), nf.deconvolve(IMAGE, FINE).x)
 
 
 def test_a_sole_science_extension_is_the_image():
@@ -110,7 +111,7 @@ def test_two_photons_give_the_square_of_the_lasers_focus(capsys):
     made = psf_from(ome_tiff({**mode, "ExcitationWavelength": 900}, 'Medium="Water"'))
     np.testing.assert_allclose(made, nf.psf.two_photon(0.8, 900, VOXELS))
     command = ["deconvolve", ome_tiff({**mode, "ExcitationWavelength": 488}), "-o", "out.tif"]
-    assert main(command) == 1 and "--excitation" in capsys.readouterr().err
+    assert main([*command, "--psf", "optics"]) == 1 and "--excitation" in capsys.readouterr().err
     assert main([*command, "--excitation", "900", "--iterations", "1"]) == 0
 
 
@@ -283,8 +284,10 @@ def test_messages_name_arguments_in_python_and_flags_on_the_command_line(capsys)
         nf.deconvolve(nf.io.read("in.npy"), PSF)
     assert "--" not in str(caught.value)
     assert nf.deconvolve(nf.io.read("in.npy", axes="YXC"), PSF).x.shape == (20, 20, 3)
-    with pytest.raises(ValueError, match=r"a psf from nnlsfast\.psf"):
-        nf.deconvolve(nf.io.read("psf.npy"))
+    assert (
+        "a psf from nnlsfast.psf"
+        in nf.deconvolve(nf.io.read(ome_tiff({"AcquisitionMode": "MultiPhotonMicroscopy"}))).notes[1]
+    )
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ def test_report_shows_the_data_the_result_and_their_residual():
 
 @pytest.mark.parametrize(("shape", "axes"), [((60,), 1), ((9, 20, 22), 3), ((2, 20, 22), 2)])
 def test_report_draws_signals_volumes_and_stacks(shape, axes):
-    result = nf.deconvolve(problems.texture(shape), psf.gaussian((1.0,) * axes))
+    result = nf.deconvolve(problems.poisson_noise(100 * problems.texture(shape)), psf.gaussian((1.0,) * axes))
     assert result.plot()._repr_png_().startswith(b"\x89PNG")
     assert any("XZ" in one.get_title() for one in result.plot().axes) == (axes == 3)
     assert f"nit: {result.nit}" in repr(result)

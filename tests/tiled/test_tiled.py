@@ -71,7 +71,9 @@ def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
     tiled = nf.deconvolve_tiled(image, psf, tile=tile, memory=memory).compute()
     pilot, frame, *rest = calls[0]
     frame = dataclasses.replace(frame, data=image, corner=(0,) * image.ndim)
-    seamless, later = (follow(dataclasses.replace(pilot, nit=nit), frame, *rest).x for nit in (None, 40))
+    seamless, later = (
+        follow(dataclasses.replace(pilot, shared=pilot.shared._replace(nit=nit)), frame, *rest).x for nit in (None, 40)
+    )
     for where in (..., bands(image.shape, tile)):
         error = np.linalg.norm((tiled - truth)[where])
         assert error <= 1.01 * max(np.linalg.norm((x - truth)[where]) for x in (seamless, later))
@@ -193,7 +195,7 @@ def test_resuming_redoes_only_tiles_that_are_missing_or_torn(tmp_path, restored)
     restored.clear()
     np.testing.assert_array_equal(nf.deconvolve_tiled(IMAGE, PSF, out=out), expected)
     assert len(restored) == 4
-    assert zarr.open(out).attrs["nnlsfast"].items() >= {"format": 3, "complete": True}.items()
+    assert zarr.open(out).attrs["nnlsfast"].items() >= {"format": 4, "complete": True}.items()
 
 
 @pytest.mark.parametrize(
@@ -227,7 +229,7 @@ def test_resuming_another_run_is_refused(tmp_path, name, change):
 def test_later_format_is_refused(tmp_path):
     nf.deconvolve_tiled(IMAGE, PSF, out=tmp_path)
     metadata = json.loads((tmp_path / "zarr.json").read_text())
-    metadata["attributes"]["nnlsfast"]["format"] = 4
+    metadata["attributes"]["nnlsfast"]["format"] = 5
     (tmp_path / "zarr.json").write_text(json.dumps(metadata))
     with pytest.raises(ValueError, match="upgrade nnlsfast"):
         nf.deconvolve_tiled(IMAGE, PSF, out=tmp_path)

@@ -34,6 +34,7 @@ class Frame:
     read_noise: NDArray[Any] | None  # a map of it, in electrons
     usable: NDArray[np.bool_] | None  # None if every pixel is
     corner: tuple[int, ...]  # of a window, in the frame that it is cut from
+    whole: tuple[int, ...]  # the shape of that frame
     bad_pixel_count: int = 0  # bad pixels that were found, and made unusable
     slices: tuple[Slice, ...] = ()  # that were corrected
     steps: Field = 0.0  # the offsets of regions that meet at a seam, above the lowest of them
@@ -55,9 +56,8 @@ class Frame:
             usable &= ~mask
         if isinstance(weights, np.ndarray):
             usable &= weights > 0
-        return cls(
-            index, data, psf, background, weights, read_noise, None if usable.all() else usable, (0,) * data.ndim
-        )
+        some = None if usable.all() else usable
+        return cls(index, data, psf, background, weights, read_noise, some, (0,) * data.ndim, data.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:

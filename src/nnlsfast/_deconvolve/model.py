@@ -13,7 +13,9 @@ from nnlsfast._deconvolve.estimate.camera import noise_estimates, noise_of, plan
 from nnlsfast._deconvolve.estimate.sky import shortfall, surface
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._plan import Plan
-from nnlsfast._terms.noise import Noise, plane_axes, saturation_level
+from nnlsfast._terms.noise import Noise, saturation_level
+
+_TRAIL = 1.2  # times its width: a longer saturated region has bled
 
 
 class Saturation(NamedTuple):
@@ -35,10 +37,10 @@ class Model(NamedTuple):
     estimates: dict[str, float]
     trust: Field = 1.0  # a factor on the weights, where the model of a point source may be wrong
 
-    def light(self) -> NDArray[Any]:
+    def light(self, dtype: Any = None) -> NDArray[Any]:
         """The data above the zero level, with NaN where they are not usable."""
         data = self.frame.with_nan()
-        return np.subtract(data, self.zero, dtype=data.dtype, casting="unsafe")
+        return np.subtract(data, self.zero, dtype=dtype or data.dtype, casting="unsafe")
 
     def above_background(self) -> "Model":
         """With the sky as a part of the scene, rather than a bound on it."""
@@ -73,16 +75,25 @@ def as_field(values: Any, shape: tuple[int, ...]) -> Field:
 
 
 def _without_saturated(frame: Frame, plan: Plan) -> tuple[Frame, Saturation | None]:
-    """Their neighbours are left out too, since a full well spills its charge into them."""
     level = plan.saturation or saturation_level(frame.data, frame.usable, planned_noise(plan))
     if level is None or not (pixels := frame.data == level).any():
         return frame, None
-    spilt = pixels.copy()
-    for axis in plane_axes(frame.shape, 3):
-        spilt |= scipy.ndimage.maximum_filter1d(pixels, 3, axis)
-    usable = True if frame.usable is None else frame.usable
-    usable = usable & ~(spilt if np.any(usable & ~spilt) else pixels)
+    usable = ~_with_trail_ends(pixels)
+    usable = usable if frame.usable is None else usable & frame.usable
     return dataclasses.replace(frame, usable=usable), Saturation(level, pixels)
+
+
+def _with_trail_ends(pixels: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """A full well of a CCD bleeds along its column, and the pixel at each end of that trail is partly filled."""
+    if pixels.ndim < 2:
+        return pixels
+    regions, grown = scipy.ndimage.label(pixels)[0], pixels.copy()
+    for number, box in enumerate(scipy.ndimage.find_objects(regions), 1):
+        height, width = (part.stop - part.start for part in box[-2:])
+        if max(height, width) > _TRAIL * min(height, width) + 1:
+            around = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in box)
+            grown[around] |= scipy.ndimage.maximum_filter1d(regions[around] == number, 3, -2 if height > width else -1)
+    return pixels if grown.all() else grown
 
 
 def _known_background(frame: Frame, plan: Plan) -> Field:

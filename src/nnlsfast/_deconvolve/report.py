@@ -18,6 +18,7 @@ from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
 _POOR_FIT = 2.0  # the reduced chi-square that errors in the noise's estimate do not reach
+_MIN_PIXELS = 1000  # fewer do not give the noise well enough to judge a fit by
 _VISIBLE = 0.03  # of the image's contrast: a smaller residual cannot be seen, however far above the noise it is
 
 
@@ -34,7 +35,7 @@ def with_warnings(result: Result, settings: ImageSettings) -> Result:
 
 
 def _warn_of_the_fit(frame: Result) -> None:
-    if (chi2 := frame.chi2 or 0) <= _POOR_FIT or frame._fit is None:
+    if (chi2 := frame.chi2 or 0) <= _POOR_FIT or frame._fit is None or frame.x.size < _MIN_PIXELS:
         return
     signal, residual = frame._fit.signal_and_residual()
     unit = float(np.nanmax(np.abs(signal))) or 1.0

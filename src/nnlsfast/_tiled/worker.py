@@ -137,7 +137,7 @@ class Worker:
         frame = self._framing.frame_of(
             part.frame, data, background, weights, checked_read_noise(read_noise, data.shape), *masks
         )
-        return dataclasses.replace(frame, corner=tuple(span.start for span in part.window))
+        return dataclasses.replace(frame, corner=tuple(span.start for span in part.window), whole=self._layout.shape)
 
 
 def _within(window: Window, tile: Window) -> Window:

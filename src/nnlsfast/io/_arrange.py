@@ -74,11 +74,15 @@ def arrange(
     lengths = {file.axes[axis]: shape[axis] for axis in order}
     ordered = "".join(file.axes[axis] for axis in order)
     channel, spatial = max("CS", key=lambda letter: lengths.get(letter, 0)), [a for a in ordered if a in "ZYX"]
-    if not psfs and (source == "estimate" or not (source or optics or _optics.states_optics(file))):
+    lacking = [] if psfs or source or optics else _optics.lacking(file)
+    if not psfs and (source == "estimate" or lacking):
         if len(shape) > 2 and ordered.endswith("QYX"):  # whether that is a depth shows in its blur
             spatial.insert(0, "Q")
         place = ordered.index(channel) if channel in ordered else None
         several, notes = estimated_psfs(Transposed(file.data, order), len(spatial), place, name)
+        if lacking and not {"aperture", "wavelength"} <= set(lacking):
+            remedy = option(f"a psf from nnlsfast.psf, which needs its {lacking[0]}", f"--{', --'.join(lacking)}")
+            notes.append(f"the file states only some of its optics: for a PSF from those, pass {remedy}")
     elif not psfs:
         file, several, notes = _optics.psfs_for(file, name, lengths.get(channel, 1), optics)
     else:

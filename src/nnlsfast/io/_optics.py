@@ -67,15 +67,15 @@ def airy_units(diameter: Any, magnification: Any, wavelength: Any, aperture: Any
     return diameter / magnification / (1.22 * wavelength / aperture)
 
 
-def states_optics(file: Stored) -> bool:
-    """Whether the file alone says enough for a PSF, or names a microscope that has no model."""
+def lacking(file: Stored) -> list[str]:
+    """The flags that a PSF from the file's optics would need. A microscope that has no model needs none."""
     own = file.extras.get("optics", {})
     channels = [{**own, **one} for one in own.get("channels") or [{}]]
     if any(one.get("microscope", "widefield") not in MICROSCOPES for one in channels):
-        return True
+        return []
     axes = (axis for axis, n in zip(file.axes, file.data.shape, strict=True) if axis in "ZYX" and n > 1)
     has_voxels = file.has_true_scales and all(a in file.spacing and file.spacing[a].converted("nm") for a in axes)
-    return has_voxels and not any(map(_missing, channels))
+    return [*dict.fromkeys(key for one in channels for key in _missing(one)), *["voxel-size"] * (not has_voxels)]
 
 
 def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> tuple[Stored, list[Any], list[str]]:

@@ -25,7 +25,8 @@ _MIN_STARS = 5
 _STAR_SCATTER = 0.05  # of the widths of stars, in the median; those of knots and of peaks in a texture differ more
 _STAR_MARGIN = 1.6  # times the width that the spectrum shows, or a pixel: wider sources are not points
 _WIDEST = 8.0  # pixels: the sigma for which the first windows are large enough
-_STEEPEST = 2.5  # the power of a real scene falls at most as this power of the frequency
+_STEEPEST = 3.0  # the power of a scene falls at most as this power of the frequency, which is that of sharp edges
+_NO_BLUR = 3.5  # a fall as steep as this power is still no sign of blur, if it does not bend
 _MAX_WEIGHT = 200  # frequencies: the model is only roughly true, so no band may count for much more than another
 _EVIDENCE = 10.0  # in the log-likelihood: by this much a blur must explain the spectrum better than none
 _LEAST_SIGMA = 0.6  # pixels: the pixels' own area and the scene's texture can imitate a narrower blur
@@ -90,7 +91,9 @@ def estimated(frame: Array) -> Estimate:
     elif from_stars := _from_stars(light, sigmas):
         return from_stars
     sigmas *= _WIDER
-    lines = (np.exp(-0.5 * (axis / (s or 1)) ** 2) for axis, s in zip(offsets(None, list(4 * sigmas)), sigmas, strict=True))
+    lines = (
+        np.exp(-0.5 * (axis / (s or 1)) ** 2) for axis, s in zip(offsets(None, list(4 * sigmas)), sigmas, strict=True)
+    )
     psf = functools.reduce(np.multiply, lines)
     psf /= psf.sum()
     return Estimate(correction(Spectrum([light], sigmas), psf).of(psf), 0)
@@ -139,12 +142,15 @@ def _differ(spectrum: Spectrum, sigmas: Array, axes: list[int]) -> bool:
 
 def _sigma(spectrum: Spectrum, axes: Sequence[int]) -> float:
     """Fit `noise + amplitude * frequency**-slope * exp(-(2π sigma frequency)²)` by Whittle's (1953) likelihood."""
-    if min(spectrum.shape[axis] for axis in axes) < MIN_LENGTH or not spectrum.power.any():
+    if min(spectrum.shape[axis] for axis in axes) < MIN_LENGTH:
         return 0.0
     bands = spectrum.bands(axes)
-    power, frequency = bands.means(spectrum.power), bands.means(spectrum.radius) / spectrum.sigmas[axes[0]]
+    # The lowest band holds some of the light that does not change along these axes at all.
+    power, frequency = bands.means(spectrum.power)[1:], bands.means(spectrum.radius)[1:] / spectrum.sigmas[axes[0]]
+    if len(power) < 2 or not power.any():
+        return 0.0
     power = np.maximum(power / power.max(), np.finfo(float).eps)
-    weights = np.minimum(bands.sizes * spectrum.independent, _MAX_WEIGHT)
+    weights = np.minimum(bands.sizes[1:] * spectrum.independent, _MAX_WEIGHT)
     terms = np.array([np.ones(len(power)), -np.log(frequency / frequency[0]), -np.square(2 * math.pi * frequency)])
 
     def misfit(p: Array) -> tuple[float, Array]:
@@ -155,7 +161,8 @@ def _sigma(spectrum: Spectrum, axes: Sequence[int]) -> float:
         return float(weights @ (log_model + ratio)), np.r_[pull @ (1 - share), terms @ (pull * share)]
 
     def fit(sigma: float) -> Any:
-        bounds = [(-50, 5), (-50, 50), (0, _STEEPEST), (0, (1 / frequency[0] / 4) ** 2 if sigma else 0)]
+        bounds = [(-50, 5), (-50, 50), (0, _STEEPEST), (0, (1 / frequency[0] / 2) ** 2)]
+        bounds[2:] = bounds[2:] if sigma else [(0, _NO_BLUR), (0, 0)]
         start = [math.log(power.min()), 0.0, 2.0, sigma**2]
         return scipy.optimize.minimize(misfit, start, jac=True, bounds=bounds)
 

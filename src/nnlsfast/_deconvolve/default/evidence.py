@@ -2,8 +2,8 @@
 
 The unknown `u` gives the scene as `x = σ (u + κ u² / 4)`. For photon noise this is Anscombe's (1948) transform, in
 which the noise has unit variance, and constant noise is its limit of small `κ`. The method minimises the misfit
-plus the penalty of `smoothness` over `u >= 0`, and renews that penalty's weights every few steps. The steps are those
-of L-BFGS (Liu and Nocedal 1989) with one pair, a diagonal preconditioner and a projection.
+plus the penalty of `smoothness` above the local floor of `floor`, and renews that penalty's weights every few steps.
+The steps are those of L-BFGS (Liu and Nocedal 1989) with one pair, a diagonal preconditioner and a projection.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from typing import Any, cast
 from nnlsfast import _constants as tuned
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel, larger, near
 from nnlsfast._backend.scalars import Scalar
-from nnlsfast._deconvolve.default.smoothness import FIRMNESS, PenaltyOperand, Smoothness, penalty_at
+from nnlsfast._deconvolve.default.smoothness import PenaltyOperand, Smoothness, penalty_at
 from nnlsfast._operators.blur import Blur
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE
@@ -25,26 +25,26 @@ from nnlsfast._terms.split import STORES_U
 
 # In the solver's units: `σ`, `κ`, and the misfit that stands for one unit of log-likelihood.
 Scales = tuple[Real, Real, Real]
-Point = tuple[PenaltyOperand, Scales, Vector, Vector, Vector]  # then the misfit's curvature, the last step and gradient
+# Then the misfit's curvature, the last step, the last gradient and the floor.
+Point = tuple[PenaltyOperand, Scales, Vector, Vector, Vector, Vector]
 
 
 @formula
 def _in_u(i: int, gradient: Real, point: Point) -> tuple[Real, Real]:
     """The gradient with respect to `u`, and the preconditioner, which is 0 for an unknown that the bound holds."""
-    (u, weights, strides, margin, _, floor), (sigma, bend, misfit_unit), curvature, _, _ = point
+    (u, weights, strides, margin, _), (sigma, bend, misfit_unit), curvature, _, _, floor = point
     real, j, total = type(sigma), i + margin, curvature[i]
     for axis in range(len(strides)):
         w, a = weights[axis], strides[axis]
         total += real(4) * near(w, j) + real(2) * (near(w, j - a) + near(w, j + a))
-    total += real(FIRMNESS) if near(u, j) < floor[i] else real(0)
-    h = real(1) / total if near(u, j) > 0 or gradient < 0 else real(0)
+    h = real(1) / total if near(u, j) > floor[i] or gradient < 0 else real(0)
     return gradient * (sigma / misfit_unit) * (real(1) + real(0.5) * bend * near(u, j)), h
 
 
 @kernel(sums=5)
 def _measure(i: int, gradient: Vector, point: Point, sign: Real, carry: Real) -> tuple[Real, ...]:
     """Add or subtract the penalty's gradient, and return the sums for L-BFGS. `carry` updates the last gradient too."""
-    penalty, (sigma, bend, misfit_unit), _, s, last = point
+    penalty, (sigma, bend, misfit_unit), _, s, last, _ = point
     real, (value, derivative) = type(sign), penalty_at(i, penalty)
     slope = real(1) + real(0.5) * bend * near(penalty[0], i + penalty[3])
     total, before = gradient[i] + sign * (misfit_unit / sigma) * derivative / slope, last[i] + carry * derivative
@@ -58,9 +58,9 @@ def _measure(i: int, gradient: Vector, point: Point, sign: Real, carry: Real) ->
 @formula
 def _move(i: int, x: Vector, point: Point, change: Real) -> Real:
     """Change `u` as far as its bound allows, and return by how much."""
-    (u, _, _, margin, _, _), (sigma, bend, _), _, _, _ = point
+    (u, _, _, margin, _), (sigma, bend, _), _, _, _, floor = point
     real, before = type(sigma), near(u, i + margin)
-    u[i + margin] = new = larger(real(0), before + change)
+    u[i + margin] = new = larger(floor[i], before + change)
     x[i] = sigma * new * (real(1) + real(0.25) * bend * new)
     return new - before
 
@@ -105,7 +105,7 @@ class Problem:
     misfit_unit: float  # the misfit that stands for one unit of log-likelihood
     coverage: float  # `Aᵀw` in a typical pixel
     smoothing: float
-    floor: Vector  # in the units of `x`, which the method overwrites
+    floor: Vector  # under `x`; the method overwrites it with that under `u`
     weight: float = 0.0  # the mean of the weights that it chose last
     freedom: float = 0.0  # the degrees of freedom for each pixel that the data determine at those weights
 
@@ -114,9 +114,9 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
     run, real, term, noise = f.run, cast(Any, f.backend.dtype.type), f.objective.term, problem.noise
     growth, misfit_unit = noise.gain / noise.sigma, problem.misfit_unit / term.value_unit
     scales = real(noise.sigma / f.scaling.x_unit), real(max(growth, tuned.MIN_BEND)), real(misfit_unit)
-    smoothness, psf = Smoothness(f, problem.floor), cast(Blur, f.objective.operator).psf
+    smoothness, psf = Smoothness(f), cast(Blur, f.objective.operator).psf
     curvature = f.scaling.part if f.scaling.stored == STORES_U else f.vector()  # this method splits no gradient
-    point = smoothness.operand, scales, curvature, f.vector(), f.vector()
+    point = smoothness.operand, scales, curvature, f.vector(), f.vector(), problem.floor
 
     def measure(sign: Scalar = 1.0, carry: Scalar = 0.0) -> Sequence[Scalar]:
         return run(_measure, f.gradient, point, sign, carry)

@@ -3,7 +3,7 @@
 The bound at the zero level stops ringing only on an empty sky. On a nebula or in a cell, the level that matters is the
 local one, which the data's running minimum estimates. The scene may well be darker than that, most of all where the
 data have a valley of their own. So the floor lies far below it, except beside light so bright that its ringing would
-hide any such depth.
+hide any such depth. All this is done on the means of blocks about two sigmas wide, which tames the noise.
 """
 
 import functools
@@ -15,28 +15,28 @@ from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._operators.blur import Blur
+from nnlsfast._solve.run import Run
 from nnlsfast._util.memo import once_per_array
 from nnlsfast.psf._core import core_of
 
 Array = NDArray[Any]
 
-_BLOCK, _LEAST_BLOCK = 2.0, 3  # in the PSF's sigma, and in pixels: the side of a block, whose mean tames the noise
+_UNBLURRED = 0.25  # pixels: along an axis with a smaller sigma, each slice has a floor of its own
 _CLEAR = 2  # blocks from a bright object to where its core has faded
 _RINGS = 4  # blocks from a bright object to its last ring, which is also the widest valley that the blur has filled
 _MIN_WEIGHT = 0.25  # of a typical block's: one with less, as under a subtracted star, says nothing of the level
 _DEPTH, _VALLEY_DEPTH = 0.5, 2.0  # how far the scene may lie under the minimum, as shares of it and of its valley
 _SLIGHT = 1e-3  # of the PSF's light: wings with less do not raise the minimum
-_RINGING = 0.2  # of a peak's height: the depth that its ringing can reach
+_RINGING = 0.15  # of a peak's height: the depth that its ringing can reach
 
 
-def local_floor(model: Model, sources: Any, blur: Blur, unit: float, workers: int | None) -> Array:
-    """Above the zero level and in that `unit`, for each unknown. `sources` is the light that the data have lost."""
-    light, psf = model.light() / unit, model.frame.psf.values
+def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int | None) -> Array:
+    """Above the zero level and in the run's units, for each unknown. `sources` is the light that the data have lost."""
+    unit, psf = run.scaling.x_unit, model.frame.psf.values
+    light = model.light(run.backend.dtype) / unit
     sigmas = core_of(psf)[0]
-    sides = np.where(_BLOCK * sigmas > 0.5, np.maximum(np.rint(_BLOCK * sigmas), _LEAST_BLOCK), 1).astype(int).tolist()
-    # Blocks are counted from the whole frame's first pixel, so that tiles agree on them.
-    axes = zip(model.frame.corner, light.shape, sides, strict=True)
-    starts = [np.arange(-(corner % side), n, side).clip(0) for corner, n, side in axes]
+    sides = np.where(sigmas > _UNBLURRED, 2 * np.maximum(np.floor(sigmas), 1) + 1, 1).astype(int).tolist()
+    starts = [_starts(*axis) for axis in zip(sides, model.frame.corner, light.shape, model.frame.whole, strict=True)]
     if any(side > 1 and len(own) <= _CLEAR for side, own in zip(sides, starts, strict=True)):
         return np.zeros(blur.x_shape, light.dtype)  # no pixel of so thin a frame is clear of a bright object
     running = functools.partial(_running, axes=[axis for axis, side in enumerate(sides) if side > 1])
@@ -48,10 +48,13 @@ def local_floor(model: Model, sources: Any, blur: Blur, unit: float, workers: in
         means[seen < _MIN_WEIGHT] = np.nan
     else:
         means = _block_means(light, starts)
+    low = running(np.fmin, means, _CLEAR)
     if (wings := _wings(psf, tuple(sides))) is not None:
-        spill = Blur(wings, means.shape, boundary="reflect").apply(np.nan_to_num(means).ravel(), workers=workers)
-        means -= np.maximum(spill.reshape(means.shape), 0)
-    low = np.fmax(running(np.fmin, means, _CLEAR), 0)
+        # The wings of bright light raise the minimum. The data are blurred already, so this takes off too much.
+        spill = Blur(wings, means.shape, boundary="reflect").apply(np.fmax(means, 0).ravel(), workers=workers)
+        farther = (1 - float(wings.sum())) * running(np.fmin, low, _RINGS - _CLEAR)
+        low = np.fmax(running(np.fmin, means - spill.reshape(means.shape), _CLEAR), farther)
+    low = np.fmax(low, 0)
     valley = running(np.minimum, running(np.maximum, low, _RINGS), _RINGS) - low
     if np.ndim(sources):
         means = np.fmax(means, 0) + _block_means(sources / unit, starts)
@@ -60,6 +63,8 @@ def local_floor(model: Model, sources: Any, blur: Blur, unit: float, workers: in
     with np.errstate(all="ignore"):
         floor = low - np.nan_to_num(depth / (1 + (ringing / depth) ** 4))
     floor = running(np.add, floor, 1) / 3 ** sum(side > 1 for side in sides)
+    if model.frame.usable is not None:  # a gap may hide any darkness, which another view may show
+        floor *= _block_means(model.frame.usable.astype(light.dtype), starts) >= _MIN_WEIGHT
     floor = np.maximum(floor, 0).astype(light.dtype)
     for axis in reversed(range(light.ndim)):
         pixels = np.arange(blur.x_shape[axis]) - blur.frame[axis].start
@@ -77,6 +82,12 @@ def _wings(psf: Array, sides: tuple[int, ...]) -> Array | None:
         psf = np.moveaxis(np.tensordot(np.maximum(1 - distances, 0), psf, (1, axis)), 0, axis)
     psf[tuple(slice(max(n // 2 - 1, 0), n // 2 + 2) for n in psf.shape)] = 0
     return psf if psf.sum() > _SLIGHT else None
+
+
+def _starts(side: int, corner: int, length: int, whole: int) -> Array:
+    """Of the blocks along an axis. They lie symmetrically in the whole frame, so that tiles and flips agree on them."""
+    phase = whole * (side + 1) // 2  # twice this is `whole`, modulo the odd `side`
+    return np.arange(-((corner - phase) % side), length, side).clip(0)
 
 
 def _along(values: Array, axis: int) -> tuple[int, ...]:

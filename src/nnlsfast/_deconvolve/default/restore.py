@@ -125,7 +125,7 @@ def _extended(
         models = _counted(models, 0.0 if settings.noise == "poisson" else None)
     restoration = Restoration(models, noise, settings, last, least_photons=PHOTON_FLOOR)
     term, blur, run = restoration.term, restoration.blur, restoration.run
-    floor = run.backend.operand(local_floor(models[0], taken, blur, run.scaling.x_unit, settings.workers))
+    floor = run.backend.operand(local_floor(models[0], taken, blur, run, settings.workers))
     problem = Problem(term.noise, term.misfit_unit, term.coverage, smoothing, floor)
     result = restoration.minimise(Settled.under(blur.psf, term.misfit_unit), {"problem": problem}, show)
     if excess or (excess is None and restoration.has_empty_sky):

@@ -1,7 +1,5 @@
 """The default method's penalty, `½ Σ_axes Σ_pixels w [(D²u)² + SLOPE_SHARE (Du)²]`, and its weights.
 
-A second term, `½ FIRMNESS Σ_pixels max(floor - u, 0)²`, holds the scene above its local floor.
-
 `D` and `D²` are the first and second differences along an axis. Each `w` solves MacKay's (1992) equation for the
 evidence where it stands: `w` times the local roughness equals the degrees of freedom `γ(w)` that the data determine.
 """
@@ -22,12 +20,11 @@ from nnlsfast._operators.blur import Blur
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._util.memo import once_per_array
 
-FIRMNESS = 2.0  # of the floor, where the data have a curvature of 1 at most: strong evidence can still break it
 _DEGREE = 5  # of the polynomial that stands for `sqrt(γ)`, since a table would keep its kernel from vectorising
 
-# `u`, `w` for each axis, the axes' strides, the margin, `SLOPE_SHARE` and the floor. `u` and `w` have margins of
-# zeros, and the weights are 0 at the ends of their axis, so no kernel tests for an end.
-PenaltyOperand = tuple[Vector, tuple[Vector, ...], tuple[int, ...], int, Real, Vector]
+# `u`, `w` for each axis, the axes' strides, the margin, and `SLOPE_SHARE`. The arrays have margins of zeros, and
+# the weights are 0 at the ends of their axis, so no kernel tests for an end.
+PenaltyOperand = tuple[Vector, tuple[Vector, ...], tuple[int, ...], int, Real]
 
 
 @formula
@@ -40,10 +37,9 @@ def _roughness_at(u: Vector, j: int, stride: int, share: Real) -> Real:
 @formula
 def penalty_at(i: int, penalty: PenaltyOperand) -> tuple[Real, Real]:
     """Twice a pixel's part of the penalty, and the derivative of all of it."""
-    u, weights, strides, margin, share, floor = penalty
+    u, weights, strides, margin, share = penalty
     real, j = type(share), i + margin
-    depth = larger(real(0), floor[i] - near(u, j))
-    value, derivative = real(FIRMNESS) * depth * depth, -real(FIRMNESS) * depth
+    value = derivative = real(0)
     for axis in range(len(strides)):
         w, a = weights[axis], strides[axis]
         back, own, front = near(w, j - a), near(w, j), near(w, j + a)
@@ -111,7 +107,7 @@ def degrees_of_freedom(psf: NDArray[np.float64], axes: Sequence[int]) -> tuple[l
 class Smoothness:
     """`operand` is what kernels read, and `u` is its unknown without the margins."""
 
-    def __init__(self, f: Iterate, floor: Vector) -> None:
+    def __init__(self, f: Iterate) -> None:
         blur, size, self._run = cast(Blur, f.objective.operator), len(f.x), f.run
         shape, self._real = blur.x_shape, cast(Any, f.backend.dtype.type)
         axes = [axis for axis, n in enumerate(shape) if n > 2] or [0]
@@ -121,7 +117,7 @@ class Smoothness:
         for k, axis in enumerate(axes):
             np.moveaxis(inside, axis, 0)[[0, -1]] &= np.uint8(255 - 2**k)
         u, self._rough, *w = (f.workspace.lend(size + 2 * margin) for _ in range(2 + len(axes)))
-        self.operand: PenaltyOperand = u, tuple(w), strides, margin, self._real(tuned.SLOPE_SHARE), floor
+        self.operand: PenaltyOperand = u, tuple(w), strides, margin, self._real(tuned.SLOPE_SHARE)
         self._inside, self._core = f.backend.upload(inside), slice(margin, margin + size)
         self.u, (self._freedom, self._least) = u[self._core], degrees_of_freedom(blur.psf, tuple(axes))
         rows = itertools.product(*((-stride, 0, stride) for stride in strides[:-1]))
@@ -132,7 +128,7 @@ class Smoothness:
 
         Return their mean, and the degrees of freedom for each pixel.
         """
-        (u, weights, strides, margin, share, _), limits = self.operand, (factor * self._least, factor, sharpening)
+        (u, weights, strides, margin, share), limits = self.operand, (factor * self._least, factor, sharpening)
         total = gammas = cast(Scalar, 0.0)
         for k, (w, stride, freedom) in enumerate(zip(weights, strides, self._freedom, strict=True)):
             self._run(_roughness, self._rough[self._core], u, margin, stride, share, self._inside, 2**k)

@@ -14,6 +14,7 @@ from nnlsfast._solve.stopping.base import Check, Rule
 _STEPS = 20, 25  # for an image or a signal, and for a volume: by then a frame of ordinary brightness has settled
 _HAZE_POWER = 2 / 3  # the number of steps grows as this power of the contrast that is lost to haze
 _MOST = 2  # times those steps, for a frame that has not settled
+_SHARE = 0.2  # of the misfit: one that falls by less is held up by an error in the PSF, which more steps would amplify
 _SETTLED = 0.1  # in the reduced chi-square: a smaller gain from one update of the weights to the next is not pursued
 
 
@@ -35,7 +36,7 @@ class Settled(Rule):
             misfits.append(state.objective)
             if state.nit < self.steps or (state.nit - self.steps) % STEPS_PER_UPDATE:
                 return False
-            if misfits[-1 - STEPS_PER_UPDATE] - misfits[-1] < least:
+            if misfits[-1 - STEPS_PER_UPDATE] - misfits[-1] < max(least, _SHARE * misfits[-1]):
                 return "the fit has settled"
             return state.nit >= _MOST * self.steps and "the default method has taken all its steps"
 

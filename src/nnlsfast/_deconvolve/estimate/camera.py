@@ -37,11 +37,11 @@ def measure_noise(patches: Frame, is_first: Any, shape: tuple[int, ...], camera:
     """A plan without a sky. The `patches` lie along a first axis, and `is_first` marks each pixel in only one."""
     psf, usable = patches.psf.values, ~np.isnan(patches.with_nan())
     ratio = correlation(patches.light(), psf)
-    is_weighted = np.ndim(patches.weights) and bool(np.ptp(np.asarray(patches.weights)[usable]))
+    is_weighted = np.ndim(patches.weights) and bool(np.ptp(np.asarray(patches.weights, float)[usable]))
     known = Plan(
         1.0,
         correlation=ratio,
-        weight=float(np.median(np.asarray(patches.weights)[usable])) if is_weighted else None,
+        weight=float(np.median(np.asarray(patches.weights, float)[usable])) if is_weighted else None,
         background=None if isinstance(patches.background, np.ndarray) else float(patches.background or 0.0),
         background_is_offset=_is_pixel_pattern(patches.background),
     )
@@ -154,7 +154,7 @@ def noise_of(frame: Frame, plan: Plan) -> Noise:
 def _typical_weight(weights: Any, plan: Plan) -> float:
     if not isinstance(weights, np.ndarray):
         return weights
-    some = weights.ravel()[:: weights.size // SAMPLES | 1]
+    some = weights.ravel()[:: weights.size // SAMPLES | 1].astype(float)
     return plan.weight or float(np.median(some[some > 0]) if some.any() else weights.max())
 
 

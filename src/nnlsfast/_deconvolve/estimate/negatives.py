@@ -14,11 +14,13 @@ from nnlsfast._util.warn import warn
 
 _NEAR_AN_END = 1 / 16  # of an integer's range: the noise of a sky stays within this of zero
 _MIN_JUMPS = 20  # between neighbours at the two ends of the range
-_CLIPPED_SHARES = 0.15, 0.85  # of the zeros in a block of a clipped sky, which then lies within a sigma of zero
+_CLIPPED = 0.2  # how far the share of zeros is from a half, in a clipped sky that lies within half a sigma of zero
+_BLOCK_SCATTER = 0.15  # three standard deviations of that share in one block
 _MIN_SKY = 0.2  # of the blocks
-_QUANTILES = np.array([0.2, 0.4, 0.6, 0.8])  # of the sky's positive values, below those that stars have raised
-_NORMAL = 0.04  # sigmas: how near those lie to a normal distribution's. An amplified photon's pulses miss it by 0.07.
-_MIN_LEVELS = 2.5  # in a sigma: counts of a few photons have true zeros
+_STARRY = 1.5  # times the mean of a typical block of the sky: a brighter one holds a star
+_QUANTILES = np.array([0.2, 0.4, 0.6, 0.8])  # of the sky's positive values
+_NORMAL = 0.03  # sigmas: how near those lie to a normal distribution's. An amplified photon's pulses miss it by 0.07.
+_MIN_LEVELS = 3.0  # in a sigma: counts of a few photons have true zeros
 
 
 def unwrapped(frame: Frame) -> Frame:
@@ -72,19 +74,24 @@ def unclipped(frame: Frame) -> Frame:
 def _noise_of_clipped_sky(data: np.ndarray, axes: list[int]) -> float | None:
     """If much of the frame has zeros scattered among the upper tail of a normal distribution."""
     shares = block_means((data == 0).astype(np.float32), axes, BLOCK)
-    is_sky = (shares > _CLIPPED_SHARES[0]) & (shares < _CLIPPED_SHARES[1])
+    is_sky = np.abs(shares - 0.5) < _CLIPPED + _BLOCK_SCATTER
     if is_sky.mean() < _MIN_SKY:
         return None
+    means = block_means(data, axes, BLOCK)
+    is_sky &= means < _STARRY * np.nanmedian(means[is_sky])
     whole = data[tuple(slice(k * (BLOCK if axis in axes else 1)) for axis, k in enumerate(shares.shape, -data.ndim))]
     for axis in axes:
         is_sky = is_sky.repeat(BLOCK, axis)
     values = whole[is_sky & ~np.isnan(whole)]
-    zeros, positives = float(np.mean(values == 0)), values[values > 0]
-    if not positives.size or np.mean(np.diff(values == 0)) < zeros * (1 - zeros):  # which is half of what noise gives
+    zeros, positives = np.mean(values == 0) if values.size else 0.0, values[values > 0]
+    is_scattered = np.count_nonzero(np.diff(values == 0)) > zeros * (1 - zeros) * values.size  # noise gives twice that
+    if not (abs(zeros - 0.5) < _CLIPPED and is_scattered):
         return None
-    scores = scipy.special.ndtri(np.r_[zeros, zeros + (1 - zeros) * _QUANTILES])
     step = float(positives.min())  # between levels, if the data are whole numbers
-    found = np.r_[step / 2, np.quantile(positives, _QUANTILES)]
-    sigma, mean = np.polyfit(scores, found, 1)
-    is_normal = np.abs(found - mean - sigma * scores).max() < _NORMAL * sigma + step / 2
+    limits = np.r_[0, np.quantile(positives, _QUANTILES, method="lower")] + step / 2
+    scores = scipy.special.ndtri([min(np.mean(values < limit), 1 - 1 / values.size) for limit in limits])
+    if not np.ptp(scores):
+        return None
+    sigma, mean = np.polyfit(scores, limits, 1)
+    is_normal = np.abs(limits - mean - sigma * scores).max() < _NORMAL * sigma
     return float(sigma) if is_normal and sigma > _MIN_LEVELS * step else None

@@ -100,15 +100,16 @@ def _tapered_power(psf: NDArray[np.float64], taper: NDArray[np.float64]) -> NDAr
 
 
 def _filtered_noise(frame: Frame, noise: Noise, where: Any) -> tuple[Any, Any, Any]:
-    """In each window, in units of the noise: the filter's response, the variance at a weight of 1, and the depth."""
-    unit, average = (
-        noise.sigma,
-        functools.partial(filtered, taps=DIFFERENCE**2, axes=where[0], spacing=where[1], stride=where[2]),
-    )
-    depth = average(1 / np.where(noise.weights > 0, noise.weights, np.nan)) if np.ndim(noise.weights) else 1.0
-    level = filtered(frame.with_nan(), [0, 1 / 3, 1 / 3, 1 / 3, 0], *where) / unit if noise.gain else 0.0
-    line = noise._replace(weights=1.0).mapped(average).in_units_of(unit).line(level)
-    return filtered(frame.light(), DIFFERENCE, *where) / unit, line[:2], depth
+    """In each window, in units of the noise: the filter's response, the least variance and the line's, and the depth."""
+    unit, around = noise.sigma, [0, 1 / 3, 1 / 3, 1 / 3, 0]
+
+    def mean(values: Any, taps: Any) -> Any:
+        return filtered(values, taps, *where) if np.ndim(values) else values
+
+    depth = mean(1 / np.where(np.greater(noise.weights, 0), noise.weights, np.nan), DIFFERENCE**2)
+    level = mean(frame.with_nan(), around) / unit if noise.gain else 0.0
+    local = noise._replace(origin=mean(noise.origin, around), read=mean(noise.read, DIFFERENCE**2))
+    return mean(frame.light(), DIFFERENCE) / unit, local.in_units_of(unit).line(level)[:2], depth
 
 
 def _leaked(frame: Frame, noise: Noise, where: Any) -> Any:
@@ -143,6 +144,9 @@ def has_noise(frame: Frame, noise: Noise) -> bool:
     spacing = spacing_for(noise.correlation, frame.shape)
     if not (axes := plane_axes(frame.shape, 4 * spacing + 1)):
         return True
+    data = frame.with_nan()
+    if 0 < DOMINANT * (np.fmax.reduce(data, axis=None) - np.fmin.reduce(data, axis=None)) < noise.gain:
+        return False  # all its values differ by far less than one photon
     where = axes, spacing, max(round((frame.data.size / _CHECKED) ** (1 / len(axes))), _STRIDE)
     response, (least, expected), depth = _filtered_noise(frame, noise, where)
     square = np.square(response, dtype=float) / depth

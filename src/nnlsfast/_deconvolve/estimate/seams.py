@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._deconvolve.estimate.slices import means_of_parts
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._terms.noise import plane_axes
 from nnlsfast.psf._core import core_of
 
 Array = NDArray[Any]
 
+_LINES = 200  # which show a step of three times the noise, even along a quarter of them
 _REACH = 6  # slices on each side, over which a step's height is measured, and within which it must be the only one
 _LEAST_SIGMA = 0.9  # pixels: under a sharper PSF, the edge of an object can look like a step
 _SIGNIFICANT = 6.0  # standard errors, for a test of every slice
@@ -31,17 +31,21 @@ def with_steps(frame: Frame) -> Frame:
     axes, sigmas = plane_axes(frame.shape, 4 * _REACH), core_of(frame.psf.values)[0]
     if len(axes) < 2:
         return frame
-    light = frame.light()
+    light = np.moveaxis(frame.light(), axes, (0, 1))
+    if light.ndim > 2:  # all planes come from the same detector
+        light = (
+            np.ma.masked_invalid(light).mean(axis=2).filled(np.nan) if frame.usable is not None else light.mean(axis=2)
+        )
     with np.errstate(all="ignore"):
-        seams = [
-            _seams(means_of_parts(light, axis % light.ndim)) if sigmas[axis] > _LEAST_SIGMA else [] for axis in axes
-        ]
+        seams = [_seams(light, k) if sigmas[axis] > _LEAST_SIGMA else [] for k, axis in enumerate(axes)]
+    # A tile that wraps around a periodic frame joins its two ends, which is no seam.
+    seams = [[k for k in own if (frame.corner[a] + k) % frame.whole[a]] for own, a in zip(seams, axes, strict=True)]
     if not any(seams):
         return frame
     edges = [[0, *own, frame.shape[axis]] for own, axis in zip(seams, axes, strict=True)]
-    offsets = _offsets(np.moveaxis(light, axes, (0, 1)), edges)
+    offsets = _offsets(light, edges)
     steps = offsets.repeat(np.diff(edges[0]), 0).repeat(np.diff(edges[1]), 1)
-    steps = np.expand_dims(steps, [axis for axis in range(-light.ndim, 0) if axis not in axes])
+    steps = np.expand_dims(steps, [axis for axis in range(-frame.data.ndim, 0) if axis not in axes])
     names = (
         f"{name} {frame.corner[axis] + position}"
         for name, axis, own in zip(("row", "column"), axes, seams, strict=True)
@@ -51,12 +55,15 @@ def with_steps(frame: Frame) -> Frame:
     return dataclasses.replace(frame, steps=np.broadcast_to(steps, frame.shape), notes=(*frame.notes, note))
 
 
-def _seams(table: Array) -> list[int]:
-    """The first slice after each. Amplifiers meet along the whole of a frame, or along a half."""
+def _seams(light: Array, axis: int) -> list[int]:
+    """The first slice after each. Amplifiers meet along all or half of a frame, and a tile may hold only an end."""
+    # Some lines across the axis stand for all, so that the cost does not grow with the frame's area.
+    table = np.moveaxis(light, axis, 0)[:, :: -(-light.shape[1 - axis] // _LINES)].astype(float)
     rises = np.diff(table, axis=0)
     sharp = np.nan_to_num(rises[1:-1] - (rises[:-2] + rises[2:]) / 2)
     found = np.zeros(len(sharp), bool)
-    for parts in np.array_split(np.arange(table.shape[1]), 2):
+    columns = np.arange(table.shape[1])
+    for parts in (*np.array_split(columns, 2), *np.array_split(columns, 4)[::3]):
         own = sharp[:, parts]
         noise = np.mean(np.abs(own[:: len(own) // 64 + 1]))
         # The mean is quick, and the median then checks the few slices that it leaves.

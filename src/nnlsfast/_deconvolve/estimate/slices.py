@@ -35,12 +35,12 @@ def with_even_slices(frame: Frame) -> Frame:
     for axis in range(frame.data.ndim):
         if frame.shape[axis] > 2 * _ORDER and frame.data.size > frame.shape[axis] * tuned.DETECTION**2:
             with np.errstate(all="ignore"):
-                found = _faults(means_of_parts(frame.light(), axis), _bound(frame.psf.values, axis, frame.shape[axis]))
+                found = _faults(_table(frame.light(), axis), _bound(frame.psf.values, axis, frame.shape[axis]))
             frame = frame if found is None else _corrected(frame, axis, *found)
     return frame
 
 
-def means_of_parts(data: Array, axis: int) -> Array:
+def _table(data: Array, axis: int) -> Array:
     """A row for each slice, with the means of its parts."""
     parts = _PARTS[data.ndim > 2]
     for other in (k for k in range(data.ndim) if k != axis):
