@@ -211,6 +211,13 @@ def test_signals_and_thin_stacks_end_better_than_they_began(shape, psf):
     assert relative_error(deconvolve(image, psf).x, truth) < 0.9 * relative_error(image, truth)
 
 
+def test_resampled_noise_is_found_under_a_widefield_psf():
+    make_psf = quality_cases.PSFS_3D["widefield"]
+    case = quality_cases.observation("", problems.texture((42, 88, 88), seed=3), make_psf, "resampled", 3)
+    result = deconvolve(case.image, case.psf)
+    assert result.estimates["correlation"] > 2 and case.error(result.x) < 0.7 * case.error(case.image)
+
+
 def test_masks_and_weights_are_heeded(rng):
     sigma, bad = np.where(np.arange(COUNTS.shape[1]) % 2, 5.0, 200.0), rng.random(COUNTS.shape) < 0.1
     image = np.where(bad, 1e6, rng.normal(BLURRED, sigma))

@@ -28,7 +28,7 @@ def sigmas_of(psf):
     [
         (2e4 * problems.texture((6000,)), (4.0,)),
         *((PHOTOGRAPH, sigmas) for sigmas in [(1.3, 1.3), (3.0, 3.0), (0, 2.0), (4.0, 1.3)]),
-        (5000 * problems.texture((48, 96, 96)), (3.0, 1.6, 1.6)),
+        (5000 * problems.texture((48, 96, 96)), (3.5, 2.2, 2.2)),
     ],
 )
 def test_the_spectrum_gives_the_width_along_each_axis(scene, sigmas):

@@ -54,7 +54,7 @@ def build_model(frame: Frame, plan: Plan) -> Model:
     known = zero = _known_background(frame, plan)
     if plan.sky and (plan.background is None) == bool(np.ndim(known)):
         zero = (known if plan.background is None else plan.background) + surface(plan, frame.corner, frame.shape)
-        zero = zero - shortfall(frame.with_nan() - frame.steps, zero, noise)
+        zero = zero - shortfall(frame.with_nan(), zero + frame.steps, noise)
     background = zero if plan.subtracts_sky else np.minimum(zero, known) if np.min(zero - known) < 0 else known
     estimates = {
         **noise_estimates(plan),

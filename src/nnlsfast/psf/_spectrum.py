@@ -74,12 +74,12 @@ class Spectrum:
     def __init__(self, images: Sequence[Array], sigmas: Any) -> None:
         self.sigmas = np.maximum(sigmas, _SHARPEST)
         self.shape = shape = window_shape(images[0].shape, self.sigmas)
-        windows = [images[k][window].astype(float) for k, window in busiest(images, shape, MAX_PIXELS, 2)]
-        self.unit = max((float(np.nanmax(one) - np.nanmin(one)) for one in windows), default=0.0) or 1.0
+        windows = [images[k][window] for k, window in busiest(images, shape, MAX_PIXELS, 2)]
+        self.unit = max((float(np.nanmax(one)) - float(np.nanmin(one)) for one in windows), default=0.0) or 1.0
         hann = functools.reduce(np.multiply.outer, [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in shape])
         power, energy = np.zeros(shape), 0.0
         for window in windows:
-            values, taper = _without_gaps(window / self.unit, hann, self.sigmas)
+            values, taper = _without_gaps(np.divide(window, self.unit, dtype=float), hann, self.sigmas)
             if taper.any():
                 transform = scipy.fft.fftn(((values - np.average(values, weights=taper)) * taper).astype(np.float32))
                 power += transform.real**2 + transform.imag**2

@@ -1,6 +1,7 @@
 """Measure how a frame contradicts its PSF, for the plan, and apply that correction to a PSF."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,23 +40,25 @@ def pieces_of(frame: Frame) -> list[Frame]:
 
 
 def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int | None) -> PsfCorrection:
-    """The spectrum of points is flat, as if the PSF were too wide. So a few are taken off, and many decide themselves.
+    """The spectrum of points is flat, as if the PSF were too wide. So they decide, or else are taken off.
 
-    Sources that differ in size are small objects, which a PSF that is too wide has passed for points.
+    Many sources that differ in size are small objects, which a PSF that is too wide has passed for points.
     """
     psf, models = pieces[0].psf, [build_model(piece, plan) for piece in pieces]
     lights, sigmas = [one.light() for one in models], core_of(psf.values)[0]
-    noise = plan.sigma * plan.correlation**0.5 * (plan.correlation > 1)
+    # The spectrum shows white noise at its finest scales, but not noise that is correlated.
+    variances = (np.nanmean(one.noise.variance(one.frame.with_nan())) for one in models)
+    noise = math.sqrt(plan.correlation * max(variances)) if plan.correlation > 1 else 0.0
     mixture = correction(Spectrum(lights, sigmas), psf.sharpest(), noise)
     if not (mixture.shares or is_series) or not (found := sources.find([mosaic(models)], "auto", workers)):
         return PsfCorrection(digest(psf.values), *mixture)
+    if found.show_the_psf:
+        return PsfCorrection(digest(psf.values), widths=tuple(found.widths[0].tolist()) * is_series)
     if len(found.table) < MIN_STARS:
         parts = zip(lights, np.split(found.light, len(lights)), strict=True)
         mixture = correction(
             Spectrum([light - own[: len(light)] for light, own in parts], sigmas), psf.sharpest(), noise
         )
-    elif found.share_a_size:
-        return PsfCorrection(digest(psf.values), widths=tuple(found.widths[0].tolist()) * is_series)
     return PsfCorrection(digest(psf.values), *mixture)
 
 

@@ -8,9 +8,10 @@ hide any such depth. All this is done on the means of blocks about two sigmas wi
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.model import Model
@@ -30,83 +31,108 @@ _SLIGHT = 1e-3  # of the PSF's light: wings with less do not raise the minimum
 _RINGING = 0.15  # of a peak's height: the depth that its ringing can reach
 
 
+class _Blocks(NamedTuple):
+    """The blocks along an axis of that `length`. The first lacks so many `missing` pixels."""
+
+    side: int
+    missing: int
+    length: int
+
+    @classmethod
+    def of(cls, sigma: float, corner: int, length: int, whole: int) -> "_Blocks":
+        """They lie symmetrically in the `whole` frame, so that its tiles and its mirror image agree on them."""
+        side = 2 * max(math.floor(sigma), 1) + 1 if sigma > _UNBLURRED else 1
+        phase = whole * (side + 1) // 2  # twice this is `whole`, modulo the odd `side`
+        return cls(side, (corner - phase) % side, length)
+
+    @property
+    def starts(self) -> Array:
+        return np.arange(-self.missing, self.length, self.side).clip(0)
+
+    def places(self, pixels: Array) -> Array:
+        """Of those pixels, in blocks from the centre of the first."""
+        centres = (self.starts + np.r_[self.starts[1:], self.length] - 1) / 2
+        return np.interp(pixels, centres, np.arange(len(centres)))
+
+
 def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int | None) -> Array:
     """Above the zero level and in the run's units, for each unknown. `sources` is the light that the data have lost."""
-    unit, psf = run.scaling.x_unit, model.frame.psf.values
-    light = model.light(run.backend.dtype) / unit
-    sigmas = core_of(psf)[0]
-    sides = np.where(sigmas > _UNBLURRED, 2 * np.maximum(np.floor(sigmas), 1) + 1, 1).astype(int).tolist()
-    starts = [_starts(*axis) for axis in zip(sides, model.frame.corner, light.shape, model.frame.whole, strict=True)]
-    if any(side > 1 and len(own) <= _CLEAR for side, own in zip(sides, starts, strict=True)):
-        return np.zeros(blur.x_shape, light.dtype)  # no pixel of so thin a frame is clear of a bright object
-    running = functools.partial(_running, axes=[axis for axis, side in enumerate(sides) if side > 1])
+    frame, unit, dtype = model.frame, run.scaling.x_unit, run.backend.dtype
+    axes = zip(core_of(frame.psf.values)[0].tolist(), frame.corner, frame.shape, frame.whole, strict=True)
+    blocks = [_Blocks.of(*axis) for axis in axes]
+    if any(own.side > 1 and len(own.starts) <= _CLEAR for own in blocks):
+        return np.zeros(blur.x_shape, dtype)  # no pixel of so thin a frame is clear of a bright object
+    blurred = [axis for axis, own in enumerate(blocks) if own.side > 1]
+    running = functools.partial(_running, axes=blurred)
 
-    weights = model.noise.weights * model.trust
-    if np.ndim(weights):
-        seen = _block_means(weights := np.asarray(weights, light.dtype), starts)
-        means = _block_means(np.where(weights > 0, weights * light, 0), starts) / np.maximum(seen, _MIN_WEIGHT)
-        means[seen < _MIN_WEIGHT] = np.nan
-    else:
-        means = _block_means(light, starts)
+    means = _weighted_means(model, blocks, dtype) / unit
     low = running(np.fmin, means, _CLEAR)
-    if (wings := _wings(psf, tuple(sides))) is not None:
+    if (wings := _wings(frame.psf.values, tuple(own.side for own in blocks), means.shape)) is not None:
         # The wings of bright light raise the minimum. The data are blurred already, so this takes off too much.
-        spill = Blur(wings, means.shape, boundary="reflect").apply(np.fmax(means, 0).ravel(), workers=workers)
-        farther = (1 - float(wings.sum())) * running(np.fmin, low, _RINGS - _CLEAR)
-        low = np.fmax(running(np.fmin, means - spill.reshape(means.shape), _CLEAR), farther)
-    low = np.fmax(low, 0)
+        spill = wings.apply(np.fmax(means, 0), workers=workers)
+        farther = (1 - wings.gain) * running(np.fmin, low, _RINGS - _CLEAR)
+        low = np.fmax(running(np.fmin, means - spill, _CLEAR), farther)
+    if not (low := np.fmax(low, 0)).any():
+        return np.zeros(blur.x_shape, dtype)
+
     valley = running(np.minimum, running(np.maximum, low, _RINGS), _RINGS) - low
-    if np.ndim(sources):
-        means = np.fmax(means, 0) + _block_means(sources / unit, starts)
-    ringing = _RINGING * np.fmax(running(np.fmax, means, _RINGS) - low, 0)
     depth = _DEPTH * low + _VALLEY_DEPTH * valley
-    with np.errstate(all="ignore"):
-        floor = low - np.nan_to_num(depth / (1 + (ringing / depth) ** 4))
-    floor = running(np.add, floor, 1) / 3 ** sum(side > 1 for side in sides)
-    if model.frame.usable is not None:  # a gap may hide any darkness, which another view may show
-        floor *= _block_means(model.frame.usable.astype(light.dtype), starts) >= _MIN_WEIGHT
-    floor = np.maximum(floor, 0).astype(light.dtype)
-    for axis in reversed(range(light.ndim)):
-        pixels = np.arange(blur.x_shape[axis]) - blur.frame[axis].start
-        centres = (starts[axis] + np.r_[starts[axis][1:], light.shape[axis]] - 1) / 2
-        floor = _interpolated(floor, np.interp(pixels, centres, np.arange(len(centres))), axis)
+    if np.ndim(sources):
+        means = np.fmax(means, 0) + _block_means(sources, blocks) / unit
+    ringing = _RINGING * np.fmax(running(np.fmax, means, _RINGS) - low, 0)
+    with np.errstate(over="ignore"):
+        floor = low - depth / (1 + np.square(np.square(ringing / np.maximum(depth, np.finfo(dtype).tiny))))
+    floor = np.maximum(scipy.ndimage.uniform_filter(floor, 3, mode="nearest", axes=blurred), 0).astype(dtype)
+    if frame.usable is not None:  # a gap may hide any darkness, which another view may show
+        floor *= _block_means(frame.usable.astype(dtype), blocks) >= _MIN_WEIGHT
+    for axis, own in reversed(list(enumerate(blocks))):
+        floor = _interpolated(floor, own.places(np.arange(blur.x_shape[axis]) - blur.frame[axis].start), axis)
     return floor
 
 
+def _weighted_means(model: Model, blocks: list[_Blocks], dtype: Any) -> Array:
+    """Of the light in each block, or NaN if it has too little weight."""
+    light, weights = model.light(dtype), np.asarray(model.noise.weights * model.trust, dtype)
+    if not weights.ndim:
+        return _block_means(light, blocks)
+    seen = _block_means(weights, blocks)
+    return _block_means(np.where(weights > 0, weights * light, 0), blocks) / np.where(seen < _MIN_WEIGHT, np.nan, seen)
+
+
 @once_per_array
-def _wings(psf: Array, sides: tuple[int, ...]) -> Array | None:
-    """The share of a block's light that falls on each other block beyond its neighbours, or None if that is slight."""
+def _wings(psf: Array, sides: tuple[int, ...], shape: tuple[int, ...]) -> Blur | None:
+    """Spreads the light of blocks over those beyond their neighbours. None if that share is slight."""
     for axis, (side, n) in enumerate(zip(sides, psf.shape, strict=True)):
         reach = math.ceil(n // 2 / side)
         distances = np.abs((np.arange(n) - n // 2) / side - np.arange(-reach, reach + 1)[:, None])
         psf = np.moveaxis(np.tensordot(np.maximum(1 - distances, 0), psf, (1, axis)), 0, axis)
     psf[tuple(slice(max(n // 2 - 1, 0), n // 2 + 2) for n in psf.shape)] = 0
-    return psf if psf.sum() > _SLIGHT else None
-
-
-def _starts(side: int, corner: int, length: int, whole: int) -> Array:
-    """Of the blocks along an axis. They lie symmetrically in the whole frame, so that tiles and flips agree on them."""
-    phase = whole * (side + 1) // 2  # twice this is `whole`, modulo the odd `side`
-    return np.arange(-((corner - phase) % side), length, side).clip(0)
+    return Blur(psf, shape, boundary="reflect") if psf.sum() > _SLIGHT else None
 
 
 def _along(values: Array, axis: int) -> tuple[int, ...]:
     return -1, *[1] * (values.ndim - 1 - axis)
 
 
-def _block_means(values: Array, starts: list[Array]) -> Array:
-    for axis, own in enumerate(starts):
-        lengths = np.diff(own, append=values.shape[axis]).astype(values.dtype)
-        values = np.add.reduceat(values, own, axis) / lengths.reshape(_along(values, axis))
+def _block_means(values: Array, blocks: list[_Blocks]) -> Array:
+    for axis, own in enumerate(blocks):
+        lines = np.moveaxis(values, axis, 0)
+        values = np.zeros_like(values, shape=(*values.shape[:axis], len(own.starts), *values.shape[axis + 1 :]))
+        for k in range(own.side):
+            part, first = lines[k :: own.side], (k + own.missing) // own.side
+            np.moveaxis(values, axis, 0)[first : first + len(part)] += part
+        values /= np.diff(own.starts, append=own.length).astype(values.dtype).reshape(_along(values, axis))
     return values
 
 
 def _running(function: np.ufunc, values: Array, reach: int, axes: list[int]) -> Array:
-    """A reduction over the box around each value. It takes a tenth of the time of SciPy's filters at this size."""
+    """An extreme over the box around each value, in a tenth of the time that SciPy's filters take at this size."""
+    values = np.pad(values, [(reach * (axis in axes),) * 2 for axis in range(values.ndim)], "edge")
     for axis in axes:
-        n = values.shape[axis]
-        padded = np.moveaxis(values.take(np.arange(-reach, n + reach), axis, mode="clip"), axis, 0)
-        values = np.moveaxis(functools.reduce(function, (padded[k : k + n] for k in range(2 * reach + 1))), 0, axis)
+        lines, width = np.moveaxis(values, axis, 0), 1
+        while step := min(width, 2 * reach + 1 - width):
+            lines, width = function(lines[:-step], lines[step:]), width + step
+        values = np.moveaxis(lines, 0, axis)
     return values
 
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import scipy
 
-from nnlsfast._constants import BLOCK
+from nnlsfast._constants import BLOCK, SAMPLES
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._terms.noise import block_means, plane_axes
 from nnlsfast._util.naming import option
@@ -53,7 +53,9 @@ def unwrapped(frame: Frame) -> Frame:
 def unclipped(frame: Frame) -> Frame:
     """Give each zero of a clipped sky its expected value, as one step of the EM algorithm for censored data does."""
     data, axes = frame.with_nan(), plane_axes(frame.shape, BLOCK)
-    if not axes or np.fmin.reduce(data, axis=None) != 0 or not (sigma := _noise_of_clipped_sky(data, axes)):
+    some = data.ravel()[:: data.size // SAMPLES | 1]
+    may_be = axes and np.mean(some == 0) > _MIN_SKY * (0.5 - _CLIPPED) and np.fmin.reduce(data, axis=None) == 0
+    if not (may_be and (sigma := _noise_of_clipped_sky(data, axes))):
         return frame
     warn(
         "image has a sky whose noise was clipped at zero, which would bias the fluxes. The zeros are given their "

@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from nnlsfast._constants import BLOCK, DISTINCT, DOMINANT, LIKELY, NARROWER, NOISELESS, OUTLIER, PATCH, PATCHES
 from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._terms.noise import DIFFERENCE, Noise, block_means, filtered, leakage, plane_axes, windows
 from nnlsfast.psf._correct import SCALES
 
 _STRIDE = 3  # windows this far apart have nearly independent noise
 _CHECKED = 2**11  # windows, which give a frame's variance to 3%
+_COARSE = 0.125  # cycles a pixel, below which resampling leaves the noise about as it was
 _FINE = 0.4  # cycles a pixel: a spectrum that is flat from here on shows white noise
 
 
@@ -41,13 +43,28 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     passed = _tapered_power(np.moveaxis(psf, axes, plane), taper)
     frequencies = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij")
     rings = np.rint(min(shape) * np.linalg.norm(frequencies, axis=0)).astype(int)
-    finest = np.average(power, weights=np.prod(np.sin(np.pi * np.array(frequencies)), axis=0) ** 8)
+    finest_weights = np.prod(np.sin(np.pi * np.array(frequencies)), axis=0) ** 8
+    finest = np.average(power, weights=finest_weights)
     # The real blur may be narrower, so that its transfer function falls more slowly. Resampling leaves no white noise
     # at the finest scales, so above such a floor even a much narrower blur is the likelier cause.
     is_white = power[rings == round(_FINE * min(shape))].mean() < DISTINCT * finest
-    if _noise_power_bound(power, passed ** (SCALES[-1] ** 2 if is_white else NARROWER), rings) <= DISTINCT * finest:
+    if _noise_power_bound(power, passed ** (SCALES[-1] ** 2 if is_white else NARROWER), rings) > DISTINCT * finest:
+        return _over_variance(max(_noise_power_bound(power, passed, rings), finest), power, rings)
+    if is_white or axes != [-2, -1] or psf.ndim < 3 or data.shape[-3] < 3 or contrast_kept(psf) == 1:
         return 1.0
-    noise = max(_noise_power_bound(power, passed, rings), finest)
+    # A widefield PSF passes some light at every scale of a plane, but its coarse light is nearly the same in the next.
+    # So a difference of planes whose spectrum is level at those scales shows the noise.
+    if (power := _quiet_spectrum(np.diff(data, 2, axis=-3), taper)) is None:
+        return 1.0
+    coarse = [power[rings == k].mean() for k in range(1, round(_COARSE * min(shape)) + 1)]
+    is_noise = max(coarse) < DISTINCT * min(coarse) and min(coarse) > DISTINCT * np.average(
+        power, weights=finest_weights
+    )
+    return _over_variance(min(coarse), power, rings) if is_noise else 1.0
+
+
+def _over_variance(noise: float, power: NDArray[Any], rings: NDArray[Any]) -> float:
+    """Where the data have less power than that of the `noise` in the passband, all of it is noise."""
     by_ring = (np.bincount(rings.flat, power.flat) / np.bincount(rings.flat))[rings]
     return float(noise / np.minimum(by_ring, noise).mean())
 
@@ -100,7 +117,7 @@ def _tapered_power(psf: NDArray[np.float64], taper: NDArray[np.float64]) -> NDAr
 
 
 def _filtered_noise(frame: Frame, noise: Noise, where: Any) -> tuple[Any, Any, Any]:
-    """In each window, in units of the noise: the filter's response, the least variance and the line's, and the depth."""
+    """In units of the noise: the filter's response, the least variance and the line's, and each window's depth."""
     unit, around = noise.sigma, [0, 1 / 3, 1 / 3, 1 / 3, 0]
 
     def mean(values: Any, taps: Any) -> Any:

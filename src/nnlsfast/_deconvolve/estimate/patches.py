@@ -23,11 +23,11 @@ class Patch(NamedTuple):
 
 
 def patch_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Within a plane. A small frame counts whole, since patches that overlap would count some pixels twice."""
+    """Three planes deep at most. A small frame counts whole, since overlapping patches would count pixels twice."""
     if math.prod(shape) <= PATCHES * PATCH**2 // 2:
         return shape
     axes = plane_axes(shape, len(DIFFERENCE))
-    return tuple(min(n, PATCH ** (3 - len(axes))) if k in axes else 1 for k, n in enumerate(shape, -len(shape)))
+    return tuple(min(n, PATCH ** (3 - len(axes)) if k in axes else 3) for k, n in enumerate(shape, -len(shape)))
 
 
 def spread_over(frames: Sequence[Any]) -> list[Any]:

@@ -21,6 +21,7 @@ Array = NDArray[Any]
 _LINES = 200  # which show a step of three times the noise, even along a quarter of them
 _REACH = 6  # slices on each side, over which a step's height is measured, and within which it must be the only one
 _LEAST_SIGMA = 0.9  # pixels: under a sharper PSF, the edge of an object can look like a step
+_AGREEMENT = 0.6  # the excess of lines that step sharply one way, from which a slice is looked at closely
 _SIGNIFICANT = 6.0  # standard errors, for a test of every slice
 _SHARP = 0.75  # of a step's height that lies between two slices, where a blurred edge has 0.45 at most
 _EVEN = 0.3  # of a step's height: the most that it may vary along its seam, beyond the noise
@@ -58,28 +59,30 @@ def with_steps(frame: Frame) -> Frame:
 def _seams(light: Array, axis: int) -> list[int]:
     """The first slice after each. Amplifiers meet along all or half of a frame, and a tile may hold only an end."""
     # Some lines across the axis stand for all, so that the cost does not grow with the frame's area.
-    table = np.moveaxis(light, axis, 0)[:, :: -(-light.shape[1 - axis] // _LINES)].astype(float)
+    table = np.moveaxis(light, axis, 0)[:, :: -(-light.shape[1 - axis] // _LINES)]
     rises = np.diff(table, axis=0)
-    sharp = np.nan_to_num(rises[1:-1] - (rises[:-2] + rises[2:]) / 2)
-    found = np.zeros(len(sharp), bool)
-    columns = np.arange(table.shape[1])
-    for parts in (*np.array_split(columns, 2), *np.array_split(columns, 4)[::3]):
-        own = sharp[:, parts]
-        noise = np.mean(np.abs(own[:: len(own) // 64 + 1]))
-        # The mean is quick, and the median then checks the few slices that it leaves.
-        for k in np.flatnonzero(np.abs(own.mean(axis=1)) > _SIGNIFICANT * noise / math.sqrt(len(parts))).tolist():
-            if not _REACH <= k + 2 <= len(table) - _REACH:
-                continue
-            heights = _heights(table[k + 2 - _REACH : k + 2 + _REACH, parts])
-            if np.isnan(heights).mean() > 0.5:
-                continue
-            height, step = np.nanmedian(heights), np.median(own[k])
-            deviations = np.abs(heights[~np.isnan(heights)] - height)
-            is_significant = abs(height) * math.sqrt(len(deviations)) > 2 * _SIGNIFICANT * np.median(deviations)
-            is_even = np.quantile(deviations, 0.7) < _EVEN * abs(height) + noise
-            is_alone = abs(step) >= np.abs(np.median(own[max(k - _REACH, 0) : k + _REACH], axis=1)).max()
-            found[k] |= is_significant and is_even and is_alone and _SHARP < step / height < 1 / _SHARP**2
-    return (np.flatnonzero(found) + 2).tolist()
+    sharp = rises[1:-1] - (rises[:-2] + rises[2:]) / 2
+    signs, n = np.nan_to_num(np.sign(sharp) * (sharp * rises[1:-1] > _SHARP / 2 * rises[1:-1] ** 2)), table.shape[1]
+    found = set()
+    for lines in (slice(n // 2), slice(n // 2, n), slice(n // 4), slice(n - n // 4, n)):
+        own = signs[:, lines]
+        for k in np.flatnonzero(np.abs(own.sum(axis=1)) > _AGREEMENT * own.shape[1]).tolist():
+            if _REACH <= k + 2 <= len(table) - _REACH and _is_seam(table[k + 2 - _REACH : k + 2 + _REACH, lines]):
+                found.add(k + 2)
+    return sorted(found)
+
+
+def _is_seam(lines: Array) -> bool:
+    """Whether these lines share one sharp step in the middle of their first axis."""
+    lines = lines[:, ~np.isnan(lines).any(axis=0)].astype(float)
+    if lines.shape[1] < _REACH:
+        return False
+    heights, rises = _heights(lines), np.diff(lines, axis=0)
+    height, steps = np.median(heights), np.median(rises[1:-1] - (rises[:-2] + rises[2:]) / 2, axis=1)
+    deviations, noise, step = np.abs(heights - height), np.median(np.abs(np.diff(rises[0]))), steps[len(steps) // 2]
+    is_significant = abs(height) * math.sqrt(len(heights)) > 2 * _SIGNIFICANT * np.median(deviations)
+    is_even = np.quantile(deviations, 0.7) < _EVEN * abs(height) + noise
+    return bool(is_significant and is_even and abs(step) == np.abs(steps).max() and _SHARP < step / height < _SHARP**-2)
 
 
 def _heights(lines: Array) -> Array:

@@ -30,7 +30,7 @@ class Found(NamedTuple):
     table: Array
     models: list[Model]
     widths: Array  # for each view and axis, the factor on the PSF's width
-    share_a_size: bool
+    show_the_psf: bool
     psf_error: float
     light: Array  # their image in each view
     sizes: Array  # for each row of the table: no source is drawn narrower than the data show it to be
@@ -93,7 +93,7 @@ def find(
         table,
         models,
         refined,
-        mismatch.share_a_size(field.rows),
+        mismatch.show_the_psf(field.rows),
         field.psf_error,
         light if views[1:] else light[0],
         sizes,

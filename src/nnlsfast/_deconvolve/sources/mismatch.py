@@ -15,6 +15,7 @@ from nnlsfast._terms.noise import DIFFERENCE, filtered, fit_line, windows
 Array = NDArray[Any]
 
 _ROUNDS = 6
+_SAME_SIZE = 0.04  # of the PSF's width: a knot would seldom come so near to it by chance
 _MAX_DEVIATION = 1.35  # standard errors, in the median: twice what noise gives, which leaves room for blends
 
 
@@ -67,10 +68,13 @@ def refine_widths(field: SourceList, is_sure: Array) -> tuple[bool, Array]:
     return True, is_resolved
 
 
-def share_a_size(rows: Array) -> bool:
-    """Whether the sizes of most sources agree about as well as their errors let those of points."""
-    sizes = np.einsum("nvaa->nva", rows["size"])
-    deviations = np.abs(sizes - np.median(sizes, axis=0)) / np.hypot(rows["size_error"], tuned.PSF_UNCERTAINTY)
+def show_the_psf(rows: Array) -> bool:
+    """Whether many sources share one size, as points do, or the brightest of a few has just the shape of the PSF."""
+    sizes, errors = np.einsum("nvaa->nva", rows["size"]), rows["size_error"]
+    if len(rows) < tuned.MIN_STARS:
+        best = mean_flux(rows)[0].argmax()
+        return bool((np.abs(sizes[best]) + errors[best] < _SAME_SIZE).all() and not excess_chi2(rows)[best].any())
+    deviations = np.abs(sizes - np.median(sizes, axis=0)) / np.hypot(errors, tuned.PSF_UNCERTAINTY)
     return bool(np.median(deviations) < _MAX_DEVIATION)
 
 

@@ -39,7 +39,7 @@ def without_sources(model: Model, view: View, errors: Array, field: SourceList, 
 
 
 def _unexplained(saturation: Saturation, light: Array, places: Array) -> Saturation:
-    """With no level in the regions that hold a source. Where its light does not reach saturation, its charge has bled."""
+    """With no level in the regions that hold a source. Where its light does not saturate, its charge has bled."""
     regions = scipy.ndimage.label(saturation.pixels)[0]
     explained = regions[pixels_of(places[:, -regions.ndim :], regions.shape)]
     return saturation._replace(level=np.where(np.isin(regions, explained), -np.inf, saturation.level - light))
