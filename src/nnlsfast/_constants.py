@@ -1,4 +1,4 @@
-"""Every tuned number of the default restoration, with its unit and its reason."""
+"""Tuned numbers of the default restoration, each with its unit and its reason."""
 
 # The fit. Its unknown has the noise's standard deviation as its unit.
 COMPACT = 0.4  # a PSF whose core holds less than this fraction of its light is hazy

@@ -57,6 +57,13 @@ def test_stars_give_their_own_shape(rng):
     assert np.sort(result.sources["flux"]) == pytest.approx(np.sort(scene[scene > 0]), rel=0.05)
 
 
+def test_undersampled_stars_count_although_their_widths_depend_on_their_place_in_a_pixel():
+    rng, (y, x) = np.random.default_rng(0), np.indices((200, 200))
+    stars = zip(*rng.uniform(0, 200, (2, 60)), 10 ** rng.uniform(2.5, 4, 60), strict=True)
+    image = rng.poisson(50 + sum(peak * np.exp(-((y - b) ** 2 + (x - a) ** 2) / 2 / 0.6**2) for b, a, peak in stars))
+    np.testing.assert_array_equal(nf.psf.estimate(image), nf.psf.measure(image))
+
+
 @pytest.mark.parametrize(
     "image",
     [

@@ -1,4 +1,4 @@
-"""Image restoration: `estimate/` measures a plan, `model` applies it to a frame, and `restore` fits the result."""
+"""Image restoration: `planning` measures a plan, `model` applies it to a frame, and `default/` or `named` fits it."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -34,11 +34,11 @@ def estimate(
     channel_axis: int | None = None,
     workers: int | None = None,
 ) -> Plan:
-    """Measure the noise and the background of an image, as `deconvolve` does before it restores one.
+    """Measure the noise, the background and the correction of the PSF, as `deconvolve` does before it restores an image.
 
     The result is a `Plan`. Pass it to `deconvolve` as `plan=` to treat other frames from the same camera in the same
-    way. The arguments are those of `deconvolve`. A plan does not store `mask`, `weights` or a `background` array, so
-    you must pass those to `deconvolve` again.
+    way. The arguments are those of `deconvolve`. A plan stores no arrays, so you must pass the PSF, `mask`, `weights`
+    and any map of `background` or `read_noise` to `deconvolve` again.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("image", "psf")}
     if hasattr(image, "_restored"):
@@ -78,11 +78,11 @@ def deconvolve(
     progress: bool = False,
     callback: Callback | None = None,
 ) -> Result:
-    """Deconvolve an image with a known point-spread function (PSF). No parameter needs tuning.
+    """Deconvolve an image, with its point-spread function (PSF) if you have one. No parameter needs tuning.
 
-    The function measures the noise and the background, masks bad pixels, and fits point sources. It then minimises the
-    negative log-likelihood of the data plus a smoothness penalty. The regularisation weight of that penalty is chosen
-    from the data, separately for each pixel and axis.
+    The function measures the noise and the background, masks bad pixels, corrects the PSF, and fits point sources. It
+    then minimises the negative log-likelihood of the data plus a smoothness penalty. The regularisation weight of that
+    penalty is chosen from the data, separately for each pixel and axis.
 
     Parameters
     ----------
@@ -95,12 +95,16 @@ def deconvolve(
         and it is normalised to sum to 1. With `channel_axis`, you can give each channel its own PSF, as a list of
         arrays or as an array that has a channel axis too. If both the PSF and the image come from `read`, the PSF is
         resampled to the image's pixel size. With None, a PSF is computed for each channel from the optics in the
-        image's file. A `psf.grid` describes a PSF that varies over the frame.
+        image's file, or else estimated as by `psf.estimate`. A `psf.grid` describes a PSF that varies over the frame.
     plan
-        The noise model and the background, from `estimate` or from an earlier result. By default they are measured once
-        for all the frames of each channel.
+        The noise model, the background and the correction of the PSF, from `estimate` or from an earlier result. By
+        default they are measured once for all the frames of each channel. A plan from another camera is refused.
     electrons_per_count, read_noise
-        The camera's gain, and its read noise in electrons, if you know them. The camera's offset is always measured.
+        The camera's gain, and its read noise in electrons, if you know them. The read noise may be a map with a value
+        for each pixel of the camera. The camera's offset is always measured.
+    correct_psf
+        If True, the default method corrects a PSF that the image's spectrum or its point sources contradict.
+        `Result.psf` is the PSF that was used.
     sources
         `"auto"` detects point sources, such as stars or beads, and fits the flux and the sub-pixel position of each.
         They are listed in `Result.sources`. None fits no point sources, and `"only"` fits nothing but point sources and
@@ -122,6 +126,7 @@ def deconvolve(
     background
         A number or an array that is known to have been added to the blurred image, or `"auto"` to estimate the sky. It
         is subtracted from the result. Where the measured sky is lower than this value, the sky is subtracted instead.
+        The array may be a camera's map of offsets. Like every map, it may have the shape of one plane or frame.
     mask
         An array that is True where a pixel should be ignored. Bad pixels, such as hot pixels and cosmic rays, are also
         detected and ignored, with a warning. Pass `False` to turn that detection off.

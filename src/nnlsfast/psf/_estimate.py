@@ -22,7 +22,7 @@ Array = NDArray[Any]
 
 MAX_PIXELS = 2**22  # of the part of a frame that is looked at
 _MIN_STARS = 5
-_STAR_SCATTER = 0.05  # of the widths of stars, in the median; those of knots and of peaks in a texture differ more
+_STAR_SCATTER = 0.08  # of the widths, in the median: undersampled stars reach 0.06, and knots or a texture exceed 0.1
 _STAR_MARGIN = 1.6  # times the width that the spectrum shows, or a pixel: wider sources are not points
 _WIDEST = 8.0  # pixels: the sigma for which the first windows are large enough
 _STEEPEST = 3.0  # the power of a scene falls at most as this power of the frequency, which is that of sharp edges

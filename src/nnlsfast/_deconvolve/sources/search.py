@@ -80,7 +80,7 @@ class Search:
         """
         response, cores = self._response, detection.saturated_cores(self._views[0])
         pixels = response.peaks()
-        self._peak_count = np.count_nonzero(response.ratios(pixels) > tuned.DETECTION)
+        self._peak_count = int(np.count_nonzero(response.ratios(pixels) > tuned.DETECTION))
         contrasts = response.flux[*pixels.T] / np.sqrt(response.confusion_variance(pixels, rim=1) + 1e-30)
         is_clear = contrasts > tuned.MIN_PEAK_CONTRAST / tuned.LIKELY
         wider = response.flux[*pixels[is_clear].T] / np.sqrt(
