@@ -31,6 +31,8 @@ class PsfCorrection(NamedTuple):
     shares: tuple[float, ...] = ()
     scales: tuple[tuple[float, ...], ...] = ()
     """For each copy, the factor on its width along each axis."""
+    is_certain: bool = False
+    """Whether no extended scene could explain the frame under the PSF itself, rather than only no typical one."""
     widths: tuple[float, ...] = ()
     """If point sources decided instead, the factor on the PSF's width that they share along each axis."""
 
@@ -98,6 +100,7 @@ class Plan:
         if own := self.psf_correction:
             for value in (*own.shares, *own.widths, *(scale for scales in own.scales for scale in scales)):
                 check.number(value, "each number in plan.psf_correction", 0, 2)
+            check.flag(own.is_certain, "plan.psf_correction.is_certain")
             if len(own.shares) != len(own.scales):
                 raise ValueError("plan.psf_correction needs a share for each row of scales: set it to None")
         if len(self.sky) not in (0, 1, 1 + len(self.shape)):
@@ -137,8 +140,10 @@ class Plan:
         tuples |= {name: tuple(map(cls._from_fields, fields.get(name, ()))) for name in ("channels", "views")}
         tuples["slices"] = tuple(Slice(*one) for one in fields.get("slices", ()))
         if correction := fields.get("psf_correction"):
-            digest, shares, scales, widths = correction
-            tuples["psf_correction"] = PsfCorrection(digest, tuple(shares), tuple(map(tuple, scales)), tuple(widths))
+            digest, shares, scales, is_certain, widths = correction
+            tuples["psf_correction"] = PsfCorrection(
+                digest, tuple(shares), tuple(map(tuple, scales)), is_certain, tuple(widths)
+            )
         return cls(**{**fields, **tuples})
 
 

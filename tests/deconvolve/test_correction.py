@@ -169,3 +169,13 @@ def test_the_summary_says_how_much_the_psf_changed(flags, tmp_path, monkeypatch,
 def test_real_images_come_nearer_to_their_sharper_twins(shared, width, most):
     scores = [pair.score(width) for pair in real_pairs.pairs(shared / "data/pairs")]
     assert len(scores) == 7 and np.exp(np.mean(np.log(scores))) <= most and max(scores) <= 1
+
+
+@pytest.mark.filterwarnings("ignore:psf does not match")
+def test_stars_whose_width_varies_over_the_frame_are_not_taken_for_small_objects():
+    grid = nf.psf.grid([[nf.psf.moffat(3 + 0.4 * (row + column), 25) for column in range(3)] for row in range(3)])
+    rng, scene = np.random.default_rng(1), np.full((240, 240), 50.0)
+    scene[tuple(rng.integers(0, 240, (2, 60)))] += 10 ** rng.uniform(4, 5, 60)
+    image, psf = problems.poisson_noise(nf.Convolution(grid, scene.shape) @ scene), nf.psf.moffat(3.8, 25)
+    result = nf.deconvolve(image, psf)
+    assert not result.plan.psf_correction.shares and len(result.sources) > 40

@@ -112,6 +112,7 @@ def test_tiles_overlap_by_the_core_of_a_telescopes_psf(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the result does not fit")  # the computed PSF lacks the microscope's aberrations
 def test_a_flat_background_under_a_stack_gets_no_moat(shared):
     import tifffile
 

@@ -34,7 +34,7 @@ def estimate(
     channel_axis: int | None = None,
     workers: int | None = None,
 ) -> Plan:
-    """Measure the noise, the background and the correction of the PSF, as `deconvolve` does before it restores an image.
+    """Measure the noise, the background and the correction of the PSF, as `deconvolve` does before its fit.
 
     The result is a `Plan`. Pass it to `deconvolve` as `plan=` to treat other frames from the same camera in the same
     way. The arguments are those of `deconvolve`. A plan stores no arrays, so you must pass the PSF, `mask`, `weights`

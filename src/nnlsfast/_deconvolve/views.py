@@ -154,7 +154,7 @@ class _Joint:
             return blank_result(frames[0], settings.method.name)
         lit = [k for k, one in usable.items() if np.nanmin(data := one.with_nan()) < np.nanmax(data)] or [min(usable)]
         way = way_of(settings)
-        models = {k: way.model(frames[k], self.series[k].plan_for(index, frames[k])) for k in lit}
+        models = {k: way.model(frames[k], _for_a_view(self.series[k].plan_for(index, frames[k]))) for k in lit}
         first, matches = lit[0], dict[int, Match]()
         for k in lit:  # the first view may be the one that does not match
             if 2 * (len(matches) + 1) <= len(lit):
@@ -183,6 +183,12 @@ class _Joint:
         backgrounds = [one.frame.background for one in models.values()]
         is_known = all(one is not None for one in backgrounds) and any(map(np.any, backgrounds))
         return found._replace(level=0.0) if found and is_known else found
+
+
+def _for_a_view(plan: Plan) -> Plan:
+    """A wrong correction of one view's PSF would also spoil what the others show, so only a certain one is applied."""
+    is_presumed = (own := plan.psf_correction) and own.shares and not own.is_certain
+    return dataclasses.replace(plan, psf_correction=None) if is_presumed else plan
 
 
 def _in_units_of(first: Model, view: Model, found: Match) -> Model:

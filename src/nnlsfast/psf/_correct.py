@@ -38,6 +38,7 @@ class Mixture(NamedTuple):
 
     shares: tuple[float, ...] = ()
     scales: tuple[tuple[float, ...], ...] = ()
+    is_certain: bool = False  # whether no extended scene could have this spectrum under the PSF itself
 
     def of(self, psf: Psf) -> Psf:
         copies = (share * shrunk(psf, scales) for share, scales in zip(self.shares, self.scales, strict=True))
@@ -58,7 +59,7 @@ def shrunk(psf: Psf, scales: Sequence[float]) -> Psf:
 def correction(spectrum: Spectrum, psf: Psf, noise: float = 0.0) -> Mixture:
     """Empty if the spectrum does not contradict the PSF. `noise` is the least that its standard deviation can be."""
     passed = functools.cache(lambda scale: spectrum.passed(shrunk(psf, [scale] * psf.ndim)))
-    shares = np.tile(SCALES == 1, (psf.ndim, 1)).astype(float)
+    shares, is_certain = np.tile(SCALES == 1, (psf.ndim, 1)).astype(float), False
     for axis in range(psf.ndim):
         if spectrum.shape[axis] < MIN_LENGTH or psf.shape[axis] == 1:
             continue
@@ -70,9 +71,9 @@ def correction(spectrum: Spectrum, psf: Psf, noise: float = 0.0) -> Mixture:
         def modulus(scale: float, bands: Bands = bands, is_clear: Array = is_clear) -> Array:
             return np.sqrt(np.maximum(bands.means(passed(scale))[is_clear], np.finfo(float).eps))
 
-        found = _shares(amplitudes[is_clear], bands.means(spectrum.radius)[is_clear], modulus)
-        shares[axis] = shares[axis] if found is None else found
-    return _joined(shares)
+        if found := _shares(amplitudes[is_clear], bands.means(spectrum.radius)[is_clear], modulus):
+            shares[axis], is_certain = found[0], is_certain or found[1]
+    return _joined(shares)._replace(is_certain=is_certain)
 
 
 def _scene_amplitudes(power: Array, sizes: Array, least_noise: float) -> tuple[Array, Array]:
@@ -87,27 +88,28 @@ def _without_dips(values: Array) -> Array:
     return scipy.ndimage.grey_closing(values, 3, mode="nearest")
 
 
-def _shares(amplitudes: Array, radii: Array, modulus: Callable[[float], Array]) -> Array | None:
-    """Of each of the `SCALES`, or None to leave the PSF alone. `modulus` is that of a copy's transfer function."""
+def _shares(amplitudes: Array, radii: Array, modulus: Callable[[float], Array]) -> tuple[Array, bool] | None:
+    """Of each of the `SCALES` and whether that is certain, or None. `modulus` is that of a copy's transfer function."""
     if np.any(amplitudes > _PERIODIC * np.minimum.accumulate(_without_dips(amplitudes))):
         return None
     needed = _without_dips(amplitudes / modulus(1.0))
     if np.std(np.log(needed[radii >= min(_COARSE / 2, radii[-_MIN_BANDS])])) < _WHITE:
         return None
     is_coarse = (radii < _COARSE) | (np.arange(len(radii)) < _MIN_BANDS - 1)
-    slope = np.clip(-2 * np.polyfit(np.log(radii[is_coarse]), np.log(needed[is_coarse]), 1)[0], _LEAST_SLOPE, _STEEPEST)
-    flattened = needed * radii ** (slope / 2)
-    presumed = _rise(flattened)
+    slope = _LEAST_SLOPE
+    if np.count_nonzero(~is_coarse) >= _MIN_BANDS:
+        slope = np.clip(-2 * np.polyfit(np.log(radii[is_coarse]), np.log(needed[is_coarse]), 1)[0], slope, _STEEPEST)
+    presumed, certain = (_rise(needed * radii ** (one / 2)) for one in (slope, _LEAST_SLOPE))
     # A scene may have a peak, as a grating does, but the fault of a PSF lasts to the highest frequency.
     scatter = np.std(np.diff(np.log(amplitudes / modulus(1.0) * radii ** (slope / 2)))) / np.sqrt(2)
     if np.log(presumed[-max(len(radii) // 4, 2) :]).min() <= scatter:
         return None
     # That the scene keeps its own slope is only a presumption, so it may take the PSF no farther than the first copy.
     gains = np.transpose([modulus(scale) / modulus(1.0) for scale in SCALES.tolist()])
-    lift = np.maximum(_rise(needed * radii ** (_LEAST_SLOPE / 2)), np.minimum(presumed, gains[:, 1]))
+    lift = np.maximum(certain, np.minimum(presumed, gains[:, 1]))
     equations = np.vstack([gains / lift[:, None], np.full(len(SCALES), _UNIT_SUM)])
     shares = scipy.optimize.nnls(equations, np.r_[np.ones(len(lift)), _UNIT_SUM])[0]
-    return shares / shares.sum()
+    return shares / shares.sum(), bool(np.log(certain[-1]) > scatter)
 
 
 def _rise(values: Array) -> Array:

@@ -25,8 +25,7 @@ _MIN_STARS = 5
 _STAR_SCATTER = 0.08  # of the widths, in the median: undersampled stars reach 0.06, and knots or a texture exceed 0.1
 _STAR_MARGIN = 1.6  # times the width that the spectrum shows, or a pixel: wider sources are not points
 _WIDEST = 8.0  # pixels: the sigma for which the first windows are large enough
-_STEEPEST = 3.0  # the power of a scene falls at most as this power of the frequency, which is that of sharp edges
-_NO_BLUR = 3.5  # a fall as steep as this power is still no sign of blur, if it does not bend
+_STEEPER = 0.5  # in the slope of the power: a fall so much steeper than a scene's is no sign of blur, unless it bends
 _MAX_WEIGHT = 200  # frequencies: the model is only roughly true, so no band may count for much more than another
 _EVIDENCE = 10.0  # in the log-likelihood: by this much a blur must explain the spectrum better than none
 _LEAST_SIGMA = 0.6  # pixels: the pixels' own area and the scene's texture can imitate a narrower blur
@@ -161,8 +160,9 @@ def _sigma(spectrum: Spectrum, axes: Sequence[int]) -> float:
         return float(weights @ (log_model + ratio)), np.r_[pull @ (1 - share), terms @ (pull * share)]
 
     def fit(sigma: float) -> Any:
-        bounds = [(-50, 5), (-50, 50), (0, _STEEPEST), (0, (1 / frequency[0] / 2) ** 2)]
-        bounds[2:] = bounds[2:] if sigma else [(0, _NO_BLUR), (0, 0)]
+        steepest = len(spectrum.shape) + 1  # the slope that objects with sharp edges have, by Porod's law
+        bounds = [(-50, 5), (-50, 50), (0, steepest), (0, (1 / frequency[0] / 2) ** 2)]
+        bounds[2:] = bounds[2:] if sigma else [(0, steepest + _STEEPER), (0, 0)]
         start = [math.log(power.min()), 0.0, 2.0, sigma**2]
         return scipy.optimize.minimize(misfit, start, jac=True, bounds=bounds)
 

@@ -25,6 +25,7 @@ Array = NDArray[Any]
 _UNBLURRED = 0.25  # pixels: along an axis with a smaller sigma, each slice has a floor of its own
 _CLEAR = 2  # blocks from a bright object to where its core has faded
 _RINGS = 4  # blocks from a bright object to its last ring, which is also the widest valley that the blur has filled
+_CROWDED = 2.5  # times the minimum: a block beside one so bright holds mostly the blurred light of that one
 _MIN_WEIGHT = 0.25  # of a typical block's: one with less, as under a subtracted star, says nothing of the level
 _DEPTH, _VALLEY_DEPTH = 0.5, 2.0  # how far the scene may lie under the minimum, as shares of it and of its valley
 _SLIGHT = 1e-3  # of the PSF's light: wings with less do not raise the minimum
@@ -67,12 +68,14 @@ def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int |
 
     means = _weighted_means(model, blocks, dtype) / unit
     low = running(np.fmin, means, _CLEAR)
+    farther = running(np.fmin, low, _RINGS - _CLEAR)
+    is_crowded = running(np.fmin, running(np.fmax, means, 1), _CLEAR) > _CROWDED * low
     if (wings := _wings(frame.psf.values, tuple(own.side for own in blocks), means.shape)) is not None:
         # The wings of bright light raise the minimum. The data are blurred already, so this takes off too much.
         spill = wings.apply(np.fmax(means, 0), workers=workers)
-        farther = (1 - wings.gain) * running(np.fmin, low, _RINGS - _CLEAR)
+        farther *= 1 - wings.gain
         low = np.fmax(running(np.fmin, means - spill, _CLEAR), farther)
-    if not (low := np.fmax(low, 0)).any():
+    if not (low := np.fmax(np.where(is_crowded, farther, low), 0)).any():
         return np.zeros(blur.x_shape, dtype)
 
     valley = running(np.minimum, running(np.maximum, low, _RINGS), _RINGS) - low
@@ -83,8 +86,6 @@ def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int |
     with np.errstate(over="ignore"):
         floor = low - depth / (1 + np.square(np.square(ringing / np.maximum(depth, np.finfo(dtype).tiny))))
     floor = np.maximum(scipy.ndimage.uniform_filter(floor, 3, mode="nearest", axes=blurred), 0).astype(dtype)
-    if frame.usable is not None:  # a gap may hide any darkness, which another view may show
-        floor *= _block_means(frame.usable.astype(dtype), blocks) >= _MIN_WEIGHT
     for axis, own in reversed(list(enumerate(blocks))):
         floor = _interpolated(floor, own.places(np.arange(blur.x_shape[axis]) - blur.frame[axis].start), axis)
     return floor

@@ -1,6 +1,7 @@
 """Restore a frame by the default method: correct the PSF, take off the point sources, and fit what is left."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -88,7 +89,7 @@ def restore(
     if settings.fits_only_sources:
         result = sky_alone(models, settings)
     else:
-        light = found.light.reshape(-1, *shape)[0] if found else 0.0
+        light = list(found.light.reshape(-1, *shape)) if found else [0.0] * len(models)
         result = _extended(models, light, settings, last, lambda x: show(with_sources(x)), shared.sky_excess)
     psf, factors = first.frame.psf.widened(each[0]), each[0].tolist() if found or first.frame.psf.widths else []
     result = dataclasses.replace(
@@ -115,7 +116,7 @@ def _with_psf(view: Model, factors: NDArray[np.float64]) -> Model:
 def _extended(
     models: Sequence[Model], taken: Any, settings: ImageSettings, last: LastRun, show: Show, excess: float | None
 ) -> Result:
-    """Fit the extended emission. `taken` is the light of the sources, which the first view has lost."""
+    """Fit the extended emission. `taken` is the light of the sources, which each view has lost."""
     noise, smoothing = settings.noise, settings.smoothing
     if all(one.frame.psf.values.size == 1 for one in models):  # nothing is amplified, so nothing need be held back
         models, smoothing = [one.above_background() for one in models], _UNBLURRED * smoothing
@@ -125,7 +126,8 @@ def _extended(
         models = _counted(models, 0.0 if settings.noise == "poisson" else None)
     restoration = Restoration(models, noise, settings, last, least_photons=PHOTON_FLOOR)
     term, blur, run = restoration.term, restoration.blur, restoration.run
-    floor = run.backend.operand(local_floor(models[0], taken, blur, run, settings.workers))
+    floors = (local_floor(*view, blur, run, settings.workers) for view in zip(models, taken, strict=True))
+    floor = run.backend.operand(functools.reduce(np.minimum, floors))  # one view may show darkness that another hides
     problem = Problem(term.noise, term.misfit_unit, term.coverage, smoothing, floor)
     result = restoration.minimise(Settled.under(blur.psf, term.misfit_unit), {"problem": problem}, show)
     if excess or (excess is None and restoration.has_empty_sky):

@@ -11,6 +11,7 @@ import numpy as np
 from nnlsfast._deconvolve.estimate.bad_pixels import without_bad_pixels
 from nnlsfast._deconvolve.estimate.camera import Camera, measure_noise
 from nnlsfast._deconvolve.estimate.negatives import unclipped, unwrapped
+from nnlsfast._deconvolve.estimate.noise import correlation
 from nnlsfast._deconvolve.estimate.patches import Patch
 from nnlsfast._deconvolve.estimate.seams import with_steps
 from nnlsfast._deconvolve.estimate.sky import planned_sky
@@ -29,7 +30,8 @@ def make_plan(patches: Sequence[Patch], shape: tuple[int, ...], camera: Camera) 
     """Measure the noise and the sky on patches from frames of that `shape`, which are already inspected."""
     frames = [patch.frame for patch in patches]
     stack, is_asked = _stacked(frames), frames[0].background is None
-    plan = measure_noise(stack, _is_first(frames), shape, camera)
+    ratio = correlation(np.array([patch.deep.light() for patch in patches]), stack.psf.values)
+    plan = measure_noise(stack, _is_first(frames), ratio, shape, camera)
     light = np.where(stack.data == plan.saturation, np.nan, stack.light().astype(float) - (plan.background or 0.0))
     sky = planned_sky(light, [one.corner for one in frames], plan.sigma * math.sqrt(plan.correlation), is_asked)
     slices = min(frames, key=lambda one: (one.index, one.corner)).slices

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnlsfast._constants import DISTINCT, SAMPLES
-from nnlsfast._deconvolve.estimate.noise import correlation, noise_map, spacing_for
+from nnlsfast._deconvolve.estimate.noise import noise_map, spacing_for
 from nnlsfast._deconvolve.frames import Frame, is_array
 from nnlsfast._plan import Plan
 from nnlsfast._terms.noise import Noise, estimate_noise, saturation_level
@@ -33,10 +33,12 @@ class Camera(NamedTuple):
         return cls(electrons_per_count, check.number(read_noise, "read_noise", closed=True) if is_number else None)
 
 
-def measure_noise(patches: Frame, is_first: Any, shape: tuple[int, ...], camera: Camera) -> Plan:
-    """A plan without a sky. The `patches` lie along a first axis, and `is_first` marks each pixel in only one."""
-    psf, usable = patches.psf.values, ~np.isnan(patches.with_nan())
-    ratio = correlation(patches.light(), psf)
+def measure_noise(patches: Frame, is_first: Any, ratio: float, shape: tuple[int, ...], camera: Camera) -> Plan:
+    """A plan without a sky, for noise whose `correlation` is that `ratio`.
+
+    The `patches` lie along a first axis, and `is_first` marks each pixel in only one.
+    """
+    usable = ~np.isnan(patches.with_nan())
     is_weighted = np.ndim(patches.weights) and bool(np.ptp(np.asarray(patches.weights, float)[usable]))
     known = Plan(
         1.0,

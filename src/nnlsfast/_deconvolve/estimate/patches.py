@@ -20,14 +20,15 @@ class Patch(NamedTuple):
     chance: bytes  # a hash of its position, which gives a repeatable random order
     peak: float
     darkness: float
+    deep: Frame  # the piece with a plane on each side, which shows what the planes share
 
 
 def patch_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Three planes deep at most. A small frame counts whole, since overlapping patches would count pixels twice."""
+    """Within a plane. A small frame counts whole, since overlapping patches would count pixels twice."""
     if math.prod(shape) <= PATCHES * PATCH**2 // 2:
         return shape
     axes = plane_axes(shape, len(DIFFERENCE))
-    return tuple(min(n, PATCH ** (3 - len(axes)) if k in axes else 3) for k, n in enumerate(shape, -len(shape)))
+    return tuple(min(n, PATCH ** (3 - len(axes))) if k in axes else 1 for k, n in enumerate(shape, -len(shape)))
 
 
 def spread_over(frames: Sequence[Any]) -> list[Any]:
@@ -51,7 +52,14 @@ def sample(frame: Frame, patch: tuple[int, ...], count: int = PATCHES) -> list[P
         place = frame.index, tuple(start + k for start, k in zip(frame.corner, corner, strict=True))
         found += [(corner, hashlib.sha256(repr(place).encode()).digest(), float(peak), -float(low))] * bool(peak >= low)
     windows = ((tuple(map(slice, corner, np.add(corner, patch))), scores) for corner, *scores in chosen(found, count))
-    return [Patch(frame.window(window), *scores) for window, scores in windows]
+    return [_patch(frame, window, scores) for window, scores in windows]
+
+
+def _patch(frame: Frame, window: tuple[slice, ...], scores: Sequence[Any]) -> Patch:
+    piece, first = frame.window(window), min(max(window[0].start - 1, 0), frame.shape[0] - 3)
+    deep = frame.window((slice(first, first + 3), *window[1:])) if piece.shape[0] == 1 and first >= 0 else piece
+    chance, peak, darkness = scores
+    return Patch(piece, chance, peak, darkness, deep)
 
 
 def chosen(patches: Iterable[Any], count: int = PATCHES) -> list[Any]:

@@ -74,8 +74,12 @@ def show_the_psf(rows: Array) -> bool:
     if len(rows) < tuned.MIN_STARS:
         best = mean_flux(rows)[0].argmax()
         return bool((np.abs(sizes[best]) + errors[best] < _SAME_SIZE).all() and not excess_chi2(rows)[best].any())
-    deviations = np.abs(sizes - np.median(sizes, axis=0)) / np.hypot(errors, tuned.PSF_UNCERTAINTY)
-    return bool(np.median(deviations) < _MAX_DEVIATION)
+    spread = np.hypot(errors, tuned.PSF_UNCERTAINTY)
+    # Where the PSF varies over the frame, only neighbours share a size.
+    nearest = scipy.spatial.cKDTree(rows["place"]).query(rows["place"], 2)[1][:, 1]
+    from_all = np.abs(sizes - np.median(sizes, axis=0)) / spread
+    from_nearest = np.abs(sizes - sizes[nearest]) / np.hypot(spread, spread[nearest])
+    return bool(min(np.median(from_all), np.median(from_nearest)) < _MAX_DEVIATION)
 
 
 def refine_gains(field: SourceList, rows: Array) -> bool:
