@@ -51,3 +51,12 @@ def test_spitzers_stars_have_no_deep_rings(shared):
         for r, c in np.argwhere(is_star[14:-14, 14:-14])
     ]
     assert len(dips) > 500 and np.percentile(dips, 90) < 0.2 and np.percentile(dips, 99) < 0.5
+
+
+def test_a_start_under_the_floor_wastes_no_step(rng):
+    """Noise takes the data's local mean under the floor beside bright objects."""
+    scene = 1000 * nf.problems.cells((170, 180)) + 20
+    psf = nf.psf.gaussian((3.2, 0.9), 27)
+    result = nf.deconvolve(rng.poisson(nf.problems.observe(scene, psf)[0]), psf)
+    assert result.history["objective"][1] < result.history["objective"][0]
+    assert result.n_matvec < 3 * result.nit

@@ -92,8 +92,8 @@ def _start(
 ) -> None:
     """`x` is the data's local mean. The curvature there stays, so a peak moves faster as it grows, as in RL."""
     real, light, bend = type(unit), x[i] / scales[0], scales[1]
-    u[i] = _root(light, bend)
     floor[i] = _root(floor[i] / scales[0], bend)
+    u[i] = larger(floor[i], _root(light, bend))
     curve[i] = unit * (at(seen, i) + real(tuned.HOLD_BELOW)) * (real(1) + bend * light) / (real(1) + growth * light)
 
 

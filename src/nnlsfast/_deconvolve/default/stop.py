@@ -14,7 +14,7 @@ from nnlsfast._solve.stopping.base import Check, Rule
 _STEPS = 20, 25  # for an image or a signal, and for a volume: by then a frame of ordinary brightness has settled
 _HAZE_POWER = 2 / 3  # the number of steps grows as this power of the contrast that is lost to haze
 _MOST = 2  # times those steps, for a frame that has not settled
-_SHARE = 0.2  # of the misfit: one that falls by less is held up by an error in the PSF, which more steps would amplify
+_SHARE = 0.15  # of the misfit: one that falls by less is held up by an error in the PSF, which more steps amplify
 _SETTLED = 0.1  # in the reduced chi-square: a smaller gain from one update of the weights to the next is not pursued
 
 
