@@ -53,13 +53,13 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     if is_white or axes != [-2, -1] or psf.ndim < 3 or data.shape[-3] < 3 or contrast_kept(psf) == 1:
         return 1.0
     # A widefield PSF passes some light at every scale of a plane, but its coarse light is nearly the same in the next.
-    # So a difference of planes whose spectrum is level at those scales shows the noise.
+    # So a difference of planes whose spectrum is level at those scales shows the noise. The taper spreads slower light
+    # over the first ring.
     if (power := _quiet_spectrum(np.diff(data, 2, axis=-3), taper)) is None:
         return 1.0
-    coarse = [power[rings == k].mean() for k in range(1, round(_COARSE * min(shape)) + 1)]
-    is_noise = max(coarse) < DISTINCT * min(coarse) and min(coarse) > DISTINCT * np.average(
-        power, weights=finest_weights
-    )
+    coarse = [power[rings == k].mean() for k in range(2, max(round(_COARSE * min(shape)), 3) + 1)]
+    finest = np.average(power, weights=finest_weights)
+    is_noise = max(coarse) < DISTINCT * min(coarse) and min(coarse) > DISTINCT * finest
     return _over_variance(min(coarse), power, rings) if is_noise else 1.0
 
 
