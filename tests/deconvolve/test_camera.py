@@ -137,3 +137,15 @@ def test_a_visible_misfit_gives_a_warning_that_the_right_psf_does_not(rng):
 def test_a_clipped_black_level_is_named(shared):
     with pytest.warns(UserWarning, match=r"does not fit.*of its pixels are zero.*black level"):
         nf.deconvolve(nf.io.read(shared / "data/formats/cluster.nd2"))
+
+
+@pytest.mark.parametrize("planes", [2, 4, 16])
+def test_correlated_noise_is_not_amplified_under_a_widefield_psf(planes, rng):
+    """Such a PSF passes some light at every scale of a plane, so one plane cannot tell that noise from the scene."""
+    psf = nf.psf.widefield(1.2, 520, (300, 110, 110), index=1.33, shape=(15, 31, 31))
+    blurred, truth = problems.observe(problems.texture((planes + 14, 94, 94)), psf)
+    noise = ndimage.gaussian_filter(rng.normal(size=blurred.shape), (0, 0.6, 0.6))
+    image = blurred + 0.002 * blurred.max() * noise / noise.std()
+    result = nf.deconvolve(image, psf)
+    assert result.plan.correlation > 2
+    assert relative_error(result.x + result.background, truth) < relative_error(image, truth)

@@ -17,7 +17,8 @@ from nnlsfast.psf._correct import SCALES
 
 _STRIDE = 3  # windows this far apart have nearly independent noise
 _CHECKED = 2**11  # windows, which give a frame's variance to 3%
-_COARSE = 0.125  # cycles a pixel, below which resampling leaves the noise about as it was
+_FIRST_RING = 2  # cycles in a block: the taper spreads slower light over the ring before it
+_COARSE = 0.25  # cycles a pixel, below which resampling leaves the noise about as it was
 _FINE = 0.4  # cycles a pixel: a spectrum that is flat from here on shows white noise
 
 
@@ -50,17 +51,19 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     is_white = power[rings == round(_FINE * min(shape))].mean() < DISTINCT * finest
     if _noise_power_bound(power, passed ** (SCALES[-1] ** 2 if is_white else NARROWER), rings) > DISTINCT * finest:
         return _over_variance(max(_noise_power_bound(power, passed, rings), finest), power, rings)
-    if is_white or axes != [-2, -1] or psf.ndim < 3 or data.shape[-3] < 3 or contrast_kept(psf) == 1:
+    if is_white or axes != [-2, -1] or psf.ndim < 3 or data.shape[-3] < 2 or contrast_kept(psf) == 1:
         return 1.0
     # A widefield PSF passes some light at every scale of a plane, but its coarse light is nearly the same in the next.
-    # So a difference of planes whose spectrum is level at those scales shows the noise. The taper spreads slower light
-    # over the first ring.
-    if (power := _quiet_spectrum(np.diff(data, 2, axis=-3), taper)) is None:
+    # So a difference of planes whose spectrum is level over an octave shows the noise.
+    if (power := _quiet_spectrum(np.diff(data, min(data.shape[-3] - 1, 2), axis=-3), taper)) is None:
         return 1.0
-    coarse = [power[rings == k].mean() for k in range(2, max(round(_COARSE * min(shape)), 3) + 1)]
-    finest = np.average(power, weights=finest_weights)
-    is_noise = max(coarse) < DISTINCT * min(coarse) and min(coarse) > DISTINCT * finest
-    return _over_variance(min(coarse), power, rings) if is_noise else 1.0
+    finest, first = np.average(power, weights=finest_weights), _FIRST_RING
+    while 2 * first <= _COARSE * min(shape):
+        octave = [power[rings == k].mean() for k in range(first, 2 * first + 1)]
+        if max(octave) < DISTINCT * min(octave) and min(octave) > DISTINCT * finest:
+            return _over_variance(float(np.median(octave)), power, rings)
+        first *= 2
+    return 1.0
 
 
 def _over_variance(noise: float, power: NDArray[Any], rings: NDArray[Any]) -> float:
