@@ -82,7 +82,7 @@ _SHARED: dict[Any, tuple[Any, ...]] = {
     sensitivity._classify: (V, R, R, R),
     sensitivity._deficit: (V, OPERAND),
     sensitivity._shifted: (V, V, OPERAND, R),
-    sensitivity._start: (V, OPERAND, R, R, B),
+    sensitivity._start: (V, OPERAND, R, R, R, B),
     iterate._hold: (V, V),
     iterate._move: (V, V, R, BOUNDS),
     iterate._take_step: (V, V, V, V, R, R, B, BOUNDS, [(V, N, R, V), (V, N, R, R), (R, N, R, R)]),

@@ -140,12 +140,12 @@ def test_a_clipped_black_level_is_named(shared):
 
 
 @pytest.mark.parametrize("planes", [2, 4, 16])
-def test_correlated_noise_is_not_amplified_under_a_widefield_psf(planes, rng):
+def test_correlated_noise_is_not_amplified_under_a_widefield_psf(planes):
     """Such a PSF passes some light at every scale of a plane, so one plane cannot tell that noise from the scene."""
-    psf = nf.psf.widefield(1.2, 520, (300, 110, 110), index=1.33, shape=(15, 31, 31))
-    blurred, truth = problems.observe(problems.texture((planes + 14, 94, 94)), psf)
-    noise = ndimage.gaussian_filter(rng.normal(size=blurred.shape), (0, 0.6, 0.6))
-    image = blurred + 0.002 * blurred.max() * noise / noise.std()
+    psf = nf.psf.widefield(1.3, 500, (300, 120, 120), (19, 33, 33))
+    blurred, truth = problems.observe(problems.texture((planes + 18, 96, 96)), psf)
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=blurred.shape), (0, 0.6, 0.6))
+    image = blurred + 0.015 * blurred.max() * noise / noise.std()
     result = nf.deconvolve(image, psf)
     assert result.plan.correlation > 2
     assert relative_error(result.x + result.background, truth) < relative_error(image, truth)

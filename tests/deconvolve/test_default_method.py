@@ -279,3 +279,10 @@ def test_a_very_wide_psf_gives_no_speckle():
     blurred, truth = problems.observe(1000 * problems.cells((280, 280)) + 5, psf / psf.sum())
     image = problems.poisson_noise(blurred).astype(np.float32)
     assert relative_error(deconvolve(image, psf).x, truth) < 0.9 * relative_error(image, truth)
+
+
+def test_the_result_does_not_depend_on_the_precision():
+    psf = nf.psf.gaussian(1.5, 15)
+    image = nf.problems.poisson_noise(nf.problems.observe(900 * nf.problems.cells((70, 70)) + 20, psf)[0])
+    single, double = (nf.deconvolve(image.astype(dtype), psf).x for dtype in (np.float32, np.float64))
+    assert np.linalg.norm(single - double) < 1e-4 * np.linalg.norm(double)

@@ -212,7 +212,7 @@ def test_bad_keywords_are_named(keywords, cause):
         ('{"schema": 1, "sigma": 1, "offset": -1e200}', "level of plan"),
         ('{"schema": 1, "sigma": 1, "subtracts_sky": "false"}', "plan.subtracts_sky must be True or False"),
         ('{"schema": 1, "sigma": 1, "shape": ["64"]}', "plan.shape"),
-        ('{"schema": 2, "sigma": 1, "psf_correction": ["", [1], [[0, 1]], []]}', "plan.psf_correction"),
+        ('{"schema": 2, "sigma": 1, "psf_correction": ["", [1], [[0, 1]], false, []]}', "plan.psf_correction"),
     ],
 )
 def test_bad_json_is_named(text, cause):

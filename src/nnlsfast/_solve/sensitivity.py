@@ -5,6 +5,8 @@ Borders, masks and weights keep it from being 1. A negative sign marks the unkno
 
 import math
 
+import numpy as np
+
 from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, larger
 from nnlsfast._solve.objective import Objective
@@ -34,11 +36,11 @@ def _shifted(i: int, out: Vector, back: Vector, values: Operand, shift: Real) ->
 
 
 @kernel()
-def _start(i: int, x: Vector, values: Operand, flat: Real, least: Real, everywhere: bool) -> None:
+def _start(i: int, x: Vector, values: Operand, flat: Real, least: Real, faint: Real, everywhere: bool) -> None:
     seen = at(values, i)
     if seen == 0:
         x[i] = seen
-    elif (seen < 0 or everywhere) and abs(seen) > type(seen)(TINY):
+    elif (seen < 0 or (everywhere and seen > faint)) and abs(seen) > type(seen)(TINY):
         x[i] = larger(least, x[i] / abs(seen))
     else:
         x[i] = flat
@@ -52,6 +54,7 @@ class Sensitivity:
         self._memory: Vector = None
         self.values: Operand = 1.0
         self.total, self.norm, self.holds = 0.0, 0.0, False
+        self._faint = 0.0
 
     def measure(self, hold_below: float | None) -> None:
         """For the current weights. With None, no unknown is held."""
@@ -67,6 +70,8 @@ class Sensitivity:
         objective.adjoint(weights, values)
         (peak,) = (most,) if objective.operator.repeats_border else self._run(vectors.peak, values)
         noise = 0.0 if objective.operator.keeps_zeros else _NOISE_ROUNDINGS * backend.eps * peak
+        # A start must not depend on the precision, so it uses no local mean that float32 could not give.
+        self._faint = noise / backend.eps * float(np.finfo(np.float32).eps)
         unseen = TINY if hold_below is None else 0.0
         self.total, square, held = self._run(_classify, values, noise, (hold_below or 0.0) * peak, unseen)
         self.values, self.norm, self.holds = values, math.sqrt(square), held > 0
@@ -83,4 +88,4 @@ class Sensitivity:
 
     def start(self, x: Vector, flat: float, least: float, everywhere: bool) -> None:
         """From `AᵀW(y - b)` in `x`: the data's local mean where held, or everywhere, and otherwise `flat`."""
-        self._run(_start, x, self.values, flat, least, everywhere)
+        self._run(_start, x, self.values, flat, least, self._faint, everywhere)

@@ -49,21 +49,22 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     # The real blur may be narrower, so that its transfer function falls more slowly. Resampling leaves no white noise
     # at the finest scales, so above such a floor even a much narrower blur is the likelier cause.
     is_white = power[rings == round(_FINE * min(shape))].mean() < DISTINCT * finest
+    ratio = 1.0
     if _noise_power_bound(power, passed ** (SCALES[-1] ** 2 if is_white else NARROWER), rings) > DISTINCT * finest:
-        return _over_variance(max(_noise_power_bound(power, passed, rings), finest), power, rings)
+        ratio = _over_variance(max(_noise_power_bound(power, passed, rings), finest), power, rings)
     if is_white or axes != [-2, -1] or psf.ndim < 3 or data.shape[-3] < 2 or contrast_kept(psf) == 1:
-        return 1.0
+        return ratio
     # A widefield PSF passes some light at every scale of a plane, but its coarse light is nearly the same in the next.
     # So a difference of planes whose spectrum is level over an octave shows the noise.
     if (power := _quiet_spectrum(np.diff(data, min(data.shape[-3] - 1, 2), axis=-3), taper)) is None:
-        return 1.0
+        return ratio
     finest, first = np.average(power, weights=finest_weights), _FIRST_RING
     while 2 * first <= _COARSE * min(shape):
         octave = [power[rings == k].mean() for k in range(first, 2 * first + 1)]
         if max(octave) < DISTINCT * min(octave) and min(octave) > DISTINCT * finest:
             return _over_variance(float(np.median(octave)), power, rings)
         first *= 2
-    return 1.0
+    return ratio
 
 
 def _over_variance(noise: float, power: NDArray[Any], rings: NDArray[Any]) -> float:
