@@ -78,7 +78,7 @@ def deconvolve_views(
         `offsets`, the views are not checked against each other.
     plan
         One plan for all views, or the plan of an earlier result, which holds one for each view.
-    background, mask, weights
+    background, mask, weights, read_noise
         One value for all views, or a list with one for each. If no background is given, the background level of each
         view is matched to that of the first.
     """
