@@ -87,8 +87,10 @@ def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int |
         floor = low - depth / (1 + np.square(np.square(ringing / np.maximum(depth, np.finfo(dtype).tiny))))
     floor = np.maximum(scipy.ndimage.uniform_filter(floor, 3, mode="nearest", axes=blurred), 0).astype(dtype)
     for axis, own in reversed(list(enumerate(blocks))):
-        floor = _interpolated(floor, own.places(np.arange(blur.x_shape[axis]) - blur.frame[axis].start), axis)
-    return floor
+        floor = _interpolated(floor, own.places(np.arange(own.length)), axis)
+    everywhere = np.zeros(blur.x_shape, dtype)  # the data do not show how dark the scene is beyond the frame
+    everywhere[blur.frame] = floor
+    return everywhere
 
 
 def _weighted_means(model: Model, blocks: list[_Blocks], dtype: Any) -> Array:
