@@ -55,8 +55,9 @@ class Store:
             raise FileExistsError("out holds another array: choose a new place, or pass that array itself to fill it")
 
     def require_same(self, **found: Any) -> None:
-        for name, value in json.loads(json.dumps(found)).items() if self.record else ():
-            if stores.recorded(self.record["run"])[name] != value:
+        recorded = stores.recorded(self.record["run"]) if self.record else {}
+        for name, value in json.loads(json.dumps(found)).items() if recorded else ():
+            if recorded[name] != value:
                 raise OtherRunError(
                     f"holds a run with another {name}, so it cannot be resumed",
                     "pass the same input and settings, or choose a new place",

@@ -32,9 +32,8 @@ class Part(NamedTuple):
 
     frame: Index
     window: Window
-    inputs: list[
-        Any
-    ]  # for the data, the background, the weights, the read noise and each mask: a `Reader`, a number or None
+    # For the data, the background, the weights, the read noise and each mask: a `Reader`, a number or None.
+    inputs: list[Any]
 
 
 class Worker:
