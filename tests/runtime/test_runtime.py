@@ -84,3 +84,10 @@ def test_limits_of_the_process_own_cgroup_and_its_parents(version, cgroups):
 def test_a_system_with_no_cgroups_or_rlimit_has_its_whole_memory(cgroups, monkeypatch):
     monkeypatch.delattr(psutil.Process, "rlimit", raising=False)
     assert machine.usable_memory() == psutil.virtual_memory().total
+
+
+def test_python_reads_no_freed_memory_while_it_exits(python):
+    """With these settings glibc overwrites whatever is freed, so such a read crashes every time."""
+    script = "import nnlsfast as nf; nf.nnls([[1.0]], [1.0]); nf.deconvolve(nf.problems.spacecraft(), nf.psf.airy(3))"
+    tunables = "glibc.malloc.tcache_count=0:glibc.malloc.perturb=255"
+    assert python(script, check=False, PYTHONMALLOC="malloc", GLIBC_TUNABLES=tunables).returncode == 0

@@ -40,6 +40,12 @@ def fail() -> NoReturn:
     raise RuntimeError("a compiled kernel failed; this is a bug in nnlsfast, please report it")
 
 
+def kept_for_good(value: Any) -> Any:
+    """For an object that C knows only by its address. Python frees even a module's globals while it ends."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(value))
+    return value
+
+
 # The table holds functions of Python's stable interface, `fail`, the size of an object's header, and then the types.
 _FUNCTIONS = (
     *("PyTuple_Size", "PyTuple_GetItem", "PyType_IsSubtype", "PyObject_IsTrue", "PyObject_GetItem", "Py_DecRef"),
@@ -53,12 +59,12 @@ _CODES |= {np.integer: INTEGER, np.bool_: BOOLEAN, object: OTHER}
 _TABLE = np.array(
     [
         *(ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value for name in _FUNCTIONS),
-        *(id(fail), object.__basicsize__),
+        *(id(kept_for_good(fail)), object.__basicsize__),
         *(word for kind, code in _CODES.items() for word in (id(kind), code)),
     ],
     np.int64,
 )
-binding.add_symbol(PYTHON_TABLE, _TABLE.ctypes.data)
+binding.add_symbol(PYTHON_TABLE, kept_for_good(_TABLE).ctypes.data)
 
 # Words after the header in NumPy's `PyArrayObject` and `PyArray_Descr`, which its C interface fixes for NumPy 2.
 _DATA, _NDIM, _SHAPE, _DTYPE, _FLAGS = 0, 1, 2, 5, 6
@@ -175,10 +181,15 @@ class _Method(ctypes.Structure):
 
 
 _TAKES_A_TUPLE = 1  # METH_VARARGS
-_methods: dict[Any, _Method] = {}  # Python keeps only their addresses
 _new_builtin = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.POINTER(_Method), ctypes.py_object, ctypes.c_void_p)(
     ("PyCFunction_NewEx", ctypes.pythonapi)
 )
+
+
+@functools.cache
+def _method(gate: Callable[[int, int, int], int]) -> Any:
+    address = Variant(gate, as_written=True).address()
+    return kept_for_good(_Method(gate.__name__.encode(), address, _TAKES_A_TUPLE, None))
 
 
 class _Addresses(dict[bytes, int]):
@@ -208,5 +219,4 @@ class Compiled:
         return self._builtin(call)
 
     def _builtin(self, gate: Callable[[int, int, int], int]) -> Any:
-        method = _Method(gate.__name__.encode(), Variant(gate, as_written=True).address(), _TAKES_A_TUPLE, None)
-        return _new_builtin(_methods.setdefault(gate, method), self._addresses, None)
+        return _new_builtin(_method(gate), self._addresses, None)

@@ -106,7 +106,7 @@ class _Pool:
 
     def renew(self) -> None:
         """Start afresh, as a forked child must: it inherits the control block but none of the threads."""
-        self.control = np.zeros(_LANES + _LINE * MAX_THREADS, np.int64)
+        self.control = calls.kept_for_good(np.zeros(_LANES + _LINE * MAX_THREADS, np.int64))
         self._address = self.control.ctypes.data
         self._system = system = ctypes.cdll.kernel32 if sys.platform == "win32" else ctypes.CDLL(None)
         yield_processor = system.SwitchToThread if sys.platform == "win32" else system.sched_yield
