@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nnlsfast._util import checks as check
 
 SCHEMA = 2
@@ -35,6 +37,11 @@ class PsfCorrection(NamedTuple):
     """Whether no extended scene could explain the frame under the PSF itself, rather than only no typical one."""
     widths: tuple[float, ...] = ()
     """If point sources decided instead, the factor on the PSF's width that they share along each axis."""
+
+    @property
+    def mean_widths(self) -> list[float]:
+        """Along each axis, the factor by which the mixture changes the PSF's width, in the mean over its light."""
+        return np.average(self.scales, 0, self.shares).tolist() if self.shares else []
 
 
 @dataclass(frozen=True)

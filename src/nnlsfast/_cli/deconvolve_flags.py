@@ -151,7 +151,6 @@ def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return dict(
         plan=arguments.plan and Plan.from_json(arguments.plan.read_bytes()),
         electrons_per_count=arguments.electrons_per_count,
-        read_noise=None,  # `inputs.gather` reads it, since it may be a file
         **{
             name: getattr(arguments, name)
             for name in ("smoothing", "method", "noise", "boundary", "device", "dtype", "workers")

@@ -11,7 +11,6 @@ import numpy as np
 from nnlsfast._cli import deconvolve_flags, protection, summary
 from nnlsfast._cli.inputs import Inputs
 from nnlsfast._deconvolve import notes
-from nnlsfast._deconvolve.default.correction import mean_widths
 from nnlsfast._deconvolve.estimate.camera import noise_estimates
 from nnlsfast._deconvolve.estimate.sky import surface
 from nnlsfast._tiled import deconvolve_tiled
@@ -84,12 +83,10 @@ def _decided(recipe: Any, noise: str) -> tuple[str, int | None, dict[str, float]
 def _notes(recipe: Any) -> tuple[str, ...]:
     if not recipe:
         return ()
-    widths = mean_widths(own) if (own := recipe.plan.psf_correction) else []
-    by_sources = notes.on_the_psf(recipe.shared.widths or [], "its point sources")
     return (
         *notes.on_slices(recipe.plan.slices, len(recipe.plan.shape)),
-        *notes.on_the_psf(widths, "its spectrum"),
-        *by_sources,
+        *notes.on_the_spectrum(recipe.plan.psf_correction),
+        *notes.on_the_sources(recipe.shared.widths or []),
     )
 
 

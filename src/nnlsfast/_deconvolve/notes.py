@@ -3,13 +3,21 @@
 from collections.abc import Sequence
 
 from nnlsfast._deconvolve.frames import Frame
-from nnlsfast._plan import Slice
+from nnlsfast._plan import PsfCorrection, Slice
 
 _MAX_NAMED = 10  # slices in a note, and notes on single frames
 _SLICES = "plane", "row", "column"
 
 
-def on_the_psf(factors: Sequence[float], witness: str) -> tuple[str, ...]:
+def on_the_spectrum(correction: PsfCorrection | None) -> tuple[str, ...]:
+    return _on_the_psf(correction.mean_widths if correction else [], "its spectrum")
+
+
+def on_the_sources(factors: Sequence[float]) -> tuple[str, ...]:
+    return _on_the_psf(factors, "its point sources")
+
+
+def _on_the_psf(factors: Sequence[float], witness: str) -> tuple[str, ...]:
     if all(round(factor, 2) == 1 for factor in factors):
         return ()
     widths = " x ".join(f"{factor:.2f}" for factor in factors)

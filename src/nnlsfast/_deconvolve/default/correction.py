@@ -62,11 +62,6 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
     return PsfCorrection(digest(psf.values), *mixture)
 
 
-def mean_widths(own: PsfCorrection) -> list[float]:
-    """Along each axis, the factor by which the mixture changes the PSF's width, in the mean over its light."""
-    return np.average(own.scales, 0, own.shares).tolist() if own.shares else []
-
-
 def corrected(psf: CleanPsf, own: PsfCorrection) -> CleanPsf:
     if not own.shares:
         return psf

@@ -110,7 +110,8 @@ def _wings(psf: Array, sides: tuple[int, ...], shape: tuple[int, ...]) -> Blur |
         distances = np.abs((np.arange(n) - n // 2) / side - np.arange(-reach, reach + 1)[:, None])
         psf = np.moveaxis(np.tensordot(np.maximum(1 - distances, 0), psf, (1, axis)), 0, axis)
     psf[tuple(slice(max(n // 2 - 1, 0), n // 2 + 2) for n in psf.shape)] = 0
-    return Blur(psf, shape, boundary="reflect") if psf.sum() > _SLIGHT else None
+    # The bands of a separable product would take longer to set up than this one transform takes.
+    return Blur(psf, shape, boundary="reflect", engine="fft") if psf.sum() > _SLIGHT else None
 
 
 def _along(values: Array, axis: int) -> tuple[int, ...]:

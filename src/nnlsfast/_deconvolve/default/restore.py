@@ -37,9 +37,9 @@ def model(frame: Frame, plan: Plan) -> Model:
     """With the corrected PSF, and with the noise raised wherever the frame shows more than the plan says."""
     widths = []
     if (own := plan.psf_correction) and correction.is_measured(plan, frame.psf):
-        widths = correction.mean_widths(own)
+        widths = own.mean_widths
         psf = correction.corrected(frame.psf, own)._replace(widths=own.widths)
-        frame = dataclasses.replace(frame, psf=psf, notes=(*frame.notes, *notes.on_the_psf(widths, "its spectrum")))
+        frame = dataclasses.replace(frame, psf=psf, notes=(*frame.notes, *notes.on_the_spectrum(own)))
     built = build_model(frame, plan)
     noise = _reaching_the_data(built.noise, built.frame)
     if np.ndim(factors := noise_map(built.frame, noise)):
@@ -97,7 +97,7 @@ def restore(
         sources=catalogue.empty(len(shape)),
         psf=psf.grid or psf.values,
         estimates=_with_widths(result.estimates, factors),
-        notes=notes.on_the_psf(factors, "its point sources"),
+        notes=notes.on_the_sources(factors),
     )
     return found.added_to(result, with_sources) if found else result
 

@@ -26,7 +26,7 @@ class Camera(NamedTuple):
     read_noise: float | None
 
     @classmethod
-    def checked(cls, *, electrons_per_count: Any, read_noise: Any, **_: Any) -> "Camera":
+    def checked(cls, *, electrons_per_count: Any, read_noise: Any = None, **_: Any) -> "Camera":
         if electrons_per_count is not None:
             electrons_per_count = check.number(electrons_per_count, "electrons_per_count")
         is_number = not (read_noise is None or is_array(read_noise))
