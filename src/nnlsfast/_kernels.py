@@ -16,7 +16,6 @@ from nnlsfast._backend.kernel import Kernel
 from nnlsfast._deconvolve import picture, restore, richardson_lucy
 from nnlsfast._deconvolve.default import evidence, smoothness
 from nnlsfast._deconvolve.estimate.bad_pixels import _excess
-from nnlsfast._deconvolve.sources import detection, photometry, smoothing, stamps
 from nnlsfast._nnls import kernels, sparse, validity
 from nnlsfast._nnls.poisson import multiply
 from nnlsfast._operators import matrix
@@ -25,6 +24,7 @@ from nnlsfast._runtime.code import Variant
 from nnlsfast._solve import iterate, run, sensitivity
 from nnlsfast._solve.methods import accelerated, directions, inner_outer, interior, multiplicative, quasi_newton
 from nnlsfast._solve.stopping import automatic, minimum, thresholds
+from nnlsfast._sources import finder, photometry, smoothing, stamps
 from nnlsfast._terms import data, edges, filtered, gaussian, penalties, penalty, poisson, roughness
 
 PRECISIONS = {"float32": "complex64", "float64": "complex128"}  # what "real" and "complex" stand for
@@ -106,7 +106,7 @@ _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
     evidence._shorten: (V, POINT, R),
     smoothness._roughness: (V, V, N, N, R, BYTES, N),
     smoothness._renew: (V, V, (NEIGHBOURS, (R,) * 6, N), R, R, R, BYTES),
-    detection._excess_squares: (F1, S3, S1, "int64[2]", "int64[2]"),
+    finder._excess_squares: (F1, S3, S1, "int64[2]", "int64[2]"),
     photometry._normal_equations: (
         *((F3, F1), "int64[2]", F1, SPLINE),
         *((S3, S3, S1, ("float64", S1, "float64", "float64")), (BOX, INDICES, F1), (S3, F3, F3)),

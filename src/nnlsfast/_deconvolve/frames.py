@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Field
-from nnlsfast._deconvolve.optics import CleanPsf, prepared
+from nnlsfast._deconvolve.optics import prepared
+from nnlsfast._operators.clean_psf import CleanPsf
 from nnlsfast._operators.psf_grid import PsfGrid, with_axes
 from nnlsfast._plan import Slice
 from nnlsfast._util import checks as check

@@ -12,12 +12,12 @@ from nnlsfast._deconvolve.likelihood import as_counts
 from nnlsfast._deconvolve.model import Model, as_field, build_model
 from nnlsfast._deconvolve.restore import UNSHARED, Restoration, Shared, Show
 from nnlsfast._deconvolve.settings import ImageSettings
-from nnlsfast._deconvolve.sources import catalogue
 from nnlsfast._plan import Plan
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
 from nnlsfast._solve.stopping import ProjectedGradient, RelativeChange, Rule
 from nnlsfast._solve.stopping.automatic import LeastError
+from nnlsfast._sources import catalogue
 
 
 def model(frame: Frame, plan: Plan) -> Model:

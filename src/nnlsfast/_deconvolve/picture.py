@@ -12,9 +12,9 @@ from nnlsfast._constants import OUTLIER, SAMPLES
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.blur import Blur
+from nnlsfast._operators.psf_core import FWHM
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.run import Run
-from nnlsfast.psf._core import FWHM
 
 
 def picture(scene: Vector, model: Model, blur: Blur, settings: ImageSettings, run: Run) -> Vector:

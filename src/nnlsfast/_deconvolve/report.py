@@ -11,9 +11,9 @@ from nnlsfast._constants import NOISELESS, PSF_UNCERTAINTY
 from nnlsfast._deconvolve import notes
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.settings import ImageSettings
-from nnlsfast._deconvolve.sources import catalogue
 from nnlsfast._solve.fit import StackFit
 from nnlsfast._solve.result import STOPPED_BY_RULE, Result
+from nnlsfast._sources import catalogue
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._deconvolve.sources import catalogue
+from nnlsfast._sources import catalogue
 from nnlsfast._util.windows import Window
 
 _MARGIN = 0.25  # pixels, by which two tiles may differ on a position, so that both list a source on their seam

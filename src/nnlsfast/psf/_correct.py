@@ -16,8 +16,8 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._operators.geometry import profile
+from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast.psf._models import Psf
-from nnlsfast.psf._resample import integrated
 from nnlsfast.psf._spectrum import MIN_LENGTH, Bands, Spectrum
 
 Array = NDArray[Any]

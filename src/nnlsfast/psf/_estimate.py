@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._operators.psf_core import FWHM, core_of
 from nnlsfast._util import checks as check
-from nnlsfast.psf._core import FWHM, core_of
 from nnlsfast.psf._correct import CLEAR, correction
 from nnlsfast.psf._measure import measure
 from nnlsfast.psf._models import Psf, offsets

@@ -1,16 +1,15 @@
 """A PSF on pixels of another size."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
+from nnlsfast._operators.psf_sampling import resampled
 from nnlsfast._util import checks as check
-from nnlsfast.psf._models import Psf, offsets
+from nnlsfast.psf._models import Psf
 
 
 def resample(psf: ArrayLike, from_size: float | Sequence[float], to_size: float | Sequence[float]) -> Psf:
@@ -20,26 +19,7 @@ def resample(psf: ArrayLike, from_size: float | Sequence[float], to_size: float 
     falls on its area. The sum does not change, and the centre stays at index `shape // 2`.
     """
     light = np.array(check.psf(psf))
-    ratios = _sizes(to_size, "to_size", light.ndim) / _sizes(from_size, "from_size", light.ndim)
-    centres = offsets(
-        None, [max(math.ceil((n // 2 + 0.5) / r - 0.5 - 1e-6), 0) for n, r in zip(light.shape, ratios, strict=True)]
-    )
-    is_positive, total = light.min() >= 0, light.sum()
-    for axis, (ratio, centre) in enumerate(zip(ratios, centres, strict=True)):
-        if ratio != 1:
-            light = integrated(light, axis, centre.ravel(), ratio, 3)
-    if is_positive:  # the spline undershoots beside a steep core
-        light = np.maximum(light, 0)
-        light *= total / light.sum()
-    return light
-
-
-def integrated(light: Psf, axis: int, centres: Any, ratio: float, degree: int) -> Psf:
-    """The light on pixels that are `ratio` samples wide, from a spline through its cumulative sum."""
-    n = light.shape[axis]
-    edges, enclosed = np.arange(n + 1) - n // 2 - 0.5, np.insert(np.cumsum(light, axis), 0, 0, axis)
-    spline = scipy.interpolate.make_interp_spline(edges, enclosed, min(degree, n), axis=axis)
-    return np.subtract(*(spline(np.clip(ratio * (centres + side), edges[0], edges[-1])) for side in (0.5, -0.5)))
+    return resampled(light, _sizes(to_size, "to_size", light.ndim) / _sizes(from_size, "from_size", light.ndim))
 
 
 @dataclass(frozen=True, eq=False)

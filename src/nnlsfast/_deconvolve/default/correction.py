@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._constants import MIN_STARS
-from nnlsfast._deconvolve import sources
+from nnlsfast._deconvolve.default import points
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import build_model, mosaic
-from nnlsfast._deconvolve.optics import CleanPsf
 from nnlsfast._operators import psf_grid
+from nnlsfast._operators.clean_psf import CleanPsf
+from nnlsfast._operators.psf_core import core_of
 from nnlsfast._plan import Plan, PsfCorrection
 from nnlsfast._util.memo import once_per_array
-from nnlsfast.psf._core import core_of
 from nnlsfast.psf._correct import Mixture, correction
 from nnlsfast.psf._spectrum import Spectrum, busiest, window_shape
 
@@ -50,7 +50,7 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
     variances = (np.nanmean(one.noise.variance(one.frame.with_nan())) for one in models)
     noise = math.sqrt(plan.correlation * max(variances)) if plan.correlation > 1 else 0.0
     mixture = correction(Spectrum(lights, sigmas), psf.sharpest(), noise)
-    if not (mixture.shares or is_series) or not (found := sources.find([mosaic(models)], "auto", workers)):
+    if not (mixture.shares or is_series) or not (found := points.find([mosaic(models)], "auto", workers)):
         return PsfCorrection(digest(psf.values), *mixture)
     if found.show_the_psf:
         return PsfCorrection(digest(psf.values), widths=tuple(found.widths[0].tolist()) * is_series)

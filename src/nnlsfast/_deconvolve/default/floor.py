@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._operators.blur import Blur
+from nnlsfast._operators.psf_core import core_of
 from nnlsfast._solve.run import Run
 from nnlsfast._util.memo import once_per_array
-from nnlsfast.psf._core import core_of
 
 Array = NDArray[Any]
 

@@ -10,23 +10,23 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._constants import DOMINANT, MIN_STARS, OUTLIER, PHOTON_FLOOR
-from nnlsfast._deconvolve import notes, sources
-from nnlsfast._deconvolve.default import correction
+from nnlsfast._deconvolve import notes
+from nnlsfast._deconvolve.default import correction, points
 from nnlsfast._deconvolve.default.evidence import Problem
 from nnlsfast._deconvolve.default.floor import local_floor
+from nnlsfast._deconvolve.default.sky import sky_alone
 from nnlsfast._deconvolve.default.stop import Settled
 from nnlsfast._deconvolve.estimate.noise import noise_map
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.likelihood import as_counts
 from nnlsfast._deconvolve.model import Model, as_field, build_model
-from nnlsfast._deconvolve.optics import CleanPsf
 from nnlsfast._deconvolve.restore import UNSHARED, Restoration, Shared, Show
 from nnlsfast._deconvolve.settings import ImageSettings
-from nnlsfast._deconvolve.sources import catalogue
-from nnlsfast._deconvolve.sources.sky import sky_alone
+from nnlsfast._operators.clean_psf import CleanPsf
 from nnlsfast._plan import Plan
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
+from nnlsfast._sources import catalogue
 from nnlsfast._terms.noise import Noise
 
 _UNBLURRED = 1e-3  # times the usual smoothing, where there is no blur: it only fills the ignored pixels
@@ -76,7 +76,7 @@ def restore(
 ) -> Result:
     first, shape = models[0], models[0].frame.shape
     widths = shared.widths if settings.correct_psf else (1.0,) * len(shape)
-    found = sources.find(models, settings.sources, settings.workers, widths)
+    found = points.find(models, settings.sources, settings.workers, widths)
     each = [_agreed(one.frame.psf, found and found.widths[k]) for k, one in enumerate(models)]
     # Sources that are narrower than the PSF prove it too wide. Wider ones may have a size of their own.
     models = [
@@ -145,7 +145,7 @@ def _counted(models: Sequence[Model], origin: float | None) -> list[Model]:
 def pilot(whole: Model, settings: ImageSettings, least: float) -> Shared:
     """Tiles share only the width of the PSF, and each refines that by itself if the pilot sees too few sources."""
     wanted = "auto" if settings.has_places else settings.sources
-    found = sources.find(
+    found = points.find(
         [whole], wanted, settings.workers, None if settings.correct_psf else (1.0,) * whole.frame.data.ndim
     )
     if not found or len(found.table) < MIN_STARS:

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._operators.psf_core import core_of
 from nnlsfast._terms.noise import plane_axes
-from nnlsfast.psf._core import core_of
 
 Array = NDArray[Any]
 

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast import _constants as tuned
-from nnlsfast._deconvolve.sources import detection, mismatch
-from nnlsfast._deconvolve.sources.detection import Response
-from nnlsfast._deconvolve.sources.field import SourceList, mean_flux
-from nnlsfast._deconvolve.sources.stamps import pixels_of
-from nnlsfast._deconvolve.sources.view import View
-from nnlsfast.psf._core import FWHM
+from nnlsfast._operators.psf_core import FWHM
+from nnlsfast._sources import finder, mismatch
+from nnlsfast._sources.field import SourceList, mean_flux
+from nnlsfast._sources.finder import Response
+from nnlsfast._sources.stamps import pixels_of
+from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
@@ -29,7 +29,7 @@ class Search:
 
     def __init__(self, views: Sequence[View], radius: Array, widths: Array | None, takes_all: bool) -> None:
         self._views, self._radius, self._widths, self._takes_all = views, radius, widths, takes_all
-        self._filters, self._axes = [detection.Filter(view) for view in views], np.flatnonzero(radius)
+        self._filters, self._axes = [finder.Filter(view) for view in views], np.flatnonzero(radius)
         self._response = Response(self._filters, radius, [None] * len(views))
 
     def run(self) -> SourceList | None:
@@ -78,7 +78,7 @@ class Search:
 
         Other peaks that stand out come second. They are tried only if the frame turns out to have stars.
         """
-        response, cores = self._response, detection.saturated_cores(self._views[0])
+        response, cores = self._response, finder.saturated_cores(self._views[0])
         pixels = response.peaks()
         self._peak_count = int(np.count_nonzero(response.ratios(pixels) > tuned.DETECTION))
         contrasts = response.flux[*pixels.T] / np.sqrt(response.confusion_variance(pixels, rim=1) + 1e-30)
@@ -92,14 +92,14 @@ class Search:
         is_inner = ((pixels >= margins) & (pixels <= last - margins))[is_clear].all(axis=1)
         least = np.where(is_inner, tuned.MIN_PEAK_CONTRAST, tuned.DOMINANT * tuned.MIN_PEAK_CONTRAST)
         if len(seeds := pixels[is_clear][np.maximum(contrasts[is_clear], wider) > least]):
-            sharpness = detection.sharpness(response, self._filters[0].point, seeds, self._axes)
+            sharpness = finder.sharpness(response, self._filters[0].point, seeds, self._axes)
             seeds = seeds[sharpness > 1 - 2 * tuned.EXTENDED - 1 / response.ratios(seeds)]
         if not (len(seeds) or len(cores) or is_first.any()):
             return cores, cores
-        is_first |= detection.is_near(pixels, np.concatenate([seeds, cores]), self._radius)
-        is_first &= ~detection.is_near(pixels, cores, self._radius // 4)
+        is_first |= finder.is_near(pixels, np.concatenate([seeds, cores]), self._radius)
+        is_first &= ~finder.is_near(pixels, cores, self._radius // 4)
         chosen = pixels[is_first], pixels[~is_first & is_clear]
-        first, later = (detection.parabolas(response.flux, one, self._axes)[0] for one in chosen)
+        first, later = (finder.parabolas(response.flux, one, self._axes)[0] for one in chosen)
         return np.concatenate([first, cores]), later
 
     def _fitted(self) -> Array:
@@ -190,8 +190,8 @@ class Search:
         field, response, centre = self._field, self._response, self._views[0].centre
         known, pixels = field.rows["place"] + centre, response.peaks()
         for which in (is_point, field.rows["round"] == number):
-            pixels = pixels[detection.is_near(pixels, known[which], self._radius)]
-        places, heights = detection.parabolas(response.flux, pixels, self._axes)[0], response.flux[*pixels.T]
+            pixels = pixels[finder.is_near(pixels, known[which], self._radius)]
+        places, heights = finder.parabolas(response.flux, pixels, self._axes)[0], response.flux[*pixels.T]
         is_free = field.distance(places, known) > tuned.MIN_SEPARATION / 2
         is_free &= heights > self._artefacts.at(places - centre, heights) / 2
         places, ratios = places[is_free], response.ratios(pixels[is_free])

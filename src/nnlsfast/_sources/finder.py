@@ -9,10 +9,10 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._constants import DOMINANT, OUTLIER, SHARPEST_STAR
-from nnlsfast._deconvolve.sources.smoothing import blurred, gaussians
-from nnlsfast._deconvolve.sources.stamps import in_3d, pixels_of
-from nnlsfast._deconvolve.sources.view import View
 from nnlsfast._runtime.threads import parallel
+from nnlsfast._sources.smoothing import blurred, gaussians
+from nnlsfast._sources.stamps import in_3d, pixels_of
+from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
@@ -29,7 +29,7 @@ class Filter:
         self._gain = 1 / self.point.max()  # so that the response is a source's flux
 
         self._data = view.data if view.saturated is None else np.where(view.saturated, np.float32(view.top), view.data)
-        self._gaps, weights = None if view.frame.usable is None else np.isnan(self._data), view.weights
+        self._gaps, weights = np.isnan(self._data) if view.has_gaps else None, view.weights
         if self._gaps is not None:
             self._seen = np.maximum(blurred((~self._gaps).astype(np.float32), self._narrow, view.threads), 1e-3)
             self._seen_around = blurred(self._seen, self._wide, view.threads)
@@ -61,7 +61,7 @@ class Filter:
 
     def _of_a_point(self) -> Array:
         """The response around one of unit flux, before any gain."""
-        psf = self._view.frame.psf.values
+        psf = self._view.psf.values
         psf, reaches = psf.reshape(in_3d(psf.shape, 1)), [len(taps) - 1 for taps in self._wide]
         centre = np.rint(self._view.centre).astype(int) + np.array(psf.shape) // 2
         core = psf[tuple(slice(max(c - k, 0), c + k + 1) for c, k in zip(centre, reaches, strict=True))]

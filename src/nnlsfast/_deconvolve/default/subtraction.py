@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from nnlsfast._constants import LIKELY
 from nnlsfast._deconvolve.estimate.sky import shortfall
 from nnlsfast._deconvolve.model import Model, Saturation, as_field
-from nnlsfast._deconvolve.sources.field import SourceList
-from nnlsfast._deconvolve.sources.stamps import pixels_of
-from nnlsfast._deconvolve.sources.view import View
+from nnlsfast._sources.field import SourceList
+from nnlsfast._sources.stamps import pixels_of
+from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._deconvolve.default.subtraction import without_sources
 from nnlsfast._deconvolve.frames import is_inside
 from nnlsfast._deconvolve.model import Model
-from nnlsfast._deconvolve.sources import catalogue, mismatch, search
-from nnlsfast._deconvolve.sources.stamps import in_3d, radius_for
-from nnlsfast._deconvolve.sources.subtraction import without_sources
-from nnlsfast._deconvolve.sources.view import View
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.result import Result
+from nnlsfast._sources import catalogue, mismatch, search
+from nnlsfast._sources.stamps import in_3d, radius_for
+from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
@@ -55,6 +55,14 @@ class Found(NamedTuple):
         )
 
 
+def _view(model: Model, unit: float, threads: int) -> View:
+    frame, noise = model.frame, model.noise.in_units_of(unit, model.zero)
+    if not (saturation := model.saturation):
+        return View(model.light() / unit, noise, frame.psf, threads, frame.corner)
+    top = float(np.mean(saturation.level - model.zero)) / unit
+    return View(model.light() / unit, noise, frame.psf, threads, frame.corner, saturation.pixels, top)
+
+
 def find(
     models: Sequence[Model], wanted: Any, workers: int | None, widths: Sequence[float] | None = None
 ) -> Found | None:
@@ -63,7 +71,7 @@ def find(
         return None
     first, threads = models[0], available_threads(workers)
     unit, shape = first.noise.sigma, first.frame.shape
-    views = [View(model, unit, threads) for model in models]
+    views = [_view(model, unit, threads) for model in models]
     radius = radius_for(np.max([view.sigmas for view in views], axis=0) * np.all([view.sigmas for view in views], 0))
     # Along an axis with no blur, the search would take each pixel of a line for a point.
     if not radius.any() or (isinstance(wanted, str) and not radius[np.greater(views[0].shape, 1)].all()):

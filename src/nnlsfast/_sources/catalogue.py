@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._constants import DISTINCT, EXTENDED, LIKELY, OUTLIER, PSF_UNCERTAINTY, RESOLVED
-from nnlsfast._deconvolve.sources.field import SourceList
-from nnlsfast._deconvolve.sources.stamps import pixels_of
-from nnlsfast.psf._core import FWHM
+from nnlsfast._operators.psf_core import FWHM
+from nnlsfast._sources.field import SourceList
+from nnlsfast._sources.stamps import pixels_of
 
 Array = NDArray[Any]
 

@@ -8,9 +8,9 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._constants import NEIGHBOURS, NOISELESS, SETTLED
-from nnlsfast._deconvolve.sources import photometry
-from nnlsfast._deconvolve.sources.stamps import Stamps
-from nnlsfast._deconvolve.sources.view import View
+from nnlsfast._sources import photometry
+from nnlsfast._sources.stamps import Stamps
+from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
@@ -41,7 +41,7 @@ class SourceList:
 
     def set_widths(self, widths: Array) -> None:
         for view, own in zip(self.views, widths, strict=True):
-            view.stamps = Stamps(view.frame, self.radius, own)
+            view.stamps = Stamps(view.psf, view.shape, view.corner, self.radius, own)
         self.rows["is_settled"] = False
         self.redraw()
 

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._constants import LIKELY
-from nnlsfast._deconvolve.sources.stamps import VALUE, box_around, stamp
-from nnlsfast._deconvolve.sources.view import View
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
+from nnlsfast._sources.stamps import VALUE, box_around, stamp
+from nnlsfast._sources.view import View
 from nnlsfast._terms.noise import variance_at
 
 Array = NDArray[Any]

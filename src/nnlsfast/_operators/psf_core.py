@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnlsfast._operators.geometry import profile
 from nnlsfast._util.memo import once_per_array
-from nnlsfast.psf._models import Psf
+
+Psf = NDArray[np.float64]
 
 FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in its sigma
 

@@ -12,12 +12,12 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._constants import CELLS, NOISELESS
-from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
+from nnlsfast._operators.clean_psf import CleanPsf
+from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
-from nnlsfast.psf._resample import integrated
 
 Array = NDArray[Any]
 
@@ -115,8 +115,8 @@ class Stamps:
     The core is interpolated for each source. Wings beyond `reach` are smooth, so one convolution draws those of all.
     """
 
-    def __init__(self, frame: Frame, radius: Array, widths: Array) -> None:
-        psf, self._corner, self._shape = frame.psf, frame.corner, in_3d(frame.shape, 1)
+    def __init__(self, psf: CleanPsf, shape: tuple[int, ...], corner: Any, radius: Array, widths: Array) -> None:
+        self._corner, self._shape = corner, shape
         self.psf, self.widths = psf.widened(widths[-psf.values.ndim :]), widths
         half = np.array(in_3d(self.psf.values.shape, 1)) // 2
         self.reach = np.minimum(np.ceil(CELLS ** (1 / np.count_nonzero(radius)) * radius), half + (radius > 0))

@@ -8,8 +8,8 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast import _constants as tuned
-from nnlsfast._deconvolve.sources.field import SourceList, mean_flux
-from nnlsfast._deconvolve.sources.stamps import in_3d, pixels_of
+from nnlsfast._sources.field import SourceList, mean_flux
+from nnlsfast._sources.stamps import in_3d, pixels_of
 from nnlsfast._terms.noise import DIFFERENCE, filtered, fit_line, windows
 
 Array = NDArray[Any]
