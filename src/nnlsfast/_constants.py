@@ -48,18 +48,12 @@ UNLIT = 0.25  # of the light of its neighbours: a slice that got less is left ou
 # Point sources.
 DETECTION = 5.0  # standard deviations, at which noise makes about one source in a million pixels
 CELLS = 8  # resolution elements in a source's window: fitting its background then costs under a tenth in precision
-NEIGHBOURS = 6  # the most that are fitted with a source
-MIN_SEPARATION = 1.1  # in the PSF's sigma: a closer pair cannot be told from an error in the PSF
+GOOD_FIT = 1.4  # the reduced chi-square that an error in the noise's estimate can give
 EXTENDED = 0.09  # the share by which a point may be wider than the PSF, which varies over a real frame
 MAX_WIDTH_FACTOR = 1.3  # times the PSF's width: sources that share a larger one are taken to be resolved
 RESOLVED = 1.5  # pixels: a source whose own FWHM seems larger is drawn at that, since a point would be far off
 MIN_STARS = 5  # that must agree on the PSF's width
 PSF_UNCERTAINTY = 0.02  # of a source's light: no PSF is known better, and one that is farther off gets a warning
-SETTLED = 0.2  # in its standard error: a smaller step is not taken
-CONFUSION = 2.5  # a factor on the structure that sources leave around one, since their fit takes up most of it
-IN_A_ROW = 1.7  # FWHM: the widest spacing of points that imitate a filament
-MIN_YIELD = 0.1  # of a round's candidates: if the sources grow by less, no further round is tried
-MIN_PEAK_CONTRAST = 9.0  # times the structure on the rim of its window: a peak that stands out less starts no search
 
 # Views.
 MAX_OFFSET = 0.4  # of the frame: the largest offset that is searched

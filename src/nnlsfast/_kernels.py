@@ -106,7 +106,7 @@ _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
     evidence._shorten: (V, POINT, R),
     smoothness._roughness: (V, V, N, N, R, BYTES, N),
     smoothness._renew: (V, V, (NEIGHBOURS, (R,) * 6, N), R, R, R, BYTES),
-    finder._excess_squares: (F1, S3, S1, "int64[2]", "int64[2]"),
+    finder._curvatures_around: (F2, S3, S1, "int64[2]", "int64[2]", BOX, ("float64",) * 3),
     photometry._normal_equations: (
         *((F3, F1), "int64[2]", F1, SPLINE),
         *((S3, S3, S1, ("float64", S1, "float64", "float64")), (BOX, INDICES, F1), (S3, F3, F3)),

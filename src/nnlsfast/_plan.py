@@ -37,6 +37,9 @@ class PsfCorrection(NamedTuple):
     """Whether no extended scene could explain the frame under the PSF itself, rather than only no typical one."""
     widths: tuple[float, ...] = ()
     """If point sources decided instead, the factor on the PSF's width that they share along each axis."""
+    change: tuple[Any, ...] = ()
+    """What they then add to its shape, on a grid with so many `steps` for each pixel along each axis."""
+    steps: tuple[int, ...] = ()
 
     @property
     def mean_widths(self) -> list[float]:
@@ -108,6 +111,11 @@ class Plan:
             for value in (*own.shares, *own.widths, *(scale for scales in own.scales for scale in scales)):
                 check.number(value, "each number in plan.psf_correction", 0, 2)
             check.flag(own.is_certain, "plan.psf_correction.is_certain")
+            for step in own.steps:
+                check.integer(step, "each of plan.psf_correction.steps", 1)
+            change = check.finite_array(own.change, "plan.psf_correction.change")
+            if own.change and not change.ndim == len(own.steps) == len(own.widths):
+                raise ValueError("plan.psf_correction needs steps and widths for each axis of change: set it to None")
             if len(own.shares) != len(own.scales):
                 raise ValueError("plan.psf_correction needs a share for each row of scales: set it to None")
         if len(self.sky) not in (0, 1, 1 + len(self.shape)):
@@ -147,11 +155,12 @@ class Plan:
         tuples |= {name: tuple(map(cls._from_fields, fields.get(name, ()))) for name in ("channels", "views")}
         tuples["slices"] = tuple(Slice(*one) for one in fields.get("slices", ()))
         if correction := fields.get("psf_correction"):
-            digest, shares, scales, is_certain, widths = correction
-            tuples["psf_correction"] = PsfCorrection(
-                digest, tuple(shares), tuple(map(tuple, scales)), is_certain, tuple(widths)
-            )
+            tuples["psf_correction"] = PsfCorrection(*_as_tuples(correction))
         return cls(**{**fields, **tuples})
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 Plan.__module__ = "nnlsfast"  # so that pickles do not depend on this file's place

@@ -99,7 +99,12 @@ def _restore_in_memory(
 
 
 def save(
-    result: Result, given: inputs.Inputs, target: Path, record: dict[str, Any], arguments: argparse.Namespace
+    result: Result,
+    given: inputs.Inputs,
+    target: Path,
+    record: dict[str, Any],
+    arguments: argparse.Namespace,
+    views: int = 1,
 ) -> dict[str, Any]:
     """Return the record, with what was decided."""
     if not result.success:
@@ -113,7 +118,7 @@ def save(
         stored = given.as_in_file(values.astype(result.x.dtype, copy=False), name in ("model", "extended"))
         _files.write(path, stored, {**record, "holds": name})
     if arguments.catalog:
-        _catalogue.write(arguments.catalog, result.sources, given.file)
+        given.write_catalogue(arguments.catalog, result.sources, views)
     if arguments.report is not None:
         output.save_figure(result.plot(), _report_path(target, arguments))
     return record

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nnlsfast._cli import output
+from nnlsfast._constants import DETECTION
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._plan import Plan
 from nnlsfast._terms.penalties import L1, EdgePreserving, Tikhonov
@@ -50,6 +51,8 @@ def add_source_outputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--catalog", metavar="FILE", type=Path, help="also write a table of the point sources (.csv, .ecsv or .fits)"
     )
+    labels = "a segmentation, whose integer at each source becomes the column 'label' of --catalog"
+    parser.add_argument("--labels", metavar="FILE", help=labels)
     parser.add_argument("--extended", metavar="FILE", type=Path, help="also write the result without the point sources")
 
 
@@ -109,6 +112,8 @@ def add_run_flags(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add("--plan", metavar="FILE", type=Path, help="the noise model and background from 'nnlsfast estimate'")
     sources = "'auto' detects point sources, 'none' does not, 'only' fits nothing else; FILE lists their x, y and z"
     add("--sources", metavar="auto|none|only|FILE", default="auto", help=sources)
+    threshold = f"the least signal-to-noise ratio of a listed source (default: {DETECTION:g})"
+    add("--threshold", metavar="N", type=float, default=DETECTION, help=threshold)
     add("--keep-psf", action="store_true", help="use the PSF as it is, even where the image contradicts it")
     add("--smoothing", type=float, default=1.0, help="a factor on the regularisation; above 1 is smoother")
     add("--resolution", metavar="FWHM[,FWHM...]", help="the FWHM, in pixels, of a point source in the result")
@@ -153,7 +158,7 @@ def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         electrons_per_count=arguments.electrons_per_count,
         **{
             name: getattr(arguments, name)
-            for name in ("smoothing", "method", "noise", "boundary", "device", "dtype", "workers")
+            for name in ("threshold", "smoothing", "method", "noise", "boundary", "device", "dtype", "workers")
         },
         options=dict(map(_option, arguments.option)),
         penalty=_penalty(arguments.penalty) if arguments.penalty else "auto",

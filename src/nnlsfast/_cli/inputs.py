@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._cli import deconvolve_flags
+from nnlsfast._cli import deconvolve_flags, labels
 from nnlsfast._deconvolve.footprint import in_words
 from nnlsfast._deconvolve.frames import OnlyMask
 from nnlsfast._operators.psf_grid import alike
 from nnlsfast._runtime.machine import usable_memory
 from nnlsfast._util.windows import Transposed, load, whole
-from nnlsfast.io import _arrange, _encoding, _files, _fits
+from nnlsfast.io import _arrange, _catalogue, _encoding, _files, _fits
 from nnlsfast.io._derived import Mapped
 from nnlsfast.io._image import Stored
 from nnlsfast.psf import grid, measure, recenter
@@ -33,11 +33,21 @@ class Inputs(_arrange.Arranged):
 
     fields: dict[str, Any]
     keeps_damaged: bool
+    labels: Transposed | None
 
     def keywords(self, in_memory: bool = False) -> dict[str, Any]:
         fields = {name: load(v) if in_memory and isinstance(v, Transposed) else v for name, v in self.fields.items()}
         only = False if fields["mask"] is None else OnlyMask(fields["mask"])
         return {**fields, "mask": only} if self.keeps_damaged else fields
+
+    def write_catalogue(self, path: Path, sources: NDArray[Any], views: int = 1) -> None:
+        """Those of several `views` of a frame have its labels."""
+        found = None
+        if self.labels is not None:
+            rows = sources.copy()
+            rows["frame"] //= views
+            found = labels.at(self.labels, rows, self.image.shape, self.channel_axis)
+        _catalogue.write(path, sources, self.file, found)
 
 
 def in_memory(file: Stored, path: Path, copies: int) -> NDArray[Any]:
@@ -163,7 +173,10 @@ def gather(path: Path, psfs: list[Stored], arguments: argparse.Namespace) -> Inp
         )
     elif fields["weights"] is None and file.extras.get("weights") is not None:
         fields["weights"] = Transposed(file.extras["weights"], given.order)
-    return Inputs(**vars(given), fields=fields, keeps_damaged=arguments.keep_damaged)
+    if (text := getattr(arguments, "labels", None)) and not arguments.catalog:
+        raise ValueError("--labels adds a column to the table of sources: pass --catalog too")
+    regions = labels.checked(_field(text, "labels", given), text) if text else None
+    return Inputs(**vars(given), fields=fields, keeps_damaged=arguments.keep_damaged, labels=regions)
 
 
 def _measured(given: _arrange.Arranged, path: Path, cells: list[int] | None) -> _arrange.Arranged:
@@ -189,7 +202,7 @@ def in_numbers(found: Any) -> str:
 
 
 def field_files(arguments: argparse.Namespace) -> list[Path]:
-    files = [_file_and_part(given)[0] for name in _FIELDS if (given := getattr(arguments, name))]
+    files = [_file_and_part(given)[0] for name in (*_FIELDS, "labels") if (given := getattr(arguments, name, None))]
     files += deconvolve_flags.places_file(arguments)
     return [*files, arguments.plan] if getattr(arguments, "plan", None) else files
 

@@ -12,7 +12,7 @@ from nnlsfast._version import __version__
 
 _FLAGS = (
     "hdu psf_hdu as_stored recenter smoothing resolution method option noise boundary background mask weights rms "
-    "penalty iterations max_iter device grid positions electrons_per_count read_noise sources keep_psf"
+    "penalty iterations max_iter device grid positions electrons_per_count read_noise sources threshold keep_psf"
 )
 
 

@@ -16,7 +16,7 @@ from nnlsfast._deconvolve.estimate.sky import surface
 from nnlsfast._tiled import deconvolve_tiled
 from nnlsfast._util.atomic import replace_folder
 from nnlsfast._util.extras import require
-from nnlsfast.io import _catalogue, _files, _ome_zarr
+from nnlsfast.io import _files, _ome_zarr
 
 
 def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argp
     if told := notes.joined([_notes(recipe) for recipe in store.recipes() or ()]):
         record["notes"] = list(told)
     if arguments.catalog:
-        _catalogue.write(arguments.catalog, store.sources(), given.file)
+        given.write_catalogue(arguments.catalog, store.sources())
     if is_level:
         with _files.writing(target):
             _ome_zarr.complete(work, names, given.file, record)
@@ -86,7 +86,7 @@ def _notes(recipe: Any) -> tuple[str, ...]:
     return (
         *notes.on_slices(recipe.plan.slices, len(recipe.plan.shape)),
         *notes.on_the_spectrum(recipe.plan.psf_correction),
-        *notes.on_the_sources(recipe.shared.widths or []),
+        *notes.on_the_sources(recipe.shared.refinement, len(recipe.plan.shape)),
     )
 
 

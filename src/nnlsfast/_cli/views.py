@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
         **(keywords | fields),
     )
     record = summary.settings(", ".join(map(str, arguments.files)), all_psfs, given[0], arguments)
-    record = deconvolve.save(result, given[0], target, record, arguments)
+    record = deconvolve.save(result, given[0], target, record, arguments, len(given))
     output.tell(arguments, summary.in_words(target, given[0], record))
 
 

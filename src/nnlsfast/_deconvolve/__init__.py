@@ -58,6 +58,7 @@ def deconvolve(
     electrons_per_count: float | None = None,
     read_noise: ArrayLike | None = None,
     sources: ArrayLike | Literal["auto", "only"] | None = "auto",
+    threshold: float = 5.0,
     correct_psf: bool = True,
     method: str | Method = "auto",
     noise: str = "auto",
@@ -108,7 +109,10 @@ def deconvolve(
     sources
         `"auto"` detects point sources, such as stars or beads, and fits the flux and the sub-pixel position of each.
         They are listed in `Result.sources`. None fits no point sources, and `"only"` fits nothing but point sources and
-        a sky. An array of shape `(n, ndim)`, in index order, fits one source near each of those positions.
+        a sky. Positions ask for forced photometry, and the table then has exactly their rows. They are a table with the
+        columns `x`, `y` and `z`, such as an earlier `Result.sources`, or an array of shape `(n, ndim)` in index order.
+    threshold
+        The least signal-to-noise ratio of a source that is detected. A lower one only adds rows to the table.
     smoothing
         A factor on the regularisation weights. Try 3 for a smoother result, or 0.3 for a sharper one.
     resolution

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from nnlsfast._deconvolve.frames import Frame
+from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._plan import PsfCorrection, Slice
 
 _MAX_NAMED = 10  # slices in a note, and notes on single frames
@@ -13,8 +14,11 @@ def on_the_spectrum(correction: PsfCorrection | None) -> tuple[str, ...]:
     return _on_the_psf(correction.mean_widths if correction else [], "its spectrum")
 
 
-def on_the_sources(factors: Sequence[float]) -> tuple[str, ...]:
-    return _on_the_psf(factors, "its point sources")
+def on_the_sources(refinement: Refinement | None, axes: int) -> tuple[str, ...]:
+    if not refinement:
+        return ()
+    shape = ("the PSF's shape is corrected by the residual that its brightest point sources share",)
+    return _on_the_psf(refinement.widths[-axes:], "its point sources") + shape * (refinement.change is not None)
 
 
 def _on_the_psf(factors: Sequence[float], witness: str) -> tuple[str, ...]:

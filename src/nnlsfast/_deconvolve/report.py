@@ -26,7 +26,7 @@ def with_warnings(result: Result, settings: ImageSettings) -> Result:
     frames = result.frames or (result,)
     psf_error = max(frame.estimates.get("psf_error", 0) for frame in frames)
     warn_of_bad_pixels(sum(frame.estimates.get("damaged", 0) for frame in frames))
-    warn_of_the_psf(psf_error)
+    warn_of_the_psf(psf_error, settings)
     # An early stop, a penalty or a model of sources alone leaves a residual on purpose.
     is_full_fit = settings.is_default and settings.rules is None and not settings.fits_only_sources
     if is_full_fit and result.success and settings.smoothing <= 1 and psf_error <= PSF_UNCERTAINTY:
@@ -50,11 +50,14 @@ def _warn_of_the_fit(frame: Result) -> None:
     )
 
 
-def warn_of_the_psf(error: float) -> None:
+def warn_of_the_psf(error: float, settings: ImageSettings) -> None:
     if error > PSF_UNCERTAINTY:
+        remedy = "they could not correct it, so pass a PSF from beads, or from a frame with more isolated stars"
+        if not settings.correct_psf:
+            remedy = f"leave out {option('correct_psf=False', '--keep-psf')}, so that they can correct it"
         warn(
             f"psf does not match the brightest sources, which share a residual of {error:.0%} of their signal, so "
-            f"the fluxes may be biased: measure the PSF with {option('nnlsfast.psf.measure(image)', '--psf measure')}"
+            "the fluxes may be biased: " + remedy
         )
 
 

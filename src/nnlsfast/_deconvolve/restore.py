@@ -15,6 +15,7 @@ from nnlsfast._deconvolve.optics import convolution
 from nnlsfast._deconvolve.picture import picture, trim_sky
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.blur import Blur
+from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._operators.matrix import as_operator
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.result import Result
@@ -38,7 +39,7 @@ class Shared(NamedTuple):
     origin: float = math.inf  # from which photons are counted
     levels: Levels | None = None
     sky_excess: float | None = None
-    widths: tuple[float, ...] | None = None  # the factors on the PSF's, from the point sources
+    refinement: Refinement | None = None  # of the PSF, from the point sources
     psf_error: float = 0.0
     nit: int | None = None  # None to run each tile to its own stop
     failure: str | None = None  # why the pilot did not succeed

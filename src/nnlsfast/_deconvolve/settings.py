@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from nnlsfast._constants import DETECTION
 from nnlsfast._deconvolve.default.evidence import DEFAULT
 from nnlsfast._deconvolve.estimate.camera import Camera
 from nnlsfast._deconvolve.frames import is_inside
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._plan import Plan
 from nnlsfast._solve.settings import Settings
+from nnlsfast._sources import catalogue
 from nnlsfast._util import checks as check
 
 
@@ -25,6 +27,7 @@ class ImageSettings(Settings):
     camera: Camera
     plan: Plan | None
     sources: Any  # "auto", "only", None, or an array of places
+    threshold: float
     correct_psf: bool
 
     @classmethod
@@ -56,7 +59,11 @@ class ImageSettings(Settings):
         boundary = check.choice(given["boundary"], BOUNDARIES, "boundary")
         own = {"boundary": boundary, "smoothing": smoothing, "resolution": resolution, "camera": camera, "plan": plan}
         own["correct_psf"] = check.flag(given["correct_psf"], "correct_psf") and is_default
-        return cls(**vars(Settings.checked(**given)), **own, sources=_checked_sources(given["sources"], is_default))
+        own["sources"] = _checked_sources(given["sources"], is_default)
+        own["threshold"] = check.number(given["threshold"], "threshold")
+        if own["threshold"] != DETECTION and not is_default:
+            raise ValueError("threshold applies only to the default method: leave out method and penalty")
+        return cls(**vars(Settings.checked(**given)), **own)
 
     @classmethod
     def checked_for_workers(cls, **given: Any) -> "ImageSettings":
@@ -94,7 +101,7 @@ class ImageSettings(Settings):
         if (is_outside := ~is_inside(places, shape)).any():
             raise ValueError(
                 f"sources has {places[is_outside][0].tolist()}, outside the frame of shape {shape}: "
-                "pass positions within it, in index order, so that y comes before x"
+                "pass positions within it, either in columns named x and y, or in index order with y before x"
             )
 
     @property
@@ -112,6 +119,8 @@ class ImageSettings(Settings):
 
 def _checked_sources(sources: Any, is_default: bool) -> Any:
     """`"auto"` is the method's own way, and only the default fits sources."""
+    if (places := catalogue.places_in(sources, "sources")) is not None:
+        sources = places
     if isinstance(sources, str):
         sources = check.choice(sources, ("auto", "only"), "sources")
     elif sources is not None and (sources := check.finite_array(sources, "sources").astype(float)).ndim != 2:

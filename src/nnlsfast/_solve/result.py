@@ -79,9 +79,10 @@ class Result:
     sources: Any = None
     """The point sources that `deconvolve` fitted: a structured array for `astropy.table.Table` or pandas.
 
-    Its fields are `id`, `frame`, `x`, `y`, `z` in a volume, `flux`, the standard error of each of those four, and
-    `flags`. `x` runs along the last axis, and 0 is the centre of the first pixel. `flags` is the sum of 1 for a blend,
-    2 for a source near the border, 4 for a saturated one and 8 for a bad fit.
+    Its fields are `id`, `frame`, `x`, `y`, `z` in a volume, `flux`, the standard error of each of those four,
+    `flags`, `snr` and `size`. `x` runs along the last axis, and 0 is the centre of the first pixel. `flags` is the sum
+    of 1 for a blend, 2 for a source near the border, 4 for a saturated one, 8 for a bad fit and 16 for a masked centre.
+    `snr` is the flux over its error, and `size` is the source's fitted width over the PSF's.
     """
     psf: Any = None
     """The PSF that the fit used, after every correction. For several channels, it is that of the first."""

@@ -2,26 +2,30 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DISTINCT, EXTENDED, LIKELY, OUTLIER, PSF_UNCERTAINTY, RESOLVED
+from nnlsfast._constants import DISTINCT, LIKELY, OUTLIER, PSF_UNCERTAINTY, RESOLVED
 from nnlsfast._operators.psf_core import FWHM
 from nnlsfast._sources.field import SourceList
+from nnlsfast._sources.refinement import size_scatter
 from nnlsfast._sources.stamps import pixels_of
 
 Array = NDArray[Any]
 
-BLEND, BORDER, SATURATED, BAD_FIT = 1, 2, 4, 8
+BLEND, BORDER, SATURATED, BAD_FIT, MASKED = 1, 2, 4, 8, 16
+_MAX_EXCESS = 0.25  # of a source's width over the PSF's: a wider one would not have been admitted
+_UNSEEN = 100.0  # times its usual error: the flux of a source whose pixels are all missing is not measured
 
 
 def empty(axes: int, rows: int = 0) -> Array:
     measured = [*"xyz"[:axes], "flux"]
     floats = [(name, float) for name in (*measured, *(f"{name}_error" for name in measured))]
-    return np.zeros(rows, [("id", np.int64), ("frame", np.int64), *floats, ("flags", np.int64)])
+    columns = [("id", np.int64), ("frame", np.int64), *floats, ("flags", np.int64), ("snr", float), ("size", float)]
+    return np.zeros(rows, columns)
 
 
 def places_of(table: Array) -> Array:
@@ -29,33 +33,80 @@ def places_of(table: Array) -> Array:
     return np.stack([table[name] for name in "zyx" if name in (table.dtype.names or ())], axis=-1)
 
 
+def places_in(table: Any, name: str) -> Array | None:
+    """In index order, from the columns `x`, `y` and `z` of any kind of table; or None if it has no named columns."""
+    names = getattr(table, "columns", None) if not isinstance(table, Mapping) else table
+    if (names := getattr(getattr(table, "dtype", None), "names", None) if names is None else names) is None:
+        return None
+    # Spreadsheets start a file with a byte-order mark, which Astropy leaves in the first name.
+    known = {str(one).strip("\ufeff ").lower(): one for one in names} | {one: one for one in names if one in [*"xyz"]}
+    if (axes := "".join(axis for axis in "zyx" if axis in known)) not in ("x", "yx", "zyx"):
+        found = ", ".join(map(str, names))
+        raise ValueError(f"{name} has the columns {found}: name the positions x and y, and z in a volume")
+    for axis in axes:
+        if str(unit := getattr(table[known[axis]], "unit", None) or "pix") not in ("pix", "pixel", "pixels"):
+            raise ValueError(f"{name} gives {axis} in {unit}: pass positions in pixels, counted from 0")
+    try:
+        return np.transpose([_numbers(table[known[axis]]) for axis in axes])
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} has positions that are not numbers ({error}): pass them in pixels") from None
+
+
+def _numbers(column: Any) -> Array:
+    return np.where(np.ma.getmask(column), np.nan, np.asarray(column, float))
+
+
+def negated(table: Array) -> Array:
+    table["flux"] *= -1
+    table["snr"] *= -1
+    return table
+
+
+def is_unseen(field: SourceList) -> Array:
+    """For each source and view, whether too few of its pixels are usable to say anything of its flux."""
+    rows = field.rows
+    usual = np.transpose([view.flux_noise(rows["place"]) for view in field.views])
+    return rows["flux_error"] > np.maximum(_UNSEEN * usual, np.abs(rows["flux"]) / LIKELY)
+
+
 def table_of(field: SourceList, unit: float, axes: int) -> Array:
-    """A row for each source and view, source by source."""
-    rows, views, places = field.rows, field.views, field.rows["place"]
-    table, errors = empty(axes, len(rows) * len(views)).reshape(len(rows), -1), np.zeros_like(places)
-    # A poor fit widens the errors, and so does structure in the light around a source.
-    widening = np.sqrt(np.maximum(rows["chi2"], 1 + rows["clutter"] / rows["flux_error"] ** 2))
-    errors[:, field.axes] = rows["position_error"] * widening.mean(axis=1, keepdims=True)
+    """A row for each source, with one for each view along a second axis."""
+    rows, views, places, widening = field.rows, field.views, field.rows["place"], field.widening()
+    table, errors = empty(axes, len(rows) * len(views)).reshape(len(rows), len(views)), np.zeros_like(places)
+    errors[:, field.axes] = rows["position_error"] * widening.mean(axis=1, keepdims=True) * ~rows["is_pinned"][:, None]
     table["id"], table["frame"] = np.indices(table.shape)
     for name, place, error in zip("xyz"[:axes], places.T[::-1], errors.T[::-1], strict=False):
         table[name], table[f"{name}_error"] = place[:, None], error[:, None]
     table["flux"] = unit * rows["flux"]
     table["flux_error"] = unit * rows["flux_error"] * widening
+    table["snr"] = table["flux"] / table["flux_error"]
+    sizes = 1 + np.einsum("nvaa->nv", rows["size"]) / len(field.axes)
+    table["size"] = np.where(rows["size_error"].mean(axis=2) < 1, np.maximum(sizes, 0), np.nan)
     is_blended = field.neighbours(places, DISTINCT * FWHM)[:, 1] < len(rows)
     elongation = np.ptp(np.linalg.eigvalsh(rows["size"]), axis=2)  # of a pair that is too close to be split
     is_blended |= (elongation > OUTLIER * rows["size_error"].max(axis=2) + PSF_UNCERTAINTY / 2).any(axis=1)
     is_cut = ((places < field.radius - 0.5) | (places > np.subtract(views[0].shape, field.radius + 0.5))).any(axis=1)
     table["flags"] = (BLEND * is_blended + BORDER * is_cut)[:, None] + BAD_FIT * (rows["chi2"] > DISTINCT)
     for flags, view in zip(table["flags"].T, views, strict=True):
-        flags += 0 if view.saturated is None else SATURATED * view.saturated[pixels_of(places, view.shape)]
-    return table.ravel()
+        pixels = pixels_of(places, view.shape)
+        is_saturated = view.saturated is not None and view.saturated[pixels]
+        flags += np.where(is_saturated, SATURATED, MASKED * np.isnan(view.data[pixels]))
+    for name in ("flux", "flux_error", "snr", "size"):
+        table[name][is_unseen(field)] = np.nan
+    return table
 
 
-def resolved_widths(field: SourceList) -> Array:
-    """The FWHM that each source itself has along each axis, if the PSF as it was given is right; or 0 for a point."""
+def resolved_widths(field: SourceList, is_source: Array, are_points: bool) -> Array:
+    """The FWHM that each source itself has along each axis, if the PSF as it was given is right; or 0 for a point.
+
+    Unless the sources `are_points` by sharing one size, each may be as much wider as its error or their scatter allows.
+    """
     sizes, errors = np.einsum("nvaa->nva", field.rows["size"]), field.rows["size_error"]
-    widths = np.array([view.stamps.widths[field.axes] for view in field.views])
-    widths = widths * (1 + np.where(sizes > LIKELY * errors, np.minimum(sizes, 2 * EXTENDED), 0))
+    excess = np.where(sizes > LIKELY * errors, sizes, 0)
+    if not are_points:
+        excess = np.maximum(sizes, 0) + 2 * np.hypot(errors, size_scatter(field.rows[is_source]))
+    widths = np.array([view.stamps.refinement.widening(view.psf)[field.axes] for view in field.views])
+    widths = widths * (1 + np.minimum(excess, _MAX_EXCESS))
     out, sigmas = np.zeros((len(sizes), 3)), np.array([view.sigmas[field.axes] for view in field.views])
     out[:, field.axes] = FWHM * np.min(sigmas * np.sqrt(np.maximum(widths**2 - 1, 0)), axis=1)
     return out * (out.max(axis=1, keepdims=True) > RESOLVED)

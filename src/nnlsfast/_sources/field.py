@@ -7,12 +7,20 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import NEIGHBOURS, NOISELESS, SETTLED
+from nnlsfast._constants import LIKELY, NOISELESS, PSF_UNCERTAINTY
+from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import photometry
 from nnlsfast._sources.stamps import Stamps
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
+
+MIN_SEPARATION = 0.7  # in the PSF's sigma: a closer pair is one source
+_NEIGHBOURS = 6  # the most that are fitted with a source
+_SURE = 0.7  # the probability from which a source is admitted: a knot that is drawn as a point costs more than a loss
+_STEPS = 6  # most sources settle in three
+_SETTLED = 0.2  # in its standard error: a smaller step is not taken
+_LIGHT_FOR_SIZE = 0.3  # of a source's light, which an error of one in its relative width leaves as a peak beside it
 
 
 def mean_flux(rows: Array) -> tuple[Array, Array]:
@@ -21,26 +29,47 @@ def mean_flux(rows: Array) -> tuple[Array, Array]:
     return (weights * rows["flux"]).sum(axis=1) / weights.sum(axis=1), weights.sum(axis=1) ** -0.5
 
 
+def _row_type(views: int, axes: int) -> np.dtype[Any]:
+    return np.dtype(
+        [
+            ("place", float, (3,)),
+            ("position_error", float, (axes,)),
+            *((name, float, (views,)) for name in ("flux", "flux_error", "chi2", "pixels")),
+            ("size", float, (views, axes, axes)),  # the relative excess of its width over the PSF's
+            ("size_error", float, (views, axes)),
+            ("doubt", float),  # a factor on its errors, for the clutter and the PSF's errors
+            ("contrast", float),  # the signal-to-noise ratio of its peak, before it was fitted
+            ("probability", float),
+            ("may_be_pair", bool),
+            ("is_new", bool),
+            ("is_trial", bool),  # as the second source of a pair
+            ("is_given", bool),  # so that it is never removed
+            ("is_pinned", bool),  # so that only its flux is fitted
+            ("is_frozen", bool),  # so that nothing of it changes
+            ("is_settled", bool),
+        ]
+    )
+
+
 class SourceList:
     """`rows` has one for each source, with fluxes in the views' unit. The views' `light` always matches it.
 
-    If it `is_anchored`, a source is expected near the place where it was added.
+    `psf_error` is the residual that the brightest share, and `psf_scatter` how far each differs from the PSF.
     """
 
-    def __init__(self, views: Sequence[View], radius: Array, widths: Array | None, is_anchored: bool = False) -> None:
-        self._is_anchored, self.psf_error = is_anchored, 0.0
+    def __init__(self, views: Sequence[View], radius: Array, refinement: Refinement) -> None:
         self.views, self.radius, self.axes = views, radius, np.flatnonzero(radius)
-        count, d = len(views), len(self.axes)
+        self.psf_error, self.psf_scatter = 0.0, PSF_UNCERTAINTY
         self.sigmas = np.where(radius > 0, np.min([view.sigmas for view in views], axis=0), 1e-3)
-        shapes = {"place": (3,), "start": (3,), "position_error": (d,), "size": (count, d, d), "size_error": (count, d)}
-        shapes |= dict.fromkeys(("flux", "flux_error", "chi2", "pixels", "clutter"), (count,))
-        columns: list[Any] = [(name, float, shape) for name, shape in shapes.items()]
-        self.rows = np.zeros(0, [*columns, ("round", int), ("is_settled", bool)])
-        self.members = np.zeros((0, 1 + NEIGHBOURS), int)  # of each source's fit
-        self.set_widths(np.ones((count, 3)) if widths is None else widths)
+        variances, directions = np.linalg.eigh(np.mean([view.tilt for view in views], axis=0))
+        self._metric = directions / np.sqrt(variances) / self.sigmas[:, None]
+        self.rows = np.zeros(0, _row_type(len(views), len(self.axes)))
+        self.members = np.zeros((0, 1 + _NEIGHBOURS), int)  # of each source's fit
+        self.refine([refinement] * len(views))
 
-    def set_widths(self, widths: Array) -> None:
-        for view, own in zip(self.views, widths, strict=True):
+    def refine(self, refinements: Sequence[Refinement]) -> None:
+        """Use these for the PSF of each view."""
+        for view, own in zip(self.views, refinements, strict=True):
             view.stamps = Stamps(view.psf, view.shape, view.corner, self.radius, own)
         self.rows["is_settled"] = False
         self.redraw()
@@ -54,13 +83,26 @@ class SourceList:
         for view, flux in zip(self.views, rows["flux"].T, strict=True):
             view.stamps.add_cores(view.light, rows["place"], sign * flux)
 
-    def add(self, places: Array, flux: Array, number: int) -> None:
-        new = np.zeros(len(places), self.rows.dtype)
-        new["place"], new["start"], new["flux"], new["round"] = places, places, flux[:, None], number
+    def add(self, places: Array, flux: Array, contrast: Any, **marks: Any) -> None:
+        """`marks` are further fields of the new rows."""
+        new: Any = np.zeros(len(places), self.rows.dtype)
+        for name, values in {
+            "place": places,
+            "flux": flux[:, None],
+            "contrast": contrast,
+            "is_new": True,
+            **marks,
+        }.items():
+            new[name] = values
         self._draw(new, 1.0)
         self.rows = np.concatenate([self.rows, new])
         self.members = self.neighbours(self.rows["place"], self.window + 1)
         self._disturb(np.arange(len(self.rows)) >= len(self.rows) - len(new))
+
+    def release(self, which: Array) -> None:
+        """Let these pinned sources move."""
+        self.rows["is_pinned"] &= ~which
+        self._disturb(which)
 
     def remove(self, which: Array) -> bool:
         """Return whether there were any."""
@@ -85,33 +127,83 @@ class SourceList:
         """The radius of a source's fit, in the PSF's sigma."""
         return float(np.min((self.radius / self.sigmas)[self.axes]))
 
+    def whitened(self, places: Array) -> Array:
+        """In units in which the PSF is round, with a sigma of 1."""
+        return np.einsum("na,ab->nb", places, self._metric)
+
     def distance(self, places: Array, others: Array) -> Array:
         """From each place to the nearest of the others, in the PSF's sigma."""
         if not (len(places) and len(others)):
             return np.full(len(places), np.inf)
-        return scipy.spatial.cKDTree(others / self.sigmas).query(places / self.sigmas)[0]
+        return scipy.spatial.cKDTree(self.whitened(others)).query(self.whitened(places))[0]
 
     def neighbours(self, places: Array, within: float) -> Array:
         """For each place, its own index and then those of its nearest others. `len(places)` stands for none."""
-        scaled, own = places / self.sigmas, np.arange(len(places))[:, None]
-        members = scipy.spatial.cKDTree(scaled).query(scaled, 1 + NEIGHBOURS, distance_upper_bound=within)[1]
+        scaled, own = self.whitened(places), np.arange(len(places))[:, None]
+        members = scipy.spatial.cKDTree(scaled).query(scaled, 1 + _NEIGHBOURS, distance_upper_bound=within)[1]
         others = np.where(members == own, members[:, :1], members)  # of equal places, any may come first
         return np.c_[own, others[:, 1:]]
+
+    def _separations(self) -> Array:
+        """Of each source from the others in its fit, in the PSF's sigma."""
+        places = np.r_[self.whitened(self.rows["place"]), np.full((1, 3), np.inf)]
+        return np.linalg.norm(places[self.members[:, 1:]] - places[:-1, None], axis=2)
+
+    def flux_and_error(self) -> tuple[Array, Array]:
+        """Over all views. The error includes what the errors of its neighbours' PSF may add."""
+        flux, error = mean_flux(self.rows)
+        overlaps = (1 + np.square(self._separations()) / 6) ** -3  # a Moffat profile, for a PSF's wings
+        foreign = (np.append(flux, 0)[self.members[:, 1:]] * overlaps).sum(axis=1)
+        alone = sum(view.flux_noise(self.rows["place"]) ** -2 for view in self.views) ** -0.5
+        return flux, error * np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * foreign / alone)
+
+    def sizes(self) -> tuple[Array, Array]:
+        """The relative excess of each source's width along its principal axes, in falling order, and its error."""
+        weights = 1 / np.square(self.rows["size_error"]).mean(axis=2)
+        total = weights.sum(axis=1)
+        sizes = np.einsum("nv,nvab->nab", weights / total[:, None], self.rows["size"])
+        return np.linalg.eigvalsh(sizes)[:, ::-1], total**-0.5
+
+    def widening(self) -> Array:
+        """For each source and view, the factor on its errors for its surroundings or, if that is more, its misfit."""
+        return np.maximum(np.sqrt(self.rows["chi2"]), self.rows["doubt"][:, None])
+
+    def snr(self) -> Array:
+        """Of each source in all views together."""
+        errors = self.rows["flux_error"] * self.widening()
+        return (self.rows["flux"] / errors**2).sum(axis=1) / np.sqrt((errors**-2.0).sum(axis=1))
+
+    def admitted(self, threshold: float) -> Array:
+        return (self.rows["probability"] > _SURE) & (self.snr() >= threshold)
+
+    def settle(self, least: float) -> None:
+        """Fit the sources. Those go that merge with a brighter one, or fall under `least` standard deviations."""
+        for count in range(_STEPS):
+            if not len(moved := self.step()):
+                break
+            (flux, error), separations = self.flux_and_error(), self._separations()
+            is_kept = self.rows["is_given"] | self.rows["is_frozen"]
+            is_stronger = np.append(np.where(is_kept, np.inf, flux), 0)[self.members[:, 1:]] > flux[:, None]
+            is_merged = ((separations < MIN_SEPARATION) & is_stronger).any(axis=1)
+            # Two sources that share one's light both look uncertain, so the weaker goes first.
+            is_weakest = (is_stronger | (separations > self.window / 2)).all(axis=1)
+            is_weak = is_weakest & (flux < (least if count else min(least, LIKELY)) * error)
+            has_moved = np.bincount(moved, minlength=len(flux)) > 0
+            self.remove(((flux <= 0) | is_merged | is_weak) & has_moved & ~is_kept)
 
     def step(self) -> Array:
         """Move the sources that have not settled, and return their indices."""
         rows, axes = self.rows, self.axes
-        if not len(moving := np.flatnonzero(~rows["is_settled"])):
+        if not len(moving := np.flatnonzero(~(rows["is_settled"] | rows["is_frozen"]))):
             return moving
         old, members = rows[moving], self.members[moving]
-        offset = (old["start"] - old["place"]).T[axes] * self._is_anchored
         places, flux = np.ascontiguousarray(rows["place"]), np.ascontiguousarray(rows["flux"].T)
-        found, new = photometry.step(self.views, members, places, flux, self.radius, offset), old.copy()
+        found, new = photometry.step(self.views, members, places, flux, self.radius, ~rows["is_pinned"]), old.copy()
         for name in set(found._fields) - {"move"}:
             new[name] = getattr(found, name).T
         limit, last = self.sigmas[axes], np.array(self.views[0].shape)[axes] - 1
         new["place"][:, axes] = np.clip(old["place"][:, axes] + found.move.T, -limit, last + limit)
-        least = SETTLED * np.sqrt(np.maximum(new["chi2"], 1))
+        least = _SETTLED * np.sqrt(np.maximum(new["chi2"], 1))
         moves = np.abs(new["place"] - old["place"])[:, axes] - NOISELESS
         changes = np.abs(new["flux"] - old["flux"]) - NOISELESS * np.abs(old["flux"])
         has_moved = (moves > least.min(axis=1, keepdims=True) * new["position_error"]).any(axis=1)

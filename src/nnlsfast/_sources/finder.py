@@ -1,14 +1,15 @@
 """Detect point sources with a matched filter that does not respond to a smooth background."""
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DOMINANT, OUTLIER, SHARPEST_STAR
+from nnlsfast._constants import SHARPEST_STAR
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.smoothing import blurred, gaussians
 from nnlsfast._sources.stamps import in_3d, pixels_of
@@ -16,12 +17,20 @@ from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
+_PEAKS_IN_A_TASK = 256
+_BORDER = 2.0  # in the PSF's sigma: nearer to the border, the curvature across it is that of a mirror image
+_THINNEST = 4.0  # in the PSF's sigma
+_ANNULUS = 3.0, 6.0  # in the PSF's sigma: the radii between which the clutter around a peak is measured
+_SPACINGS = 0.5, 1.0, 2.0  # of its samples along 1, 2 and 3 axes, in the same unit
+_NOISE_MARGIN = 1.5  # times its expected variance, which the noise in an annulus seldom reaches by chance
+_CLUTTER_GAIN = 1.5  # a fitted flux takes up this much more of a texture than the Laplacian does
+
 
 class Filter:
     """A Gaussian as wide as the PSF, less one twice as wide. `weights` are the inverse variances of its response."""
 
     def __init__(self, view: View) -> None:
-        sigmas = np.where(view.sigmas > 0, np.maximum(view.sigmas, SHARPEST_STAR), 0)
+        self.sigmas = sigmas = np.where(view.sigmas > 0, np.maximum(view.sigmas, SHARPEST_STAR), 0)
         self._view, (self._narrow, self._wide) = view, (gaussians(k * sigmas, view.shape) for k in (1, math.sqrt(3)))
         pairs = [(np.pad(a, len(b) // 2), np.convolve(a, b)) for a, b in zip(self._narrow, self._wide, strict=True)]
         aa, ab, bb = (math.prod(float(p[i] @ p[j]) for p in pairs) for i, j in ((0, 0), (0, 1), (1, 1)))
@@ -56,6 +65,17 @@ class Filter:
             return self._less(smooth, blurred(smooth, self._wide, view.threads))
         return self._less(smooth, blurred(smooth * self._seen, self._wide, view.threads) / self._seen_around)
 
+    def laplacian_gain(self, steps: Array, along: Array) -> float:
+        """The variance of white noise in a Laplacian of the response, over that in the response."""
+        narrow = [np.pad(a, len(b) // 2 + k) for a, b, k in zip(self._narrow, self._wide, steps, strict=True)]
+        wide = [np.pad(np.convolve(a, b), k) for a, b, k in zip(self._narrow, self._wide, steps, strict=True)]
+        taps = functools.reduce(np.multiply.outer, narrow) - functools.reduce(np.multiply.outer, wide)
+        laplacian = sum(
+            k * (2 * taps - np.roll(taps, step, axis) - np.roll(taps, -step, axis))
+            for axis, (step, k) in enumerate(zip(steps, along, strict=True))
+        )
+        return float(np.square(laplacian).sum() / np.square(taps).sum())
+
     def _less(self, smooth: Array, around: Array) -> Array:
         return np.multiply(np.subtract(smooth, around, out=around), self._gain, out=around)
 
@@ -70,89 +90,168 @@ class Filter:
 
 
 @parallel
-def _excess_squares(task: int, thread: int, job: Any) -> None:
-    out, flux, weights, pixels, steps = job
+def _curvatures_around(task: int, thread: int, job: Any) -> None:
+    """The mean squares of the response's Laplacian and of its noise, at some `offsets` from each pixel."""
+    out, flux, weights, pixels, offsets, (dz, dy, dx), (along_z, along_y, along_x) = job
     depth, height, width = flux.shape
-    for k in range(len(out)):
-        total, count = 0.0, 1e-9
-        for s in range(len(steps)):
-            z, y, x = pixels[k, 0] + steps[s, 0], pixels[k, 1] + steps[s, 1], pixels[k, 2] + steps[s, 2]
-            if 0 <= z < depth and 0 <= y < height and 0 <= x < width:
-                noise = DOMINANT / weights[((z * height + y) * width + x) * (len(weights) > 1)]
-                total, count = total + max(flux[z, y, x] ** 2 - noise, 0.0), count + 1
-        out[k] = total / count
+    for k in range(task * _PEAKS_IN_A_TASK, min((task + 1) * _PEAKS_IN_A_TASK, len(out))):
+        squares, noise, count = 0.0, 0.0, 1e-9
+        for s in range(len(offsets)):
+            z, y, x = pixels[k, 0] + offsets[s, 0], pixels[k, 1] + offsets[s, 1], pixels[k, 2] + offsets[s, 2]
+            if dz <= z < depth - dz and dy <= y < height - dy and dx <= x < width - dx:
+                twice = 2 * flux[z, y, x]
+                curvature = along_z * (twice - flux[z - dz, y, x] - flux[z + dz, y, x])
+                curvature += along_y * (twice - flux[z, y - dy, x] - flux[z, y + dy, x])
+                curvature += along_x * (twice - flux[z, y, x - dx] - flux[z, y, x + dx])
+                squares += curvature * curvature
+                noise += 1 / weights[((z * height + y) * width + x) * (len(weights) > 1)]
+                count += 1
+        out[k, 0] = squares / count
+        out[k, 1] = noise / count
 
 
-class Response:
-    """`flux` is what a source would have at each pixel, in the mean of all views, beside the `lights` of known ones."""
+class Peaks(NamedTuple):
+    """What the filtered image shows of each candidate. A point has a curvature of 1 in every direction."""
 
-    def __init__(self, filters: Sequence[Filter], radius: Array, lights: Sequence[Array | None]) -> None:
-        self._radius, self._axes = radius, np.flatnonzero(radius)
-        self._weights: Any = sum((one.weights for one in filters[1:]), filters[0].weights)
-        each = [one.apply(light) for one, light in zip(filters, lights, strict=True)]
-        shares = (flux * (one.weights / self._weights) for one, flux in zip(filters, each, strict=True))
-        self.flux: Any = sum(shares) if filters[1:] else each[0]
+    places: Array
+    flux: Array
+    noise: Array  # the standard deviation of the flux
+    clutter: Array  # the same from the structure around it
+    borders: Array  # the number of axes along which the frame ends within it
+    curvatures: Array  # along its principal axes, in rising order
 
-    def ratios(self, pixels: Array) -> Array:
-        """Of the flux to its noise."""
-        return self.flux[*pixels.T] * np.sqrt(np.broadcast_to(self._weights, self.flux.shape)[*pixels.T])
+    @property
+    def flattest(self) -> Array:
+        return self.curvatures[:, 0]
 
-    def peaks(self) -> Array:
-        """The significant pixels that are higher than their neighbours along every axis."""
-        is_peak = self.flux > OUTLIER / math.sqrt(self._weights.max())
-        for axis in self._axes:
-            lines, marks = np.moveaxis(self.flux, axis, 0), np.moveaxis(is_peak, axis, 0)
+    @property
+    def sharpest(self) -> Array:
+        return self.curvatures[:, -1]
+
+    @property
+    def snr(self) -> Array:
+        return self.flux / np.hypot(self.noise, self.clutter)
+
+    def where(self, which: Array) -> "Peaks":
+        return Peaks(*(one[which] for one in self))
+
+
+class Finder:
+    """Filters the views. `response` is the flux that a point would have at each pixel, in the mean of all views."""
+
+    def __init__(self, views: Sequence[View], axes: Array) -> None:
+        self._filters, self._blurred = [Filter(view) for view in views], axes
+        self._centre, self._threads = views[0].centre, views[0].threads
+        self._weights: Any = sum((one.weights for one in self._filters[1:]), self._filters[0].weights)
+        self._sigmas = sigmas = np.mean([one.sigmas for one in self._filters], axis=0)
+        # A frame that is thinner than a point shows no curvature across it.
+        is_long = np.take(views[0].shape / np.maximum(sigmas, 1), axes) > _THINNEST
+        axes = axes[is_long] if is_long.any() else axes
+        self.size = float(np.prod(np.take(views[0].shape, axes) / sigmas[axes]))  # in the PSF's sigma
+        self._steps = np.maximum(np.rint(sigmas), 1).astype(int) * np.isin(range(3), axes)
+        shares = np.array([np.mean(one.weights) for one in self._filters], float)
+        shares /= shares.sum()
+        self._point = sum(k * self._hessian_at_peak(one.point) for k, one in zip(shares, self._filters, strict=True))
+        # The Laplacian is scaled so that it too gives a point's flux.
+        self._along = np.zeros(3)
+        self._along[axes] = 1 / np.diag(self._point) / len(axes)
+        pairs = zip(shares, self._filters, strict=True)
+        self._noise_gain = sum(k * one.laplacian_gain(self._steps, self._along) for k, one in pairs)
+        self._annulus = _annulus(sigmas, axes)
+        self.update([None] * len(views))
+
+    def update(self, lights: Sequence[Array | None]) -> None:
+        """Filter what is left of each view without the light of known sources."""
+        each = [one.apply(light) for one, light in zip(self._filters, lights, strict=True)]
+        shares = (flux * (one.weights / self._weights) for one, flux in zip(self._filters, each, strict=True))
+        self.response: Any = sum(shares) if each[1:] else each[0]
+
+    def peaks(self, least: float) -> Peaks:
+        """The local maxima that lie so many standard deviations above the noise."""
+        response = self.response
+        is_peak = response > least / math.sqrt(self._weights.max())
+        for axis in self._blurred:
+            lines, marks = np.moveaxis(response, axis, 0), np.moveaxis(is_peak, axis, 0)
             rises = lines[1:] > lines[:-1]
             marks[1:] &= rises
             marks[:-1] &= ~rises
         pixels = np.stack(np.unravel_index(np.flatnonzero(is_peak), is_peak.shape), axis=1)
-        return pixels[self.ratios(pixels) > OUTLIER]
+        pixels = pixels[response[*pixels.T] > least * self._noise(pixels)]
+        places, flux = _vertices(response, pixels, self._blurred) - self._centre, response[*pixels.T].astype(float)
+        return self._described(places, pixels, flux, self._noise(pixels), 0.0)
 
-    def confusion_variance(self, places: Array, rim: int = 0) -> Array:
-        """The mean square of the response in each window, beyond that of noise: the variance that confusion adds.
+    def fitted(self, places: Array, flux: Array, errors: Array) -> Peaks:
+        """Of sources that are subtracted. A fitted flux is free of the smooth light that a peak's height includes."""
+        pixels = np.stack(pixels_of(places + self._centre, self.response.shape), axis=1)
+        return self._described(places, pixels, flux, errors, 1.0)
 
-        With `rim`, it is taken only on the border of a window that is so many times as large.
-        """
-        reach = self._radius * max(rim, 1)
-        lines = (np.unique(np.linspace(-k, k, 6 * max(rim, 1) + 1).round().astype(int)) for k in reach)
-        steps = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 3)
-        steps = steps[(np.abs(steps) == reach)[:, self._axes].any(axis=1)] if rim else steps
-        out, pixels = np.empty(len(places)), np.stack(pixels_of(places, self.flux.shape), axis=1)
-        _excess_squares(1, True, 1, (out, self.flux, self._weights.reshape(-1), pixels, steps))
-        return out
+    def dips(self, least: float) -> Array:
+        """The pixels that lie so many standard deviations below zero."""
+        pixels = np.argwhere(self.response < -least / math.sqrt(self._weights.max()))
+        return pixels[self.response[*pixels.T] < -least * self._noise(pixels)]
+
+    def _described(self, places: Array, pixels: Array, flux: Array, noise: Array, subtracted: float) -> Peaks:
+        """`subtracted` is the curvature that was taken off with a fitted source."""
+        margins = _BORDER * self._sigmas * (self._steps > 0)
+        borders = ((pixels < margins) | (pixels > np.subtract(self.response.shape, 1) - margins)).sum(axis=1)
+        return Peaks(places, flux, noise, self._clutter(pixels), borders, subtracted + self._curvatures(pixels, flux))
+
+    def _curvatures(self, pixels: Array, flux: Array) -> Array:
+        """The principal ones of the response, over those of a point with that flux."""
+        ratios = np.linalg.pinv(self._point) @ _hessians(self.response, pixels, self._steps)
+        return np.sort(np.linalg.eigvals(ratios).real) / np.maximum(flux, np.finfo(np.float32).tiny)[:, None]
+
+    def _noise(self, pixels: Array) -> Array:
+        return np.broadcast_to(self._weights, self.response.shape)[*pixels.T].astype(float) ** -0.5
+
+    def _clutter(self, pixels: Array) -> Array:
+        """It is measured in the Laplacian, since the fit's own background takes up any smoother light."""
+        out = np.empty((len(pixels), 2))
+        job = out, self.response, self._weights.reshape(-1), np.ascontiguousarray(pixels), self._annulus
+        tasks = -(-len(pixels) // _PEAKS_IN_A_TASK)
+        _curvatures_around(self._threads, True, tasks, (*job, tuple(self._steps.tolist()), tuple(self._along.tolist())))
+        squares, noise = out.T
+        return _CLUTTER_GAIN * np.sqrt(np.maximum(squares - _NOISE_MARGIN * self._noise_gain * noise, 0))
+
+    def _hessian_at_peak(self, point: Array) -> Array:
+        peak = np.array([np.unravel_index(point.argmax(), point.shape)])
+        return _hessians(point, peak, self._steps)[0] / point.max()
 
 
-def parabolas(values: Array, pixels: Array, axes: Array) -> tuple[Array, Array]:
-    """The vertices of those through the peaks at these pixels, and minus their Hessians over their heights."""
-    steps, d = np.eye(3, dtype=int)[axes], len(axes)
+def _annulus(sigmas: Array, axes: Array) -> Array:
+    """Offsets around a peak, beyond its own response. They lie symmetrically, so a flip does not change them."""
+    lines = np.arange(-_ANNULUS[1], _ANNULUS[1] + 0.1, _SPACINGS[len(axes) - 1])
+    nodes = np.stack(np.meshgrid(*[lines] * len(axes)), axis=-1).reshape(-1, len(axes))
+    distances = np.linalg.norm(nodes, axis=1)
+    nodes = nodes[(distances > _ANNULUS[0]) & (distances <= _ANNULUS[1])]
+    offsets = np.zeros((len(nodes), 3), int)
+    offsets[:, axes] = np.rint(nodes * sigmas[axes])
+    return np.unique(offsets, axis=0)
 
-    def at(step: Array) -> Array:
-        return values[pixels_of(pixels + step, values.shape)].astype(float)
 
-    top, places, hessians = at(0 * steps[0]), pixels.astype(float), np.empty((len(pixels), d, d))
+def _shifted(values: Array, pixels: Array, step: Array) -> Array:
+    return values[pixels_of(pixels + step, values.shape)].astype(float)
+
+
+def _vertices(values: Array, pixels: Array, axes: Array) -> Array:
+    """Of the parabolas through the peaks at these pixels, along each axis."""
+    top, places = values[*pixels.T], pixels.astype(float)
+    for axis, step in zip(axes, np.eye(3, dtype=int)[axes], strict=True):
+        before, after = _shifted(values, pixels, -step), _shifted(values, pixels, step)
+        places[:, axis] += (after - before) / 2 / np.maximum(2 * top - before - after, np.finfo(float).tiny)
+    return places
+
+
+def _hessians(values: Array, pixels: Array, lengths: Array) -> Array:
+    """Their negatives, from differences over steps of these lengths. An axis with a length of 0 is left out."""
+    steps, at = np.diag(lengths)[lengths > 0], functools.partial(_shifted, values, pixels)
+    hessians = np.empty((len(pixels), len(steps), len(steps)))
     for a, step in enumerate(steps):
-        before, after = at(-step), at(step)
-        hessians[:, a, a] = 2 - (before + after) / top
-        places[:, axes[a]] += (after - before) / top / 2 / np.maximum(hessians[:, a, a], 1e-9)
+        hessians[:, a, a] = 2 * values[*pixels.T] - at(step) - at(-step)
         for b, other in enumerate(steps[:a]):
             twist = at(step - other) + at(other - step) - at(step + other) - at(-step - other)
-            hessians[:, a, b] = hessians[:, b, a] = twist / top / 4
-    return places, hessians
-
-
-def sharpness(response: Response, point: Array, pixels: Array, axes: Array) -> Array:
-    """The curvature of each peak over that of a `point`, in all directions but the flattest, as of a pair."""
-    expected = parabolas(point, np.array([np.unravel_index(point.argmax(), point.shape)]), axes)[1][0]
-    ratios = np.linalg.eigvals(np.linalg.pinv(expected) @ parabolas(response.flux, pixels, axes)[1]).real
-    return np.sort(ratios)[:, min(len(axes) - 1, 1)]
-
-
-def is_near(places: Array, others: Array, radius: Array) -> Array:
-    """Whether any of the others lies within two or three times the radius along every axis. Pixels are not negative."""
-    cells, marked = (np.maximum(one, 0).astype(int) // np.maximum(radius, 1) for one in (places, others))
-    grid = np.zeros(np.concatenate([cells, marked]).max(axis=0, initial=0) + 1, bool)
-    grid[*marked.T] = True
-    return scipy.ndimage.maximum_filter(grid, np.where(radius, 5, 1).tolist(), mode="constant")[*cells.T]
+            hessians[:, a, b] = hessians[:, b, a] = twist / 4
+    return hessians
 
 
 def saturated_cores(view: View) -> Array:

@@ -171,10 +171,10 @@ class Step(NamedTuple):
     size_error: Array  # by axis and view
 
 
-def step(views: Sequence[View], members: Array, places: Array, flux: Array, radius: Array, offset: Any = 0.0) -> Step:
-    """For the first source in each row of `members`. `offset` leads to where its position is expected."""
+def step(views: Sequence[View], members: Array, places: Array, flux: Array, radius: Array, is_free: Array) -> Step:
+    """For the first source in each row of `members`. Only a source that `is_free` can move."""
     each, pixels = zip(
-        *(_equations(v, members, places, f, radius) for v, f in zip(views, flux, strict=True)), strict=True
+        *(_equations(v, members, places, f * is_free, radius) for v, f in zip(views, flux, strict=True)), strict=True
     )
     d, flux, sigmas = int(np.count_nonzero(radius)), flux[:, members[:, 0]], views[0].sigmas[radius > 0, None]
     position, size, curvature = np.split(np.arange(1, 1 + d * (d + 2)), [d, d + d * (d + 1) // 2])
@@ -185,13 +185,13 @@ def step(views: Sequence[View], members: Array, places: Array, flux: Array, radi
     system = flat + (curved - flat) * np.clip((flat[-1, -1] - curved[-1, -1] - len(curvature)) / LIKELY**2 - 0.5, 0, 1)
 
     # All views share the position, whose columns are for a unit of flux.
-    kept, scale = [*position, -1], np.array([*[flux] * d, np.ones_like(flux)])
+    movable = flux * is_free[members[:, 0]]
+    kept, scale = [*position, -1], np.array([*[movable] * d, np.ones_like(flux)])
     joint = (system[np.ix_(kept, kept)] * scale * scale[:, None]).sum(axis=2)
     joint[range(d), range(d)] += sigmas**-2
-    joint[:-1, -1] += offset * sigmas**-2
     joint = _swept(joint, range(d))
     move = np.clip(joint[:-1, -1], -sigmas / 2, sigmas / 2)  # as far as the model is about linear
-    covariance, coupling = -joint[:-1, :-1], system[0, position] * flux
+    covariance, coupling = -joint[:-1, :-1], system[0, position] * movable
     change = system[0, -1] - np.einsum("avn,an->vn", coupling, move)
     variance = np.einsum("avn,abn,bvn->vn", coupling, covariance, coupling) - system[0, 0]
     correlations = np.array([[view.correlation] for view in views])

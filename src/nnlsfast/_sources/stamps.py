@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nnlsfast._constants import CELLS, NOISELESS
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
-from nnlsfast._operators.clean_psf import CleanPsf
+from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
@@ -110,28 +110,38 @@ def radius_for(sigmas: Array) -> NDArray[np.int64]:
 
 
 class Stamps:
-    """Draws points under a frame's PSF, whose widths are multiplied by `widths`.
+    """Draws points under a frame's PSF with its `refinement`.
 
     The core is interpolated for each source. Wings beyond `reach` are smooth, so one convolution draws those of all.
     """
 
-    def __init__(self, psf: CleanPsf, shape: tuple[int, ...], corner: Any, radius: Array, widths: Array) -> None:
-        self._corner, self._shape = corner, shape
-        self.psf, self.widths = psf.widened(widths[-psf.values.ndim :]), widths
+    def __init__(
+        self, psf: CleanPsf, shape: tuple[int, ...], corner: Any, radius: Array, refinement: Refinement
+    ) -> None:
+        self._corner, self._shape, self.refinement = corner, shape, refinement
+        self.psf, total = refinement.applied_to(psf)
         half = np.array(in_3d(self.psf.values.shape, 1)) // 2
         self.reach = np.minimum(np.ceil(CELLS ** (1 / np.count_nonzero(radius)) * radius), half + (radius > 0))
         self.reach = self.reach.astype(np.int64)
         samples, ratios, shift = psf.sampled()
         self._shift = in_3d(shift, 0.0)
         tables, ratios = samples.reshape(-1, *in_3d(samples.shape[1:], 1)), in_3d(ratios, 1.0)
-        self._steps = tuple(min(math.ceil(ratio), _MAX_STEPS) for ratio in ratios)
-        for axis, (ratio, step, reach) in enumerate(zip(ratios / widths, self._steps, self.reach, strict=True), 1):
+        self._steps = tuple(
+            max(min(math.ceil(ratio), _MAX_STEPS), step) for ratio, step in zip(ratios, refinement.steps, strict=True)
+        )
+        lines = []
+        axes = zip(np.divide(ratios, refinement.widths), self._steps, self.reach, strict=True)
+        for axis, (ratio, step, reach) in enumerate(axes, 1):
             n, needed = tables.shape[axis], reach + 2 * _DEGREE * (reach > 0)
             kept = n // 2 + np.arange(-math.ceil(needed * ratio), math.ceil(needed * ratio) + 1)
             is_inside = ((kept >= 0) & (kept < n)).reshape(-1, *[1] * (3 - axis))
             tables = tables.take(kept, axis, mode="clip") * is_inside
-            if ratio != 1:
-                tables = integrated(tables, axis, np.arange(-needed * step, needed * step + 1) / step, ratio, _DEGREE)
+            lines.append(np.arange(-needed * step, needed * step + 1) / step)
+            if ratio != 1 or step != 1:
+                tables = integrated(tables, axis, lines[-1], ratio, _DEGREE)
+        if refinement.change is not None:
+            tables = (tables + refinement.change_at(lines, self._shift)) / total
+        for axis in (1, 2, 3):
             tables = scipy.ndimage.spline_filter1d(tables, _DEGREE, axis, mode="mirror")
         self._tables = np.ascontiguousarray(tables, np.float32)
 
@@ -170,6 +180,12 @@ class Stamps:
         axes = zip(wings.shape, self.reach[-wings.ndim :], strict=True)
         wings[tuple(slice(max(n // 2 - k, 0), n // 2 + k + 1) for n, k in axes)] = 0
         return Blur(wings, self._shape[-wings.ndim :], boundary="zero") if wings.sum() > NOISELESS else None
+
+
+def around(values: Array, place: Array, reach: Array) -> Array:
+    """A box of them, which repeats the frame's border."""
+    axes = zip(np.rint(place).astype(int), reach, values.shape, strict=True)
+    return values[np.ix_(*(np.arange(at - k, at + k + 1).clip(0, n - 1) for at, k, n in axes))]
 
 
 def pixels_of(places: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:

@@ -1,5 +1,6 @@
 """One view, prepared for the source search: its data above the zero level, in units of its noise."""
 
+import copy
 import math
 from typing import Any
 
@@ -10,16 +11,19 @@ from nnlsfast._constants import SHARPEST_STAR
 from nnlsfast._operators.clean_psf import CleanPsf
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._sources.smoothing import blurred, gaussians
-from nnlsfast._sources.stamps import Stamps, in_3d
+from nnlsfast._sources.stamps import Stamps, in_3d, pixels_of
 from nnlsfast._terms.noise import Noise
 
 Array = NDArray[Any]
+
+_CORE = 0.1  # of a PSF's peak
 
 
 class View:
     """`data` are above the zero level, and NaN where they are not usable. They and their `noise` have one unit.
 
-    `corner` is their place in the frame that the PSF's grid covers. `light` is the image of the sources found so far.
+    `corner` is their place in the frame that the PSF's grid covers, and `dark` their value under no light at all.
+    `light` is the image of the sources found so far.
     """
 
     def __init__(
@@ -31,6 +35,7 @@ class View:
         corner: tuple[int, ...] = (0, 0, 0),
         saturated: Array | None = None,
         top: float = math.nan,
+        dark: Any = 0.0,
     ) -> None:
         self.psf, self.corner, self.shape = psf, corner, in_3d(data.shape, 1)
         self.threads, self.correlation = threads, noise.correlation
@@ -42,21 +47,57 @@ class View:
         self.line = float(least), np.asarray(base, np.float32).reshape(-1), float(slope)
         self.gain = float(noise.gain)  # the variance that a unit of the sources' light adds
         self.saturated = None if saturated is None else saturated.reshape(self.shape)
+        self._dark = np.broadcast_to(dark, data.shape).reshape(self.shape)
         self.top = top  # the level at which pixels saturate
         sigmas, self.centre = (np.array(in_3d(tuple(one), 0.0)) for one in core_of(psf.values))
         # Along an axis with no blur, or with one pixel, a source has no position between pixels.
         self.sigmas = sigmas * (sigmas > SHARPEST_STAR / 2) * np.greater(self.shape, 1)
-        self.light: Array
+        self.tilt = _correlations(psf.values.reshape(in_3d(psf.values.shape, 1)), self.centre, self.sigmas > 0)
+        self.light: Array = np.broadcast_to(np.float32(0), self.shape)
         self.stamps: Stamps
 
-    def variance(self, light: Any) -> Any:
-        """Of each pixel at a weight of 1, under so much light."""
-        least, base, slope = self.line
-        base = base.reshape(self.shape) if len(base) > 1 else base[0]
+    def is_negative(self, pixels: Array) -> Array:
+        """Whether the data at each of these pixels lie below those of no light, by more than their typical noise."""
+        return self.data[*pixels.T] < self._dark[*pixels.T] - 1
+
+    def negated(self) -> "View":
+        """The negative of what the sources leave, with the noise of a typical pixel."""
+        view = copy.copy(self)
+        view.data, view.saturated = self.light - self.data, None
+        view.line, view.gain = (0.0, np.ones(1, np.float32), 0.0), 0.0
+        return view
+
+    def maps(self) -> tuple[Array, Array]:
+        """The weight of each pixel, and its variance at the zero level."""
+        weights, base = (np.broadcast_to(one, self.data.size) for one in (self.weights, self.line[1]))
+        return weights.reshape(self.shape), base.reshape(self.shape)
+
+    def variance(self, light: Any, base: Any = None) -> Any:
+        """Of each pixel at a weight of 1, under so much light. With `base`, of those that have that at zero."""
+        least, own, slope = self.line
+        if base is None:
+            base = own.reshape(self.shape) if len(own) > 1 else own[0]
         return np.maximum(least, base + slope * light) if slope else base
+
+    def flux_noise(self, places: Array) -> Array:
+        """About the least error that the flux of a source at each of these places can have."""
+        pixels = pixels_of(places, self.shape)
+        weights, base = (one[pixels] for one in self.maps())
+        variance = self.variance(np.nan_to_num(self.data[pixels] - self.light[pixels]), base)
+        variance = variance + self.gain * np.maximum(self.light[pixels], 0) / 2  # a source's mean over its core
+        return np.sqrt(self.correlation * variance / np.where(weights > 0, weights, 1) / np.sum(self.psf.values**2))
 
     def surroundings(self) -> Array:
         """The local mean of what the sources leave."""
         residual = self.data - self.light
         residual = np.nan_to_num(residual, copy=False) if self.has_gaps else residual
         return blurred(residual, gaussians(2 * self.sigmas, self.shape), self.threads)
+
+
+def _correlations(psf: Array, centre: Array, is_blurred: Array) -> Array:
+    """Between the axes, in the core of a PSF, which may be tilted or sheared."""
+    pixels = np.argwhere(psf > _CORE * psf.max())
+    offsets = (pixels - np.array(psf.shape) // 2 - centre) * is_blurred
+    # A pixel's own extent keeps the matrix regular, even for a streak.
+    moments = np.einsum("n,na,nb->ab", psf[*pixels.T], offsets, offsets) / psf[*pixels.T].sum() + np.eye(3) / 12
+    return moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))

@@ -20,7 +20,7 @@ from nnlsfast._terms.penalties import Roughness
 RecordedStep = Sequence[float]  # the arguments of `to_projection`, and how far along its line to go
 
 RECIPES = "recipes.json"
-_NOT_RECORDED = {"smoothing": 1.0, "keeps_psf": False} | dict.fromkeys(
+_NOT_RECORDED = {"smoothing": 1.0, "threshold": 5.0, "keeps_psf": False} | dict.fromkeys(
     ("resolution", "electrons_per_count", "read_noise", "plan", "sources")
 )
 _TOLERATED_RISE = 9.0  # a step that suits the whole frame may raise one tile's objective, but not this many times
@@ -40,6 +40,11 @@ def recorded(run: Mapping[str, Any]) -> dict[str, Any]:
     """A run's settings as this release would have recorded them."""
     plan = run.get("plan") and json.loads(Plan.from_json(json.dumps(run["plan"])).to_json())
     return {**_NOT_RECORDED, **run, "plan": plan}
+
+
+def source_row(row: Sequence[float], length: int) -> Sequence[float]:
+    """Format 3 had no `snr` and `size`. The flux was in the middle of a row, and its error last but one."""
+    return row if len(row) == length else [*row, row[len(row) // 2] / row[-2], math.nan]
 
 
 def migrated(old: Mapping[str, Any], shape: Sequence[int], has_array: bool) -> dict[str, Any]:

@@ -28,6 +28,7 @@ def deconvolve_tiled(
     electrons_per_count: float | None = None,
     read_noise: ArrayLike | None = None,
     sources: ArrayLike | Literal["auto", "only"] | None = "auto",
+    threshold: float = 5.0,
     correct_psf: bool = True,
     method: str | Method = "auto",
     noise: str = "auto",

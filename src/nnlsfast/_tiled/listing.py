@@ -8,6 +8,7 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._sources import catalogue
+from nnlsfast._stored import stores
 from nnlsfast._util.windows import Window
 
 _MARGIN = 0.25  # pixels, by which two tiles may differ on a position, so that both list a source on their seam
@@ -25,7 +26,8 @@ def of_tile(table: NDArray[Any], frame: int, window: Window, tile: Window) -> ND
 
 def merged(tiles: Sequence[Sequence[Any]], axes: int, are_given: bool) -> NDArray[Any]:
     """From the rows of each tile. Sources whose places were given have their ids already."""
-    table = np.array([tuple(row) for rows in tiles for row in rows], catalogue.empty(axes).dtype)
+    dtype = catalogue.empty(axes).dtype
+    table = np.array([tuple(stores.source_row(row, len(dtype))) for rows in tiles for row in rows], dtype)
     if are_given:
         return table[np.unique(np.c_[table["frame"], table["id"]], axis=0, return_index=True)[1]]
     owners = np.repeat(np.arange(len(tiles)), list(map(len, tiles)))

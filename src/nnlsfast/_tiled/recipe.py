@@ -12,11 +12,14 @@ from nnlsfast._deconvolve.model import mosaic
 from nnlsfast._deconvolve.restore import UNSHARED, Shared
 from nnlsfast._deconvolve.series import way_of
 from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._plan import Plan
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
 from nnlsfast._solve.scaling import Levels
 from nnlsfast._stored import stores
+
+_REFINEMENT = "psf_widths", "psf_change", "psf_steps"
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class Recipe:
 
     def to_fields(self) -> dict[str, Any]:
         pilot = self.shared._asdict()
-        pilot["psf_widths"] = pilot.pop("widths")
+        own = pilot.pop("refinement")
+        pilot |= zip(_REFINEMENT, own.to_lists(len(self.plan.shape) or 3) if own else [None] * 3, strict=True)
         pilot["origin"] = self.shared.origin if self.shared.origin < math.inf else None
         return {"plan": json.loads(self.plan.to_json()), **pilot}
 
@@ -38,7 +42,8 @@ class Recipe:
         shared = Shared(
             origin=math.inf if fields["origin"] is None else fields["origin"],
             levels=fields["levels"] and Levels(*fields["levels"]),
-            widths=fields["psf_widths"],
+            refinement=fields["psf_widths"]
+            and Refinement.from_lists(*(fields.get(name) or () for name in _REFINEMENT)),
             **{name: fields[name] for name in ("sky_excess", "psf_error", "nit", "failure")},
         )
         return cls(Plan.from_json(json.dumps(fields["plan"])), shared, fields.get("old"))

@@ -48,7 +48,7 @@ class StoredRun:
             self._worker.cancelled = True  # after Ctrl-C or an error, tiles still running end within an iteration
         self._store.finish()
         warn_of_bad_pixels(bad_pixel_count)
-        warn_of_the_psf(max((recipe.shared.psf_error for recipe in recipes if recipe), default=0.0))
+        warn_of_the_psf(max((recipe.shared.psf_error for recipe in recipes if recipe), default=0.0), job.settings)
         if late := [recipe.shared.failure for recipe in recipes if recipe and recipe.shared.failure]:
             warn(f"in {len(late)} of {len(recipes)} frames, {late[0]}")
 
@@ -154,6 +154,7 @@ def _identity(job: Job) -> dict[str, Any]:
         "smoothing": settings.smoothing,
         "resolution": settings.resolution,
         "sources": _described(settings),
+        "threshold": settings.threshold,
         "keeps_psf": settings.is_default and not settings.correct_psf,
         **settings.camera._asdict(),
         "plan": settings.plan and json.loads(settings.plan.to_json()),

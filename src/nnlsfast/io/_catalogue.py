@@ -2,11 +2,12 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._sources import catalogue
 from nnlsfast._util.atomic import replacing
 from nnlsfast._util.extras import require
 from nnlsfast._util.warn import warn
@@ -28,14 +29,10 @@ def read_places(path: Path) -> NDArray[np.float64]:
     form = format_of(path)
     with _files.reading(path):
         table = require("astropy.table", "files", "a table of sources").Table.read(path, format=form)
-        columns = {name.lower(): table[name] for name in table.colnames}
-        places = [np.ma.filled(columns[name].astype(float), np.nan) for name in "zyx" if name in columns]
-    if "x" not in columns:
-        raise ValueError(f"{path} has the columns {', '.join(table.colnames)}: name the positions x, y and z")
-    return np.transpose(places)
+    return cast(NDArray[np.float64], catalogue.places_in(table, str(path)))
 
 
-def write(path: Path, sources: NDArray[Any], image: Stored) -> None:
+def write(path: Path, sources: NDArray[Any], image: Stored, labels: NDArray[Any] | None = None) -> None:
     """With the positions on the sky, and in µm, as far as the image's file says how."""
     table = require("astropy.table", "files", "a table of sources").Table(sources)
     for name in (name for name in "xyz" if name in table.colnames):
@@ -47,6 +44,8 @@ def write(path: Path, sources: NDArray[Any], image: Stored) -> None:
         for name in ("ra", "dec"):
             table[name] = getattr(sky, name).deg
             table[name].unit = "deg"
+    if labels is not None:
+        table["label"] = labels
     with _files.writing(path), replacing(path) as draft:
         table.write(draft, format=format_of(path))
 

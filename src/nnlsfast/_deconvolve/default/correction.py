@@ -12,13 +12,14 @@ from nnlsfast._deconvolve.default import points
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import build_model, mosaic
 from nnlsfast._operators import psf_grid
-from nnlsfast._operators.clean_psf import CleanPsf
+from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._plan import Plan, PsfCorrection
 from nnlsfast._util.memo import once_per_array
 from nnlsfast.psf._correct import Mixture, correction
 from nnlsfast.psf._spectrum import Spectrum, busiest, window_shape
 
+_LIT = 10.0  # times the noise: from this level, an error of a tenth in a source's model would show
 _MAX_PIXELS = 2**17  # that stand for a frame, which bounds the cost of the search for point sources
 
 
@@ -53,18 +54,20 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
     if not (mixture.shares or is_series) or not (found := points.find([mosaic(models)], "auto", workers)):
         return PsfCorrection(digest(psf.values), *mixture)
     if found.show_the_psf:
-        return PsfCorrection(digest(psf.values), widths=tuple(found.widths[0].tolist()) * is_series)
+        widths, change, steps = found.refinements[0].to_lists(len(sigmas)) if is_series else ((), (), ())
+        return PsfCorrection(digest(psf.values), widths=widths, change=change, steps=steps)
     if len(found.table) < MIN_STARS:
         parts = zip(lights, np.split(found.light, len(lights)), strict=True)
-        mixture = correction(
-            Spectrum([light - own[: len(light)] for light, own in parts], sigmas), psf.sharpest(), noise
-        )
+        # What a wrong PSF leaves of a bright source would also look too sharp, so its pixels are left out.
+        least = _LIT * plan.sigma
+        rest = [np.where(own[: len(light)] > least, np.nan, light - own[: len(light)]) for light, own in parts]
+        mixture = correction(Spectrum(rest, sigmas), psf.sharpest(), noise)
     return PsfCorrection(digest(psf.values), *mixture)
 
 
 def corrected(psf: CleanPsf, own: PsfCorrection) -> CleanPsf:
     if not own.shares:
-        return psf
+        return psf._replace(refinement=Refinement.from_lists(own.widths, own.change, own.steps)) if own.widths else psf
     mixture = Mixture(own.shares, own.scales)
     grid = psf.grid and psf_grid.mapped(psf.grid, mixture.of)
     samples = psf.samples and psf.samples._replace(values=np.array([mixture.of(one) for one in psf.samples.values]))

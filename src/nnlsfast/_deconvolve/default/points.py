@@ -1,46 +1,58 @@
 """Model a scene as point sources plus extended emission.
 
-`search` finds the sources and fits each with a local background. Their image is then subtracted from the data, and
-once what is left has been fitted, `catalogue` lists the sources and draws them into the result.
+The sources are found and fitted first, each with a local background. Their image is then subtracted from the data, and
+once what is left has been fitted, they are drawn into the result.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._constants import DETECTION
 from nnlsfast._deconvolve.default.subtraction import without_sources
 from nnlsfast._deconvolve.frames import is_inside
 from nnlsfast._deconvolve.model import Model
+from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.result import Result
-from nnlsfast._sources import catalogue, mismatch, search
-from nnlsfast._sources.stamps import in_3d, radius_for
+from nnlsfast._sources import catalogue, forced, refinement
+from nnlsfast._sources.field import SourceList
+from nnlsfast._sources.negative import negative_sources
+from nnlsfast._sources.search import SOUGHT, Search
+from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
+
+
+class Points(NamedTuple):
+    """Sources as they are drawn into a result. None is drawn narrower than the data show it to be."""
+
+    places: Array
+    flux: Array
+    widths: Array
 
 
 class Found(NamedTuple):
     """The sources of a scene, and its views without them."""
 
     table: Array
+    points: Points  # with the neighbours of given sources, which the table leaves out
     models: list[Model]
-    widths: Array  # for each view and axis, the factor on the PSF's width
+    refinements: list[Refinement]  # of each view's PSF
     show_the_psf: bool
     psf_error: float
     light: Array  # their image in each view
-    sizes: Array  # for each row of the table: no source is drawn narrower than the data show it to be
 
     def drawn(self, x: Array, resolution: Sequence[float]) -> Array:
         """Add the sources to a picture."""
-        if not (is_shown := (self.table["frame"] == 0) & (self.table["flux"] > 0)).any():
-            return x
-        rows, widths = self.table[is_shown], np.maximum(resolution, self.sizes[is_shown])
-        return catalogue.draw(x, catalogue.places_of(rows), rows["flux"], widths)
+        places, flux, widths = self.points
+        return catalogue.draw(x, places, flux, np.maximum(resolution, widths)) if len(flux) else x
 
     def added_to(self, result: Result, draw: Callable[[Array], Array]) -> Result:
         """From the result for the extended emission alone."""
@@ -55,54 +67,87 @@ class Found(NamedTuple):
         )
 
 
-def _view(model: Model, unit: float, threads: int) -> View:
-    frame, noise = model.frame, model.noise.in_units_of(unit, model.zero)
-    if not (saturation := model.saturation):
-        return View(model.light() / unit, noise, frame.psf, threads, frame.corner)
-    top = float(np.mean(saturation.level - model.zero)) / unit
-    return View(model.light() / unit, noise, frame.psf, threads, frame.corner, saturation.pixels, top)
-
-
 def find(
-    models: Sequence[Model], wanted: Any, workers: int | None, widths: Sequence[float] | None = None
+    models: Sequence[Model],
+    wanted: Any,
+    workers: int | None,
+    known: Refinement | None = None,
+    threshold: float = DETECTION,
 ) -> Found | None:
-    """`wanted` is as `sources` in `deconvolve`. The sources refine the PSF's width, unless `widths` fix it."""
+    """`wanted` is as `sources` in `deconvolve`. The sources refine the PSF, unless its refinement is `known`."""
     if wanted is None:
         return None
-    first, threads = models[0], available_threads(workers)
-    unit, shape = first.noise.sigma, first.frame.shape
-    views = [_view(model, unit, threads) for model in models]
+    frame, unit = models[0].frame, models[0].noise.sigma
+    views = [_view(model, unit, available_threads(workers)) for model in models]
     radius = radius_for(np.max([view.sigmas for view in views], axis=0) * np.all([view.sigmas for view in views], 0))
     # Along an axis with no blur, the search would take each pixel of a line for a point.
-    if not radius.any() or (isinstance(wanted, str) and not radius[np.greater(views[0].shape, 1)].all()):
+    can_search, has_places = radius[np.greater(views[0].shape, 1)].all(), not isinstance(wanted, str)
+    if not radius.any() or not (can_search or has_places):
         return None
-    known = None if widths is None else np.array([in_3d(tuple(widths), 1.0)] * len(views))
-    if isinstance(wanted, str):
-        field, ids = search.Search(views, radius, known, wanted == "only").run(), None
+    search = Search(views, radius, known, takes_all=not has_places and wanted == "only")
+    has_any = can_search and search.run()
+    negatives = None if has_places else negative_sources(search, views, radius, threshold)
+    if can_search and threshold < SOUGHT:
+        search.add_faint()
+    elif not (has_any or has_places or negatives):
+        return None
+    if has_places:
+        places = wanted - frame.corner
+        ids = np.flatnonzero(is_inside(places, frame.shape))
+        listed = forced.force(search, np.pad(places[ids], [(0, 0), (3 - len(frame.shape), 0)]))
+        table = _table(search.field, unit, frame.shape)[listed]
     else:
-        places = wanted - first.frame.corner
-        ids = np.flatnonzero(is_inside(places, shape))
-        field = search.fit_at(views, radius, known, np.pad(places[ids], [(0, 0), (3 - len(shape), 0)]))
-    if not field:
-        return None
+        table = _admitted(search.field, search.field.admitted(threshold), unit, frame.shape)
+        if negatives:
+            table = np.concatenate([table, catalogue.negated(_admitted(*negatives, unit, frame.shape))])
+        ids = np.arange(len(table))
+    table["id"] = ids[:, None]
+    is_kept = search.field.admitted(threshold) | search.field.rows["is_given"]
+    return _subtracted(models, search.field, is_kept, table.ravel(), unit) if len(table) or is_kept.any() else None
+
+
+def _view(model: Model, unit: float, threads: int) -> View:
+    frame, noise, saturation = model.frame, model.noise.in_units_of(unit, model.zero), model.saturation
+    given = model.background if frame.background is None else frame.background
+    top = float(np.mean(saturation.level - model.zero)) / unit if saturation else math.nan
+    pixels, dark = saturation.pixels if saturation else None, (given - model.zero) / unit
+    return View(model.light() / unit, noise, frame.psf, threads, frame.corner, pixels, top, dark)
+
+
+def _table(field: SourceList, unit: float, shape: tuple[int, ...]) -> Array:
     table = catalogue.table_of(field, unit, len(shape))
-    for name, n in zip("xyz", shape[::-1], strict=False) if ids is not None else ():
+    for name, n in zip("xyz", shape[::-1], strict=False):
         table[name] = np.clip(table[name], -0.5, np.nextafter(n - 0.5, 0))
-    table = table[is_inside(catalogue.places_of(table), shape)]  # the others stand for light from beyond the frame
-    sizes = catalogue.resolved_widths(field)[table["id"], -len(shape) :]
-    table["id"] = np.unique(table["id"], return_inverse=True)[1] if ids is None else ids[table["id"]]
-    errors = mismatch.model_errors(field.rows)
-    models = [
-        without_sources(*each, field, unit) for each in zip(models, views, field.rows["flux"].T * errors.T, strict=True)
-    ]
-    light = np.array([unit * view.light.reshape(shape) for view in views])
-    refined = np.array([view.stamps.widths[-len(shape) :] for view in views])
+    return table
+
+
+def _is_in_frame(field: SourceList, shape: tuple[int, ...]) -> Array:
+    """The others stand for light from beyond it."""
+    return is_inside(field.rows["place"][:, -len(shape) :], shape) | field.rows["is_given"]
+
+
+def _admitted(field: SourceList, is_admitted: Array, unit: float, shape: tuple[int, ...]) -> Array:
+    return _table(field, unit, shape)[is_admitted & _is_in_frame(field, shape)]
+
+
+def _subtracted(models: Sequence[Model], field: SourceList, is_kept: Array, table: Array, unit: float) -> Found:
+    """The candidates that are not kept have modelled the light around the others, so those are not fitted again."""
+    shape, rows = models[0].frame.shape, field.rows
+    are_points = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
+    first = _table(field, unit, shape)[:, 0]
+    is_drawn = is_kept & _is_in_frame(field, shape) & (first["flux"] > 0)
+    widths = catalogue.resolved_widths(field, is_kept, are_points)[is_drawn, -len(shape) :]
+    points = Points(catalogue.places_of(first[is_drawn]), first["flux"][is_drawn], widths)
+    rows["flux"][catalogue.is_unseen(field)] = 0
+    field.remove(~is_kept)
+    field.redraw()
+    light = np.array([unit * view.light.reshape(shape) for view in field.views])
     return Found(
         table,
-        models,
-        refined,
-        mismatch.show_the_psf(field.rows),
+        points,
+        [without_sources(model, field, k, unit) for k, model in enumerate(models)],
+        [view.stamps.refinement for view in field.views],
+        are_points,
         field.psf_error,
-        light if views[1:] else light[0],
-        sizes,
+        light if len(light) > 1 else light[0],
     )

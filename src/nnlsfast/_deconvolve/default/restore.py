@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DOMINANT, MIN_STARS, OUTLIER, PHOTON_FLOOR
+from nnlsfast._constants import DOMINANT, EXTENDED, MIN_STARS, OUTLIER, PHOTON_FLOOR
 from nnlsfast._deconvolve import notes
 from nnlsfast._deconvolve.default import correction, points
 from nnlsfast._deconvolve.default.evidence import Problem
@@ -22,7 +22,8 @@ from nnlsfast._deconvolve.likelihood import as_counts
 from nnlsfast._deconvolve.model import Model, as_field, build_model
 from nnlsfast._deconvolve.restore import UNSHARED, Restoration, Shared, Show
 from nnlsfast._deconvolve.settings import ImageSettings
-from nnlsfast._operators.clean_psf import CleanPsf
+from nnlsfast._operators import psf_grid
+from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._plan import Plan
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
@@ -30,7 +31,7 @@ from nnlsfast._sources import catalogue
 from nnlsfast._terms.noise import Noise
 
 _UNBLURRED = 1e-3  # times the usual smoothing, where there is no blur: it only fills the ignored pixels
-_SAME_WIDTH = 0.02  # a frame whose own sources are this near to its series' width of the PSF uses that width
+_SAME_PSF = 0.03  # of its norm: a frame whose own sources show a PSF so near to its series' uses the series'
 
 
 def model(frame: Frame, plan: Plan) -> Model:
@@ -38,7 +39,7 @@ def model(frame: Frame, plan: Plan) -> Model:
     widths = []
     if (own := plan.psf_correction) and correction.is_measured(plan, frame.psf):
         widths = own.mean_widths
-        psf = correction.corrected(frame.psf, own)._replace(widths=own.widths)
+        psf = correction.corrected(frame.psf, own)
         frame = dataclasses.replace(frame, psf=psf, notes=(*frame.notes, *notes.on_the_spectrum(own)))
     built = build_model(frame, plan)
     noise = _reaching_the_data(built.noise, built.frame)
@@ -75,13 +76,10 @@ def restore(
     models: Sequence[Model], settings: ImageSettings, last: LastRun, show: Show, shared: Shared = UNSHARED
 ) -> Result:
     first, shape = models[0], models[0].frame.shape
-    widths = shared.widths if settings.correct_psf else (1.0,) * len(shape)
-    found = points.find(models, settings.sources, settings.workers, widths)
-    each = [_agreed(one.frame.psf, found and found.widths[k]) for k, one in enumerate(models)]
-    # Sources that are narrower than the PSF prove it too wide. Wider ones may have a size of their own.
-    models = [
-        _with_psf(one, np.minimum(own, 1)) for one, own in zip(found.models if found else models, each, strict=True)
-    ]
+    known = shared.refinement if settings.correct_psf else Refinement()
+    found = points.find(models, settings.sources, settings.workers, known, settings.threshold)
+    each = [_agreed(one.frame.psf, found.refinements[k] if found else known) for k, one in enumerate(models)]
+    models = [_with_psf(one, own) for one, own in zip(found.models if found else models, each, strict=True)]
 
     def with_sources(x: NDArray[Any]) -> NDArray[Any]:
         return found.drawn(x, settings.widths(len(shape))) if found else x
@@ -91,26 +89,32 @@ def restore(
     else:
         light = list(found.light.reshape(-1, *shape)) if found else [0.0] * len(models)
         result = _extended(models, light, settings, last, lambda x: show(with_sources(x)), shared.sky_excess)
-    psf, factors = first.frame.psf.widened(each[0]), each[0].tolist() if found or first.frame.psf.widths else []
+    psf = each[0].applied_to(first.frame.psf)[0]
+    factors = each[0].widths[-len(shape) :] if found or first.frame.psf.refinement else ()
     result = dataclasses.replace(
         result,
         sources=catalogue.empty(len(shape)),
         psf=psf.grid or psf.values,
         estimates=_with_widths(result.estimates, factors),
-        notes=notes.on_the_sources(factors),
+        notes=notes.on_the_sources(each[0], len(shape)),
     )
     return found.added_to(result, with_sources) if found else result
 
 
-def _agreed(psf: CleanPsf, own: Any) -> NDArray[np.float64]:
-    """The factors on the PSF's width. They are the series', unless the frame's `own` sources show other ones."""
-    if own is None:
-        return np.array(psf.widths or np.ones(psf.values.ndim))
-    return np.array(psf.widths) if psf.widths and np.abs(own / psf.widths - 1).max() < _SAME_WIDTH else own
+def _agreed(psf: CleanPsf, own: Refinement | None) -> Refinement:
+    """That of the series, unless the frame's `own` sources show another PSF."""
+    if not (own and psf.refinement):
+        return own or psf.refinement or Refinement()
+    ours, theirs = psf_grid.alike([one.applied_to(psf)[0].values for one in (own, psf.refinement)])
+    return psf.refinement if np.square(ours - theirs).sum() < _SAME_PSF**2 * np.square(theirs).sum() else own
 
 
-def _with_psf(view: Model, factors: NDArray[np.float64]) -> Model:
-    return view._replace(frame=dataclasses.replace(view.frame, psf=view.frame.psf.widened(factors)))
+def _with_psf(view: Model, refinement: Refinement) -> Model:
+    """Sources that are narrower than the PSF prove it too wide. Wider ones may have a size of their own."""
+    narrowed = refinement._replace(widths=tuple(min(width, 1.0) for width in refinement.widths))
+    if refinement.widening(view.frame.psf).max() > 1 + EXTENDED:
+        narrowed = Refinement(narrowed.widths)
+    return view._replace(frame=dataclasses.replace(view.frame, psf=narrowed.applied_to(view.frame.psf)[0]))
 
 
 def _extended(
@@ -143,11 +147,9 @@ def _counted(models: Sequence[Model], origin: float | None) -> list[Model]:
 
 
 def pilot(whole: Model, settings: ImageSettings, least: float) -> Shared:
-    """Tiles share only the width of the PSF, and each refines that by itself if the pilot sees too few sources."""
+    """Tiles share only the refinement of the PSF, and each finds its own if the pilot sees too few sources."""
     wanted = "auto" if settings.has_places else settings.sources
-    found = points.find(
-        [whole], wanted, settings.workers, None if settings.correct_psf else (1.0,) * whole.frame.data.ndim
-    )
+    found = points.find([whole], wanted, settings.workers, None if settings.correct_psf else Refinement())
     if not found or len(found.table) < MIN_STARS:
         return UNSHARED
-    return Shared(widths=tuple(found.widths[0].tolist()), psf_error=found.psf_error)
+    return Shared(refinement=found.refinements[0], psf_error=found.psf_error)

@@ -7,19 +7,21 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import LIKELY
+from nnlsfast._constants import GOOD_FIT, LIKELY
 from nnlsfast._deconvolve.estimate.sky import shortfall
 from nnlsfast._deconvolve.model import Model, Saturation, as_field
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.stamps import pixels_of
-from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
 
-def without_sources(model: Model, view: View, errors: Array, field: SourceList, unit: float) -> Model:
-    """The noise of the result includes the sources' shot noise, and the `errors` of their model."""
-    frame = model.frame
+def without_sources(model: Model, field: SourceList, number: int, unit: float) -> Model:
+    """The noise of the result includes the sources' shot noise, and the errors of their model in that view."""
+    frame, view, rows = model.frame, field.views[number], field.rows
+    # The flux that would leave as much residual as noise does not explain, up to a source's own.
+    errors = np.sqrt(np.maximum(rows["chi2"][:, number] - GOOD_FIT, 0) * rows["pixels"][:, number])
+    errors = np.minimum(errors * rows["flux_error"][:, number], np.abs(rows["flux"][:, number]))
     light = np.multiply(view.light.reshape(frame.shape), unit, dtype=np.result_type(frame.data, np.float32))
     before = view.variance(np.maximum(view.surroundings(), 0) if view.line[2] else 0.0)
     after = before + np.float32(view.gain) * np.maximum(view.light, 0) if view.gain else before

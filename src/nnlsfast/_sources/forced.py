@@ -1,0 +1,60 @@
+"""Forced photometry: the flux at each of some given places, however faint or wide the light there is."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from nnlsfast._constants import DETECTION
+from nnlsfast._sources.field import SourceList, mean_flux
+from nnlsfast._sources.search import Search
+
+Array = NDArray[Any]
+
+_SAME = 0.5  # in the PSF's sigma: places that are closer stand for one source, as in a table of several frames
+_MEANT = 1.5  # in the PSF's sigma: a source that was found so near to a place is the one that is meant
+
+
+def force(search: Search, places: Array) -> NDArray[np.intp]:
+    """Put a source at each place, among those that were found. Return the index of each in the field's rows.
+
+    A faint source stays exactly at its place, since it would move towards a peak of the noise, and so gain flux.
+    """
+    field = search.field
+    if not len(places):
+        return np.zeros(0, np.intp)
+    places, owners = _distinct(field, places)
+    found = field.rows["place"]
+    starts, fluxes = places.copy(), np.zeros(len(places))
+    if len(found):
+        distances, nearest = scipy.spatial.cKDTree(field.whitened(places)).query(field.whitened(found))
+        meant = np.flatnonzero(distances < _MEANT)
+        meant = meant[np.argsort(-distances[meant])]  # of several, the nearest is assigned last
+        chosen = np.full(len(places), -1)
+        chosen[nearest[meant]] = meant
+        flux, error = mean_flux(field.rows)
+        is_clear = (chosen >= 0) & (flux > DETECTION * error)[chosen]
+        starts[is_clear], fluxes[is_clear] = found[chosen[is_clear]], flux[chosen[is_clear]]
+        field.remove(np.isin(np.arange(len(found)), chosen))
+    field.rows["is_frozen"] = False
+    field.add(starts, fluxes, np.inf, is_given=True, is_pinned=fluxes == 0)
+    search.fit()
+    if (is_clear := field.rows["is_pinned"] & (field.snr() > DETECTION)).any():
+        field.release(is_clear)
+        search.fit()
+    return np.flatnonzero(field.rows["is_given"])[owners]
+
+
+def _distinct(field: SourceList, places: Array) -> tuple[Array, NDArray[np.intp]]:
+    """The mean of each group of places that stand for one source, and the group of each place."""
+    whitened = field.whitened(places)
+    tree, owners = scipy.spatial.cKDTree(whitened), np.full(len(places), -1)
+    is_alone = tree.query(whitened, 2)[0][:, 1] > _SAME
+    owners[is_alone] = np.flatnonzero(is_alone)
+    for k in np.flatnonzero(~is_alone).tolist():
+        if owners[k] < 0:
+            near = np.array(tree.query_ball_point(whitened[k], _SAME))
+            owners[near[owners[near] < 0]] = k
+    owners = np.unique(owners, return_inverse=True)[1]
+    return np.transpose([np.bincount(owners, line) for line in places.T]) / np.bincount(owners)[:, None], owners

@@ -1,0 +1,179 @@
+"""Stack what the fit leaves of some sources, which is the change that their PSF needs (Anderson and King 2000).
+
+Each pixel of a residual samples that change at its own offset from the source. So enough sources show it on a grid
+that is finer than the pixels.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from nnlsfast._sources.view import View
+
+Array = NDArray[Any]
+
+MAX_VALUES = 2**25  # of all the residuals of one stack
+_UNDERSAMPLED = 1.0  # pixels: a spline through a PSF with a smaller sigma errs by over a percent between the pixels
+_SOURCES_FOR_A_NODE = 4  # the least for which a finer grid is used
+_UNLIKE = 0.03  # of their light: how far the sources of a frame differ, so that the brightest does not decide alone
+_CURVED = 2 / 3  # of a residual's reach, beyond which a curved sky is fitted
+_OUTER = 60  # the percentile of the distance from a source, beyond which its sky is measured
+_STRAY = 3.0  # standard deviations, at which a value counts half as much
+_ROUNDS = 3
+_SKY_PIXELS = 2  # the least for each term of a sky
+_DOMINANT = 3.0  # times a typical source's weight: the most that one has, so that its surroundings cannot decide
+_MAD = 1.4826  # a normal variable's standard deviation over its median deviation
+_GROUPS = 8  # of sources, whose scatter shows the noise that is not white
+_CORE = 3.0  # in the PSF's sigma
+_NOISE_POWER = 2.0  # times its variance, which the mean square of some neighbouring values of noise seldom reaches
+_SIGNIFICANT_POWER = 9.0  # the same, which it never does
+
+
+class Residual(NamedTuple):
+    """Of one source, for a unit of its flux, on a grid that is centred on it."""
+
+    values: Array
+    weights: Array  # their inverse variances
+
+
+class Stacked(NamedTuple):
+    """The mean of some residuals, with its noise."""
+
+    values: Array
+    variances: Array  # as the weights give them
+    errors: Array  # for each of some groups of the sources, its share in the error of the mean
+
+
+def steps_for(sigmas: Array, count: int) -> tuple[int, ...]:
+    """The nodes for each pixel that so many sources can fill."""
+    steps = np.where((sigmas > 0) & (sigmas < _UNDERSAMPLED), 2, 1)
+    return tuple(steps.tolist()) if count >= _SOURCES_FOR_A_NODE * steps.prod() else (1,) * len(steps)
+
+
+def residuals(
+    view: View, places: Array, fluxes: Array, reach: Array, steps: Sequence[int], is_sky_curved: bool
+) -> Iterable[Residual]:
+    """Each extends so many pixels from its source, and is without its sky.
+
+    A curved sky is a paraboloid, which takes the far wings with it. A flat one is measured in the plane of focus, since
+    out of focus a source's light fills the box.
+    """
+    margin = reach + (reach > 0)
+    offsets = np.indices(2 * margin + 1) - margin[:, None, None, None]
+    scaled = (offsets / np.maximum(margin, 1)[:, None, None, None])[reach > 0]
+    terms = [np.ones(offsets.shape[1:])]
+    if is_sky_curved:
+        terms += [*scaled, *(a * b for a, b in itertools.combinations_with_replacement(scaled, 2))]
+        is_outer = np.linalg.norm(scaled, axis=0) > _CURVED
+    else:
+        rings = _rings(2 * margin + 1, view.sigmas)
+        is_outer = (offsets[0] == 0) & (rings >= np.percentile(rings, _OUTER))
+    basis = np.stack(terms, axis=-1)
+    for place, flux in zip(places, fluxes, strict=True):
+        nearest = np.floor(place + 0.5).astype(int)
+        data, light, weights, base = (_box(one, nearest, margin) for one in (view.data, view.light, *view.maps()))
+        values = data - light
+        if (is_sky := is_outer & ~np.isnan(values)).sum() < _SKY_PIXELS * len(terms):
+            continue
+        coefficients, scatter = _robust_fit(basis[is_sky], values[is_sky])
+        sky = np.einsum("...k,k", basis, coefficients)
+        variance = view.variance(np.maximum(sky, 0), base) / np.where(weights > 0, weights, np.nan)
+        variance = np.maximum(variance, scatter**2) + view.gain * np.maximum(light, 0) + np.square(_UNLIKE * light)
+        weights = np.nan_to_num(flux**2 / variance) * ~np.isnan(values)
+        sums = np.array([weights * np.nan_to_num(values - sky) / flux, weights], np.float32)
+        for axis in np.flatnonzero(reach).tolist():
+            sums = _gridded(sums, 1 + axis, place[axis] - nearest[axis], steps[axis])
+        yield Residual(sums[0] / np.where(sums[1] > 0, sums[1], 1), sums[1])
+
+
+def _robust_fit(terms: Array, values: Array) -> tuple[Array, float]:
+    """By least squares that give little to outliers, with the scatter of the others."""
+    deviations = values - np.median(values)
+    for _ in range(_ROUNDS):
+        scatter = _MAD * float(np.median(np.abs(deviations)))
+        weighted = terms / (1 + np.square(deviations / (_STRAY * scatter or 1.0)))[:, None]
+        gram, moments = np.einsum("na,nb->ab", weighted, terms), np.einsum("na,n", weighted, values)
+        coefficients = np.linalg.lstsq(gram, moments)[0]
+        deviations = values - np.einsum("na,a", terms, coefficients)
+    return coefficients, scatter
+
+
+def _box(values: Array, pixel: Array, reach: Array) -> Array:
+    """It is NaN beyond the frame."""
+    low, high = np.maximum(pixel - reach, 0), np.minimum(pixel + reach + 1, values.shape)
+    box = np.full(2 * reach + 1, np.nan)
+    box[tuple(map(slice, low - pixel + reach, high - pixel + reach))] = values[tuple(map(slice, low, high))]
+    return box
+
+
+def _gridded(values: Array, axis: int, offset: float, step: int) -> Array:
+    """Share each pixel between the two nodes beside it. The source lies `offset` from the middle pixel."""
+    reach = values.shape[axis] // 2 - 1
+    before, fraction = np.divmod(np.arange(-reach * step, reach * step + 1) / step + offset + reach + 1, 1)
+    fraction = fraction.astype(np.float32).reshape(-1, *[1] * (values.ndim - 1 - axis))
+    first, second = (values.take(before.astype(int) + k, axis) for k in (0, 1))
+    return np.maximum(1 - step * fraction, 0) * first + np.maximum(1 - step * (1 - fraction), 0) * second
+
+
+def stacked(each: Sequence[Residual]) -> Stacked:
+    """A weighted mean that gives little to outliers, such as a neighbour of one source."""
+    values, given = (np.array(one) for one in zip(*each, strict=True))
+    typical, tiny = given.mean(axis=(1, 2, 3)), np.finfo(np.float32).tiny
+    shares = np.minimum(_DOMINANT * np.median(typical) / (typical + tiny), 1)[:, None, None, None]
+    weights = shares * given
+    for _ in range(_ROUNDS):
+        mean = np.einsum("n...,n...", weights, values) / (weights.sum(axis=0) + tiny)
+        weights = shares * given / (1 + given * np.square((values - mean) / _STRAY))
+    total = weights.sum(axis=0, dtype=float) + tiny
+    mean = np.einsum("n...,n...", weights, values) / total
+    errors = weights / total * (values - mean) * math.sqrt((groups := min(len(each), _GROUPS)) / max(groups - 1, 1))
+    return Stacked(mean, 1 / total, np.array([errors[k::groups].sum(axis=0) for k in range(groups)]))
+
+
+def denoised(mean: Stacked, sigmas: Array) -> Array:
+    """Its mean over rings, what is smooth in the rest, and the detail, each as far as it stands above its noise.
+
+    The noise of each part is that of the weights or, if that is more, the scatter between the sources. `sigmas` are
+    those of the PSF, in nodes.
+    """
+    rings, weights = _rings(mean.values.shape, sigmas), 1 / mean.variances
+    labels = (rings + (rings.max() + 1) * np.arange(len(weights))[:, None, None]).ravel()
+    totals = np.bincount(labels, weights.ravel()).reshape(len(weights), -1) + np.finfo(np.float32).tiny
+    rest = np.concatenate([mean.values[None], mean.errors])
+    profiles = np.array([np.bincount(labels, one.ravel()).reshape(totals.shape) for one in weights * rest]) / totals
+    focus, is_outer = len(totals) // 2, rings >= np.percentile(rings, _OUTER)
+    sky = np.median(rest[:, focus, is_outer], axis=1)  # that the medians of the residuals have left
+    found = _shrunk(profiles - sky[:, None, None], 1 / totals, 3, _CORE * sigmas[-2:].max(), (focus, 0))[:, rings]
+
+    rest -= profiles[:, :, rings]
+    widths, centre = sigmas / 2, tuple(np.array(found.shape) // 2)
+    smooth = scipy.ndimage.gaussian_filter(rest, (0, *widths), mode="nearest")
+    area = np.prod(np.maximum(2 * math.sqrt(math.pi) * widths, 1))
+    found += _shrunk(smooth, mean.variances / area, 2 * np.ceil(widths).astype(int) + 1, _CORE * sigmas, centre)
+    return found + _shrunk(rest - smooth, mean.variances, 3, _CORE * sigmas, centre)
+
+
+def _shrunk(parts: Array, variances: Array, box: Any, core: Any, centre: tuple[int, ...]) -> Array:
+    """A Wiener filter of the first of the `parts`, whose errors are the others.
+
+    It keeps only regions that are significant somewhere, and that reach to within `core` of the `centre`.
+    """
+    scatter = scipy.ndimage.uniform_filter(np.square(parts[1:]).sum(axis=0), box, mode="nearest")
+    power = scipy.ndimage.uniform_filter(np.square(parts[0]) / np.maximum(variances, scatter), box, mode="nearest")
+    regions = scipy.ndimage.label(scipy.ndimage.maximum_filter(power > _NOISE_POWER, 3))[0]
+    reach = np.broadcast_to(np.ceil(core).astype(int), power.ndim)
+    near = regions[tuple(slice(max(at - k, 0), at + k + 1) for at, k in zip(centre, reach, strict=True))]
+    is_kept = np.isin(regions, np.intersect1d(near, regions[power > _SIGNIFICANT_POWER]))
+    return parts[0] * is_kept * (1 - _NOISE_POWER / np.maximum(power, _NOISE_POWER))
+
+
+def _rings(shape: Any, sigmas: Array) -> NDArray[np.intp]:
+    """The distance from the middle of a plane, in steps of its finer axis and with the PSF made round."""
+    lengths, scales = shape[-2:], sigmas[-2:].max() / np.where(sigmas[-2:] > 0, sigmas[-2:], np.inf)
+    y, x = ((np.arange(n) - n // 2) * scale for n, scale in zip(lengths, scales, strict=True))
+    return np.rint(np.hypot(y[:, None], x)).astype(np.intp)
