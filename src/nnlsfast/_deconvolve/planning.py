@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnlsfast._constants import DOMINANT
-from nnlsfast._deconvolve.default import correction
+from nnlsfast._deconvolve.default import correction, starlight
 from nnlsfast._deconvolve.estimate import make_plan, patches
 from nnlsfast._deconvolve.estimate.camera import Camera, noise_of
 from nnlsfast._deconvolve.estimate.noise import has_noise
@@ -39,6 +39,8 @@ class Planner(NamedTuple):
         if given and not agrees:
             _check_camera(given, plan)
             plan = given
+        if not given and self.corrects_psf:
+            plan = starlight.without_stars(busiest, plan, self.camera, self.workers)
         if self._lacks_correction(plan, busiest):
             measured = correction.measured(
                 busiest, self.suited(plan, busiest) if given or is_series else plan, is_series, self.workers

@@ -27,6 +27,7 @@ _MAX_ERROR = 0.25  # of a curvature: a peak that was more disturbed would not be
 _FREEDOM = 4  # of Student's distribution for the points, whose tail holds those with a faint neighbour
 _PAIRS = 0.1  # of the points, which are presumed to share their peak with another even in a sparse field
 _MAX_CROWDING = 0.4
+_PLAINLY_POINTS = 0.7  # the share of points that no filaments or small objects have reached
 _BLEND_WIDTH = 5.0  # in the PSF's sigma: the side of the cell within which two points make one peak
 _LEAST_OF_TWO = 0.6  # standard deviations, by which each further axis lowers the least of the curvatures
 _CUT_KNOTS = 0.5  # the density that each border adds to a knot's, since the end of any structure makes a peak
@@ -49,19 +50,25 @@ class Population(NamedTuple):
         The peaks of a residual would not serve, since the pieces of a filament look like points.
         """
         peaks = peaks.where(peaks.flux > _COUNTED * peaks.noise)
-        weights, curvature = _weights(peaks.snr), np.clip(peaks.flattest, 0, 1)
-        cells, densities = size / _BLEND_WIDTH ** peaks.curvatures.shape[1], _densities(peaks)
-        found = cls((0.5,) * len(_RATIOS))
+        cells, found = size / _BLEND_WIDTH ** peaks.curvatures.shape[1], cls((0.5,) * len(_RATIOS))._fitted(peaks)
+        found = found._replace(crowding=min(found.share**2 * len(peaks.flux) / cells, _MAX_CROWDING))
+        # Only a frame of points is fitted with its crowding, or a web of filaments could be explained as blends.
+        return found._fitted(peaks) if found.share > _PLAINLY_POINTS else found
+
+    def _fitted(self, peaks: Peaks) -> "Population":
+        """By the EM algorithm, from this one."""
+        weights, curvature, densities = _weights(peaks.snr), np.clip(peaks.flattest, 0, 1), _densities(peaks)
+        found = self._replace(knot=_KNOT, knot_spread=_KNOT_SPREAD)
         for _ in range(_ROUNDS):
-            probability = found._posterior(peaks, np.einsum("k,kn", found.shares, weights), densities)
-            shares = ((weights * probability).sum(axis=1) + _IMAGINED_POINTS) / (weights.sum(axis=1) + _IMAGINED_PEAKS)
-            count = np.sum(1 - probability) + _IMAGINED_KNOTS
-            knot = min((np.sum((1 - probability) * curvature) + _IMAGINED_KNOTS * _KNOT) / count, _SHARPEST_KNOT)
-            squares = np.sum((1 - probability) * np.square(curvature - knot)) + _IMAGINED_KNOTS * _KNOT_SPREAD**2
-            found = cls(tuple(shares.tolist()), float(knot), math.sqrt(squares / count))
-        # Crowding is left out of the fit, or a web of filaments could be explained as ever more blends.
-        share = float(probability.sum() + _IMAGINED_POINTS) / (len(probability) + _IMAGINED_PEAKS)
-        return found._replace(share=share, crowding=min(share**2 * len(probability) / cells, _MAX_CROWDING))
+            points = found._posterior(peaks, np.einsum("k,kn", found.shares, weights), densities)
+            shares = ((weights * points).sum(axis=1) + _IMAGINED_POINTS) / (weights.sum(axis=1) + _IMAGINED_PEAKS)
+            share = (points.sum() + _IMAGINED_POINTS) / (len(points) + _IMAGINED_PEAKS)
+            count = np.sum(1 - points) + _IMAGINED_KNOTS
+            knot = min((np.sum((1 - points) * curvature) + _IMAGINED_KNOTS * _KNOT) / count, _SHARPEST_KNOT)
+            squares = np.sum((1 - points) * np.square(curvature - knot)) + _IMAGINED_KNOTS * _KNOT_SPREAD**2
+            spread = math.sqrt(squares / count)
+            found = Population(tuple(shares.tolist()), float(knot), spread, float(share), self.crowding)
+        return found
 
     def prior(self, contrasts: Array) -> Array:
         """The share of points among the peaks that had each of these signal-to-noise ratios before any fit."""

@@ -19,7 +19,7 @@ MIN_SEPARATION = 0.7  # in the PSF's sigma: a closer pair is one source
 _NEIGHBOURS = 6  # the most that are fitted with a source
 _SURE = 0.7  # the probability from which a source is admitted: a knot that is drawn as a point costs more than a loss
 _STEPS = 6  # most sources settle in three
-_SETTLED = 0.2  # in its standard error: a smaller step is not taken
+_SETTLED = 0.35  # in its standard error: a smaller step is not taken
 _LIGHT_FOR_SIZE = 0.3  # of a source's light, which an error of one in its relative width leaves as a peak beside it
 
 
@@ -147,12 +147,15 @@ class SourceList:
     def _separations(self) -> Array:
         """Of each source from the others in its fit, in the PSF's sigma."""
         places = np.r_[self.whitened(self.rows["place"]), np.full((1, 3), np.inf)]
-        return np.linalg.norm(places[self.members[:, 1:]] - places[:-1, None], axis=2)
+        offsets = places[self.members[:, 1:]] - places[:-1, None]
+        return np.sqrt(np.einsum("nka,nka->nk", offsets, offsets))
 
-    def flux_and_error(self) -> tuple[Array, Array]:
+    def flux_and_error(self, separations: Array | None = None) -> tuple[Array, Array]:
         """Over all views. The error includes what the errors of its neighbours' PSF may add."""
         flux, error = mean_flux(self.rows)
-        overlaps = (1 + np.square(self._separations()) / 6) ** -3  # a Moffat profile, for a PSF's wings
+        overlaps = (
+            1 + np.square(self._separations() if separations is None else separations) / 6
+        ) ** -3  # a Moffat profile, for a PSF's wings
         foreign = (np.append(flux, 0)[self.members[:, 1:]] * overlaps).sum(axis=1)
         alone = sum(view.flux_noise(self.rows["place"]) ** -2 for view in self.views) ** -0.5
         return flux, error * np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * foreign / alone)
@@ -181,7 +184,7 @@ class SourceList:
         for count in range(_STEPS):
             if not len(moved := self.step()):
                 break
-            (flux, error), separations = self.flux_and_error(), self._separations()
+            flux, error = self.flux_and_error(separations := self._separations())
             is_kept = self.rows["is_given"] | self.rows["is_frozen"]
             is_stronger = np.append(np.where(is_kept, np.inf, flux), 0)[self.members[:, 1:]] > flux[:, None]
             is_merged = ((separations < MIN_SEPARATION) & is_stronger).any(axis=1)
@@ -191,10 +194,10 @@ class SourceList:
             has_moved = np.bincount(moved, minlength=len(flux)) > 0
             self.remove(((flux <= 0) | is_merged | is_weak) & has_moved & ~is_kept)
 
-    def step(self) -> Array:
-        """Move the sources that have not settled, and return their indices."""
+    def step(self, among: Any = True) -> Array:
+        """Move the sources that have not settled, and return their indices. `among` marks those that may."""
         rows, axes = self.rows, self.axes
-        if not len(moving := np.flatnonzero(~(rows["is_settled"] | rows["is_frozen"]))):
+        if not len(moving := np.flatnonzero(~(rows["is_settled"] | rows["is_frozen"]) & among)):
             return moving
         old, members = rows[moving], self.members[moving]
         places, flux = np.ascontiguousarray(rows["place"]), np.ascontiguousarray(rows["flux"].T)
@@ -203,7 +206,7 @@ class SourceList:
             new[name] = getattr(found, name).T
         limit, last = self.sigmas[axes], np.array(self.views[0].shape)[axes] - 1
         new["place"][:, axes] = np.clip(old["place"][:, axes] + found.move.T, -limit, last + limit)
-        least = _SETTLED * np.sqrt(np.maximum(new["chi2"], 1))
+        least = _SETTLED * np.maximum(np.sqrt(np.maximum(new["chi2"], 1)), new["doubt"][:, None])
         moves = np.abs(new["place"] - old["place"])[:, axes] - NOISELESS
         changes = np.abs(new["flux"] - old["flux"]) - NOISELESS * np.abs(old["flux"])
         has_moved = (moves > least.min(axis=1, keepdims=True) * new["position_error"]).any(axis=1)

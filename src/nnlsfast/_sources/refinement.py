@@ -125,17 +125,19 @@ def refine_shapes(field: SourceList, is_point: Array, may_change: bool) -> bool:
         if count == rounds or field.psf_error < slight or is_same:
             break
         before, misfit = [view.stamps.refinement for view in field.views], field.rows["chi2"][best]
-        _refit(field, [refinement for refinement, _ in each])
+        _refit(field, [refinement for refinement, _ in each], best)
         if np.median(misfit - field.rows["chi2"][best]) < _LEAST_GAIN * max(np.median(misfit) - 1, 0):
-            _refit(field, before)  # what they share is the light that they lie on
+            _refit(field, before, best)  # what they share is the light that they lie on
             break
     return count > 0
 
 
-def _refit(field: SourceList, refinements: Sequence[Refinement]) -> None:
+def _refit(field: SourceList, refinements: Sequence[Refinement], best: Array) -> None:
+    """Only the `best` sources, and those in their fits."""
     field.refine(refinements)
-    field.step()
-    field.step()
+    among = np.isin(np.arange(len(field.rows)), field.members[best])
+    field.step(among)
+    field.step(among)
 
 
 def _stacked_change(view: View, field: SourceList, best: Array, number: int) -> tuple[Refinement, float]:

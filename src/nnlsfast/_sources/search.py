@@ -1,6 +1,6 @@
 """Find point sources as DAOPHOT does (Stetson 1987): fit the peaks, subtract them, and look again at what is left."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ Array = NDArray[Any]
 
 _FAINTEST = 2.0  # standard deviations: no lower peak is looked at, whatever the threshold
 SOUGHT = 3.5  # standard deviations: fainter sources are left out of the search, so that none spoils a brighter one
-_ROUNDS = 8  # each splits a blend once
+ROUNDS = 8  # each splits a blend once
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
 _APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
 _WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2  # probabilities of being a point
@@ -29,7 +29,7 @@ _MOSTLY = 0.6  # the share of points from which a frame is one of points: filame
 _EVEN = 0.5  # the prior probability of a source that the frame's peaks say nothing about
 _NARROW = 0.92  # the least curvature across a pair
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
-_GROUP = 3.5
+_CLOSE = 1.2  # in the PSF's sigma
 _WIDEST = 0.7  # the curvature of a point under a PSF that is as much too narrow as can be corrected
 _CURVATURE_FOR_SIZE = 1.5  # by which a source's curvature falls for each unit of its relative excess of width
 
@@ -66,9 +66,9 @@ class Search:
         """The pixels at which the filtered residual lies so many standard deviations below zero."""
         return self._finder.dips(least)
 
-    def run(self) -> bool:
-        """Fill `field` with candidates that are fitted and judged, and return whether there are any."""
-        peaks = self._peaks.where(self._is_worth_a_fit(self._peaks))
+    def run(self, rounds: int = ROUNDS, is_wanted: Callable[[Array], Any] = lambda places: True) -> bool:
+        """Fill `field` with candidates at places that are wanted, fitted and judged. Return whether there are any."""
+        peaks = self._peaks.where(self._is_worth_a_fit(self._peaks) & is_wanted(self._peaks.places))
         cores = saturated_cores(self._views[0]) - self._views[0].centre
         if not (len(cores) or (self._is_crowded() | (peaks.snr > _CLEAR)).any()):
             return False
@@ -76,7 +76,7 @@ class Search:
         field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
         peaks = peaks.where(field.distance(peaks.places, cores) > _APART)
         rejected, count, is_trial = cores[:0], 0, np.zeros(len(peaks.flux), bool)
-        for number in range(_ROUNDS):
+        for number in range(rounds):
             field.add(peaks.places, peaks.flux, peaks.snr, is_trial=is_trial)
             self.fit()
             if not number:
@@ -86,7 +86,9 @@ class Search:
             before, count = count, int(self._is_sure().sum())
             if not len(field.rows) or (number > 1 and count <= (1 + _MIN_YIELD) * before):
                 break
-            peaks, is_trial = self._uncovered(rejected)
+            if number == rounds - 1:
+                break
+            peaks, is_trial = self._uncovered(rejected, is_wanted)
             if not len(is_trial):
                 break
         if number:  # the sources' neighbours were not known before
@@ -138,9 +140,10 @@ class Search:
         is_likely = self._population.probability(peaks, self._population.prior(peaks.snr)) > _WORTH_A_FIT
         return is_likely | ((peaks.snr > _PROMINENT) & (peaks.sharpest > _WIDEST)) | self._takes_all
 
-    def _uncovered(self, rejected: Array) -> tuple[Peaks, Array]:
+    def _uncovered(self, rejected: Array, is_wanted: Callable[[Array], Any]) -> tuple[Peaks, Array]:
         """The peaks of the residual that are worth a fit, and which of them are only tried as half of a pair."""
         field, peaks = self.field, self._finder.peaks(SOUGHT)
+        peaks = peaks.where(np.broadcast_to(is_wanted(peaks.places), peaks.flux.shape))
         peaks = peaks.where(field.distance(peaks.places, np.r_[field.rows["place"], rejected]) > MIN_SEPARATION)
         distances, is_taken = field.distance(peaks.places, field.rows["place"]), self._is_worth_a_fit(peaks)
         is_trial = np.zeros_like(is_taken)
@@ -150,7 +153,7 @@ class Search:
         field.rows["is_new"] = False
         # Of several peaks beside a source, the highest may explain the others.
         heights = peaks.flux / peaks.noise * is_taken
-        is_highest = heights >= np.append(heights, 0)[field.neighbours(peaks.places, _GROUP)].max(axis=1)
+        is_highest = heights >= np.append(heights, 0)[field.neighbours(peaks.places, _APART)].max(axis=1)
         is_taken &= is_highest | (distances > field.window)
         return peaks.where(is_taken), is_trial[is_taken]
 
@@ -159,12 +162,15 @@ class Search:
         field, rows = self.field, self.field.rows
         flux, error = mean_flux(rows)
         rows["is_trial"] &= field.neighbours(rows["place"], field.window)[:, 1] < len(rows)
+        # An error in the PSF can imitate so close a pair, whatever the frame.
+        nearest = field.neighbours(rows["place"], _CLOSE)[:, 1]
+        is_tried = rows["is_trial"] | (np.append(flux, 0)[nearest] > flux)
         usual = np.clip(np.median(rows["chi2"], axis=0), 1, GOOD_FIT) if len(rows) else 1.0
         misfit = ((rows["chi2"] - usual) * rows["pixels"] - LIKELY * np.sqrt(2 * rows["pixels"])).sum(axis=1)
-        is_half = rows["is_trial"] & (flux > DETECTION * error) & (misfit < _LEFT * np.square(flux / error))
+        is_half = is_tried & (flux > DETECTION * error) & (misfit < _LEFT * np.square(flux / error))
         prior = self._population.prior(rows["contrast"])
         is_paired = field.distance(rows["place"], rows["place"][is_half]) < _APART
-        return np.where(rows["is_trial"] & ~is_half, 0, np.maximum(prior, _EVEN * is_paired))
+        return np.where(is_tried & ~is_half, 0, np.maximum(prior, _EVEN * is_paired))
 
     def _remove_knots(self) -> Array:
         """Return their places. Left in, they would be divided into ever more points. A pair gets a round to split."""

@@ -27,7 +27,7 @@ def of_tile(table: NDArray[Any], frame: int, window: Window, tile: Window) -> ND
 def merged(tiles: Sequence[Sequence[Any]], axes: int, are_given: bool) -> NDArray[Any]:
     """From the rows of each tile. Sources whose places were given have their ids already."""
     dtype = catalogue.empty(axes).dtype
-    table = np.array([tuple(stores.source_row(row, len(dtype))) for rows in tiles for row in rows], dtype)
+    table = np.array([tuple(stores.source_row(row, len(dtype.descr))) for rows in tiles for row in rows], dtype)
     if are_given:
         return table[np.unique(np.c_[table["frame"], table["id"]], axis=0, return_index=True)[1]]
     owners = np.repeat(np.arange(len(tiles)), list(map(len, tiles)))

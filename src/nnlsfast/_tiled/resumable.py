@@ -48,7 +48,9 @@ class StoredRun:
             self._worker.cancelled = True  # after Ctrl-C or an error, tiles still running end within an iteration
         self._store.finish()
         warn_of_bad_pixels(bad_pixel_count)
-        warn_of_the_psf(max((recipe.shared.psf_error for recipe in recipes if recipe), default=0.0), job.settings)
+        warn_of_the_psf(
+            max((recipe.shared.psf_error for recipe in recipes if recipe), default=0.0), self.tiling.settings
+        )
         if late := [recipe.shared.failure for recipe in recipes if recipe and recipe.shared.failure]:
             warn(f"in {len(late)} of {len(recipes)} frames, {late[0]}")
 

@@ -15,14 +15,12 @@ from nnlsfast._util import checks as check
 from nnlsfast.psf._correct import CLEAR, correction
 from nnlsfast.psf._measure import measure
 from nnlsfast.psf._models import Psf, offsets
-from nnlsfast.psf._sources import widths
 from nnlsfast.psf._spectrum import MIN_LENGTH, Spectrum, busiest
 
 Array = NDArray[Any]
 
 MAX_PIXELS = 2**22  # of the part of a frame that is looked at
 _MIN_STARS = 5
-_STAR_SCATTER = 0.08  # of the widths, in the median: undersampled stars reach 0.06, and knots or a texture exceed 0.1
 _STAR_MARGIN = 1.6  # times the width that the spectrum shows, or a pixel: wider sources are not points
 _WIDEST = 8.0  # pixels: the sigma for which the first windows are large enough
 _STEEPER = 0.5  # in the slope of the power: a fall so much steeper than a scene's is no sign of blur, unless it bends
@@ -103,14 +101,11 @@ def _from_stars(light: Array, sigmas: Array) -> Estimate | None:
     try:
         with warnings.catch_warnings(action="ignore"):
             psf, details = measure(light, full_output=True)
-    except ValueError:  # it has none
+    except ValueError:  # it has none, or they are not alike
         return None
     if len(details.sources) < _MIN_STARS or (core_of(psf)[0] > _STAR_MARGIN * np.maximum(sigmas, 1)).any():
         return None
-    smooth = scipy.ndimage.gaussian_filter(np.nan_to_num(light - np.nanmedian(light)), _LEAST_SIGMA)
-    sizes = np.log([widths(smooth, np.rint(centre).astype(int)) for _, centre in details.sources])
-    are_alike = np.median(np.abs(sizes - np.median(sizes, axis=0))) < _STAR_SCATTER
-    return Estimate(psf, len(details.sources)) if are_alike else None
+    return Estimate(psf, len(details.sources))
 
 
 def _sigmas(light: Array) -> Array:

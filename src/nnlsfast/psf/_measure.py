@@ -13,14 +13,13 @@ from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._util import checks as check
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
-from nnlsfast.psf._models import Psf, Shape, offsets
-from nnlsfast.psf._sources import StarImage, odd, widths
+from nnlsfast.psf._models import Psf, Shape
+from nnlsfast.psf._stars import StarImage, built
 
-# In full widths at half maximum: the windows in which a source must be alone, and the default shapes.
-_ALONE, _ENOUGH = (6.0, 4.0, 2.0), 5
-_WINGS, _CONE, _DEPTH = 12.0, 40.0, 16.0
-_MAX_VALUES = 2**26  # of all the cut-outs
-_CLEAR = 5.0  # standard deviations above which a pixel keeps its own value
+_MARGIN = 3.0  # in the FWHM: the room that a source at the rim of a cell needs around it
+_ENOUGH = 5  # sources in a cell
+_WITNESSES = 3  # sources that can show each other to be points
+_HOLLOW = 0.8  # of a stack's peak: a PSF is brightest at its centre, but a resolved bead need not be
 _BEAD_ITERATIONS = 10  # more would sharpen the noise
 
 
@@ -42,9 +41,11 @@ def measure(
 ) -> Any:
     """Measure a PSF from the stars or beads in an image.
 
-    The PSF is the median of the brightest isolated point sources, each centred to a fraction of a pixel. A source is
-    not used if it is saturated, cut by the border, close to a missing pixel, or wider than the others. Where the wings
-    are as faint as the noise, they are averaged over rings.
+    The stars are the smallest objects of which many share a size. The brightest are stacked, each centred to a fraction
+    of a pixel. They and their neighbours are then fitted with that PSF, and stacked again, on a finer grid if they are
+    undersampled. A source is not used if it is saturated, cut by the border, or unlike the others. Where the wings are
+    as faint as the noise, they are averaged over rings. If the sources are too faint, or do not share one shape, the
+    error says so.
 
     Parameters
     ----------
@@ -73,36 +74,39 @@ def measure(
     if any(np.ndim(one) != axes for one in images) or (diameters is not None and len(diameters) not in (1, axes)):
         raise ValueError("image and bead must agree in their number of axes: pass one diameter, or one for each axis")
     diameters = None if diameters is None else np.broadcast_to(diameters, axes)
-    fields = [StarImage(one, count, diameters) for one in images]
-    limits = np.min([field.light.shape for field in fields], axis=0)
-    sources, typical = _sources(fields, limits, count)
-    if not sources and bead is None:  # a resolved bead has several peaks
-        fields = [StarImage(one, 1, typical) for one in images]
-        if sum(len(field.points) for field in fields) == len(fields):
-            sources, typical = _sources(fields, limits, 1)
-        if sources:
-            warn(
-                "image contains an object that is larger than a point, so the PSF will be too wide: "
-                f"pass its diameter as {option('bead', '--bead')}"
-            )
-    if not sources:
-        raise ValueError("image has no isolated, unsaturated point source: use a model such as moffat or widefield")
+    fields = [StarImage(one) for one in images]
+    lengths = None if shape is None else _checked(shape, np.min([one.shape for one in fields], axis=0))
+    psf, sources = built(fields, count, lengths)
+    psf = _cropped(psf.reshape(psf.shape[-axes:]), lengths)
+    if axes == 3 and bead is None and psf[tuple(np.array(psf.shape) // 2)] < _HOLLOW * psf.max():
+        warn(
+            "image contains an object that is larger than a point, so the PSF will be too wide: "
+            f"pass its diameter as {option('bead', '--bead')}"
+        )
+    if axes < 3 and len(sources) < _WITNESSES:
+        warn(
+            f"the PSF rests on only {len(sources)} of image's objects, too few to check against each other: "
+            "make sure that they are stars or beads, or pass more images"
+        )
+    psf = psf if diameters is None else _without_bead(psf, diameters)
+    used = [(k, tuple(centre[-axes:].tolist())) for k, centre in sources]
+    return (psf, Details(used, tuple(_full_width(psf, axis) for axis in range(axes)))) if full_output else psf
 
-    extent = [_DEPTH, _CONE, _CONE] if axes == 3 else _WINGS
-    lengths = odd(np.multiply(extent, typical), limits - 1) if shape is None else _checked(shape, limits)
-    sources = sources[: max(_MAX_VALUES // int(np.prod(lengths)), 1)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # of pixels that no source covers
-        psf = _combined([fields[k].cut_out(centre, lengths) for k, centre in sources], typical)
-    if shape is None:
-        lit = [
-            np.abs(np.flatnonzero(psf.any(axis=tuple({*range(axes)} - {k}))) - n // 2).max()
-            for k, n in enumerate(lengths)
-        ]
-        psf = psf[tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(lengths, lit, strict=True))]
-    psf = psf / psf.sum() if diameters is None else _without_bead(psf / psf.sum(), diameters)
-    used = [(k, tuple(centre.tolist())) for k, centre in sources]
-    return (psf, Details(used, tuple(widths(psf, np.array(psf.shape) // 2)))) if full_output else psf
+
+def _cropped(psf: Psf, lengths: tuple[int, ...] | None) -> Psf:
+    """To those lengths, or else to its light, with a sum of 1."""
+    centre = np.array(psf.shape) // 2
+    shape = 2 * np.abs(np.argwhere(psf) - centre).max(axis=0) + 1 if lengths is None else np.array(lengths)
+    psf = psf[tuple(map(slice, centre - shape // 2, centre - shape // 2 + shape))]
+    return psf / psf.sum()
+
+
+def _full_width(psf: Psf, axis: int) -> float:
+    """At half maximum, between the outermost such points of its projection."""
+    line = np.pad(np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).max(axis=1), 1)
+    first, last = np.flatnonzero(line > (half := line.max() / 2))[[0, -1]]
+    before, after = ((line[k] - half) / (line[k] - line[k + step]) for k, step in ((first, -1), (last, 1)))
+    return float(last - first + before + after)
 
 
 def _over_cells(images: list[Any], cells: Any, shape: Shape, count: int, bead: Any) -> tuple[PsfGrid, Details]:
@@ -115,7 +119,7 @@ def _over_cells(images: list[Any], cells: Any, shape: Shape, count: int, bead: A
         )
     whole, details = measure(images if len(images) > 1 else images[0], shape, count=count, bead=bead, full_output=True)
     size, used = frame / counts, {}
-    room = np.multiply(_ALONE[0] / 2, details.fwhm)  # a source at the rim of a cell needs that much around it
+    room = np.multiply(_MARGIN, details.fwhm)
 
     def in_cell(cell: Any) -> Psf:
         for widening in range(4 * counts.max()):
@@ -138,19 +142,6 @@ def _over_cells(images: list[Any], cells: Any, shape: Shape, count: int, bead: A
     return PsfGrid(psfs, (None,) * len(frame)), Details(list(used.values()) or details.sources, details.fwhm)
 
 
-def _sources(fields: list[StarImage], limits: NDArray[Any], count: int) -> tuple[list[tuple[int, Any]], NDArray[Any]]:
-    """With their typical widths. A crowded field leaves room for less."""
-    typical = np.median([field.typical for field in fields if len(field.points)] or [fields[0].typical], axis=0)
-    for extent in _ALONE:
-        window = odd(extent * typical, limits // 2)
-        found = [(k, centre) for k, field in enumerate(fields) for centre in field.sources(window, count)]
-        if len(found) >= min(_ENOUGH, count, sum(len(field.points) for field in fields)) or (
-            found and extent < _ALONE[0]
-        ):
-            break
-    return found, typical
-
-
 def _checked(shape: Shape, limits: NDArray[Any]) -> tuple[int, ...]:
     lengths = check.shape(shape if np.iterable(shape) else (shape,) * len(limits), "shape")
     if len(lengths) != len(limits) or min(lengths) < 3 or (lengths > 2 * limits).any():
@@ -161,38 +152,12 @@ def _checked(shape: Shape, limits: NDArray[Any]) -> tuple[int, ...]:
     return lengths
 
 
-def _combined(cuts: list[Psf], typical: NDArray[Any]) -> Psf:
-    """Each over its own sky, which is the outer part of its plane of focus, and in units of its core."""
-    shape = cuts[0].shape
-    grid = offsets(shape, shape)
-    core = sum((axis / width) ** 2 for axis, width in zip(grid, typical, strict=True)) <= 0.5
-    scales = typical[-2:].min() / typical[-2:] if len(shape) == 3 else np.ones(2)
-    radius = np.sqrt(sum((axis * scale) ** 2 for axis, scale in zip(grid[-2:], scales, strict=False)))
-    rings = np.rint(radius).astype(int).reshape(shape[-2:])
-    focus = (shape[0] // 2,) * (len(shape) == 3)
-    scaled = []
-    for cut in cuts:
-        seen = ~np.isnan(cut[focus])
-        cut = cut - np.median(cut[focus][seen & (rings >= np.percentile(rings[seen], 60))])
-        scaled.append(cut / np.nanmean(cut[core]))
-    psf = np.nanmedian(scaled, axis=0)
-
-    planes = psf.reshape(-1, *rings.shape)
-    profiles = np.array([np.nanmedian(planes[:, rings == r], axis=1) for r in range(rings.max() + 1)]).T
-    noise = 1.4826 * np.nanmedian(np.abs(planes - profiles[:, rings]))
-    # Clipping alone would leave the upper half of the noise as a pedestal, so the wings end where they are lost in it.
-    errors, profiles = noise / np.sqrt(np.maximum(np.bincount(rings.ravel()), 1)), np.nan_to_num(profiles)
-    lit, _ = scipy.ndimage.label(scipy.ndimage.uniform_filter(profiles, 3) > 2 * errors)
-    wings = np.where((lit == lit[len(lit) // 2, 0]) & (lit > 0), np.maximum(profiles, 0), 0)[:, rings].reshape(shape)
-    islands, _ = scipy.ndimage.label(scipy.ndimage.uniform_filter(np.nan_to_num(psf), 3) > _CLEAR * noise)
-    is_clear = (islands == islands[tuple(np.array(shape) // 2)]) & (islands > 0) & ~np.isnan(psf)
-    return np.where(is_clear | core, np.maximum(np.nan_to_num(psf), 0), wings)
-
-
 def _without_bead(psf: Psf, diameters: NDArray[Any]) -> Psf:
     """Richardson-Lucy against a solid ball."""
     fine = np.meshgrid(
-        *((np.arange(5 * n) - (5 * n) // 2) / 5 for n in odd(diameters, diameters + 3)), indexing="ij", sparse=True
+        *((np.arange(5 * n) - (5 * n) // 2) / 5 for n in 2 * np.ceil(diameters / 2).astype(int) + 1),
+        indexing="ij",
+        sparse=True,
     )
     ball = sum((2 * axis / d) ** 2 for axis, d in zip(fine, diameters, strict=True)) <= 1
     ball = np.reshape(ball, [k for n in np.shape(ball) for k in (n // 5, 5)]).sum(axis=tuple(range(1, 2 * psf.ndim, 2)))

@@ -23,7 +23,7 @@ from nnlsfast._solve.result import Result
 from nnlsfast._sources import catalogue, forced, refinement
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.negative import negative_sources
-from nnlsfast._sources.search import SOUGHT, Search
+from nnlsfast._sources.search import ROUNDS, SOUGHT, Search
 from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
 
@@ -73,8 +73,12 @@ def find(
     workers: int | None,
     known: Refinement | None = None,
     threshold: float = DETECTION,
+    rounds: int = ROUNDS,
 ) -> Found | None:
-    """`wanted` is as `sources` in `deconvolve`. The sources refine the PSF, unless its refinement is `known`."""
+    """`wanted` is as `sources` in `deconvolve`. The sources refine the PSF, unless its refinement is `known`.
+
+    With fewer `rounds` of the search, more blends stay unresolved.
+    """
     if wanted is None:
         return None
     frame, unit = models[0].frame, models[0].noise.sigma
@@ -85,7 +89,7 @@ def find(
     if not radius.any() or not (can_search or has_places):
         return None
     search = Search(views, radius, known, takes_all=not has_places and wanted == "only")
-    has_any = can_search and search.run()
+    has_any = can_search and search.run(rounds)
     negatives = None if has_places else negative_sources(search, views, radius, threshold)
     if can_search and threshold < SOUGHT:
         search.add_faint()

@@ -66,7 +66,7 @@ def measure_noise(patches: Frame, is_first: Any, ratio: float, shape: tuple[int,
         plan = _fitted(patches, known, spacing, 0.0 if has_shot_noise else gain)
     if is_weighted:
         _check_weights(patches)
-    return _in_camera_terms(plan, camera)
+    return in_camera_terms(plan, camera)
 
 
 def _without(frame: Frame, pixels: Any) -> Frame:
@@ -118,7 +118,7 @@ def _depth(frame: Frame, plan: Plan) -> Any:
     return (plan.weight or 1.0) / np.where(np.greater(frame.weights, 0), frame.weights, np.nan)
 
 
-def _in_camera_terms(plan: Plan, camera: Camera) -> Plan:
+def in_camera_terms(plan: Plan, camera: Camera) -> Plan:
     """The line fixes only `offset - read_noise**2 * gain`. With no read noise given, the background is the offset."""
     noise, read_noise = planned_noise(plan), plan.read_noise if camera.read_noise is None else camera.read_noise
     electrons = camera.electrons_per_count or plan.electrons_per_count
