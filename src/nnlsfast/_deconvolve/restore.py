@@ -22,6 +22,7 @@ from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun, Run
 from nnlsfast._solve.scaling import Levels
 from nnlsfast._solve.stopping import Rule
+from nnlsfast._sources.admission import Population
 from nnlsfast._terms.data import RangeError
 from nnlsfast._terms.noise import variance_at
 from nnlsfast._terms.penalty import Penalty
@@ -40,6 +41,7 @@ class Shared(NamedTuple):
     levels: Levels | None = None
     sky_excess: float | None = None
     refinement: Refinement | None = None  # of the PSF, from the point sources
+    population: Population | None = None  # of its peaks
     psf_error: float = 0.0
     nit: int | None = None  # None to run each tile to its own stop
     failure: str | None = None  # why the pilot did not succeed

@@ -11,6 +11,7 @@ from nnlsfast._util.memo import once_per_array
 Psf = NDArray[np.float64]
 
 FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in its sigma
+_FAINT = 1e-3  # of the peak's energy: wings below it would outweigh the core in a second moment
 
 
 @once_per_array
@@ -24,3 +25,11 @@ def core_of(psf: Psf) -> tuple[Psf, Psf]:
         moment = math.sqrt(2 * np.sum(shares * (offsets - centres[axis]) ** 2))
         sigmas[axis] = min(moment, 1 / shares.max() / math.sqrt(math.pi))
     return sigmas, centres
+
+
+@once_per_array
+def covariance_of(psf: Psf) -> Psf:
+    """That of a Gaussian like the core, over three axes. A pixel's own extent keeps it regular, even for a streak."""
+    energy = np.square(psf.reshape((1,) * (3 - psf.ndim) + psf.shape))
+    pixels = np.nonzero(energy > _FAINT * energy.max())
+    return 2 * np.cov(pixels, aweights=energy[pixels], ddof=0) + np.eye(3) / 12

@@ -148,6 +148,7 @@ class Finder:
         is_long = np.take(views[0].shape / np.maximum(sigmas, 1), axes) > _THINNEST
         axes = axes[is_long] if is_long.any() else axes
         self.size = float(np.prod(np.take(views[0].shape, axes) / sigmas[axes]))  # in the PSF's sigma
+        self.size *= float(np.mean(views[0].weights > 0)) if views[0].has_gaps else 1.0
         self._steps = np.maximum(np.rint(sigmas), 1).astype(int) * np.isin(range(3), axes)
         shares = np.array([np.mean(one.weights) for one in self._filters], float)
         shares /= shares.sum()

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._sources.field import SourceList
-from nnlsfast._sources.search import Search
+from nnlsfast._sources.search import Known, Search
 from nnlsfast._sources.stamps import pixels_of
 from nnlsfast._sources.view import View
 
@@ -26,7 +26,7 @@ def negative_sources(
     if not views[0].is_negative(search.dips(_DEEP)).any():
         return None
     negated = [view.negated() for view in views]
-    again = Search(negated, radius, search.refinement)
+    again = Search(negated, radius, Known(search.refinement))
     if not again.run():
         return None
     pixels = np.stack(pixels_of(again.field.rows["place"], views[0].shape), axis=1)

@@ -190,7 +190,8 @@ def step(views: Sequence[View], members: Array, places: Array, flux: Array, radi
     joint = (system[np.ix_(kept, kept)] * scale * scale[:, None]).sum(axis=2)
     joint[range(d), range(d)] += sigmas**-2
     joint = _swept(joint, range(d))
-    move = np.clip(joint[:-1, -1], -sigmas / 2, sigmas / 2)  # as far as the model is about linear
+    # The model is about linear within half a sigma. The step keeps its direction, which may be that of a ridge.
+    move = joint[:-1, -1] / np.maximum(2 * np.abs(joint[:-1, -1] / sigmas).max(axis=0), 1)
     covariance, coupling = -joint[:-1, :-1], system[0, position] * movable
     change = system[0, -1] - np.einsum("avn,an->vn", coupling, move)
     variance = np.einsum("avn,abn,bvn->vn", coupling, covariance, coupling) - system[0, 0]

@@ -1,7 +1,7 @@
 """Find point sources as DAOPHOT does (Stetson 1987): fit the peaks, subtract them, and look again at what is left."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,32 +22,41 @@ SOUGHT = 3.5  # standard deviations: fainter sources are left out of the search,
 ROUNDS = 8  # each splits a blend once
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
 _APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
+_ONE_PEAK = 2.0  # in the same unit: points so close make one peak, but a tilted PSF can make several
 _WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2  # probabilities of being a point
 _CLEAR = 4.0  # the signal-to-noise ratio at which a peak of a residual stands out of its clutter
 _PROMINENT = 6.0  # the signal-to-noise ratio that a knot on a filament seldom reaches, since the filament is clutter
 _MOSTLY = 0.6  # the share of points from which a frame is one of points: filaments and textures reach 0.4
 _EVEN = 0.5  # the prior probability of a source that the frame's peaks say nothing about
-_NARROW = 0.92  # the least curvature across a pair
+_NARROW = 0.85  # the least curvature across a pair
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _CLOSE = 1.2  # in the PSF's sigma
 _WIDEST = 0.7  # the curvature of a point under a PSF that is as much too narrow as can be corrected
 _CURVATURE_FOR_SIZE = 1.5  # by which a source's curvature falls for each unit of its relative excess of width
 
 
+class Known(NamedTuple):
+    """What a search takes from the whole frame, where it sees only a part. What is None, it measures itself."""
+
+    refinement: Refinement | None = None
+    population: Population | None = None
+
+
+UNKNOWN = Known()
+
+
 class Search:
     """Finds the sources of a scene in its `views`.
 
-    Their PSFs get the refinement that is `known`, or else one from the sources. With `takes_all` there is no extended
-    light, so every significant peak is a source.
+    With `takes_all` there is no extended light, so every significant peak is a source.
     """
 
-    def __init__(
-        self, views: Sequence[View], radius: Array, known: Refinement | None = None, takes_all: bool = False
-    ) -> None:
-        self._views, self._radius, self._known, self._takes_all = views, radius, known, takes_all
+    def __init__(self, views: Sequence[View], radius: Array, known: Known = UNKNOWN, takes_all: bool = False) -> None:
+        self._views, self._radius, self._takes_all = views, radius, takes_all
+        self._known, self._given_population = known
         self._finder = Finder(views, np.flatnonzero(radius))
         self._peaks = self._finder.peaks(SOUGHT)
-        self._census([known or Refinement()])
+        self._census([self._known or Refinement()])
         self._field: SourceList | None = None
 
     @property
@@ -75,6 +84,7 @@ class Search:
         field = self.field
         field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
         peaks = peaks.where(field.distance(peaks.places, cores) > _APART)
+        peaks = peaks.where(self._is_highest(peaks, _ONE_PEAK))
         rejected, count, is_trial = cores[:0], 0, np.zeros(len(peaks.flux), bool)
         for number in range(rounds):
             field.add(peaks.places, peaks.flux, peaks.snr, is_trial=is_trial)
@@ -124,8 +134,8 @@ class Search:
         peaks = peaks._replace(curvatures=np.minimum(peaks.curvatures, limits))
         judged = {
             "doubt": np.sqrt(peaks.noise**2 + peaks.clutter**2) / mean_flux(rows)[1],
-            "probability": np.maximum(self._population.probability(peaks, self._priors()), self._takes_all),
-            "may_be_pair": (peaks.sharpest > _NARROW) & (peaks.snr > _PROMINENT),
+            "probability": np.maximum(self.population.probability(peaks, self._priors()), self._takes_all),
+            "may_be_pair": (peaks.sharpest > _NARROW) & ((rows["contrast"] > _PROMINENT) | self._is_crowded()),
         }
         for name, values in judged.items():
             rows[name][is_open] = values[is_open]
@@ -134,10 +144,11 @@ class Search:
         return self.field.admitted(DETECTION)
 
     def _is_crowded(self) -> bool:
-        return self._takes_all or self._population.share > _MOSTLY
+        return self._takes_all or self.population.share > _MOSTLY
 
     def _is_worth_a_fit(self, peaks: Peaks) -> Array:
-        is_likely = self._population.probability(peaks, self._population.prior(peaks.snr)) > _WORTH_A_FIT
+        is_likely = self.population.probability(peaks, self.population.prior(peaks.snr)) > _WORTH_A_FIT
+        is_likely |= self._is_crowded() & (peaks.sharpest > _NARROW)
         return is_likely | ((peaks.snr > _PROMINENT) & (peaks.sharpest > _WIDEST)) | self._takes_all
 
     def _uncovered(self, rejected: Array, is_wanted: Callable[[Array], Any]) -> tuple[Peaks, Array]:
@@ -152,10 +163,17 @@ class Search:
             is_taken = is_trial | (is_taken & (peaks.snr > _CLEAR))
         field.rows["is_new"] = False
         # Of several peaks beside a source, the highest may explain the others.
-        heights = peaks.flux / peaks.noise * is_taken
-        is_highest = heights >= np.append(heights, 0)[field.neighbours(peaks.places, _APART)].max(axis=1)
-        is_taken &= is_highest | (distances > field.window)
+        is_taken[is_taken] = self._is_highest(
+            peaks.where(is_taken), np.where(distances > field.window, _ONE_PEAK, _APART)[is_taken]
+        )
         return peaks.where(is_taken), is_trial[is_taken]
+
+    def _is_highest(self, peaks: Peaks, within: Any) -> Array:
+        """Whether no higher peak lies `within` so many sigmas of each."""
+        members, places = self.field.neighbours(peaks.places, _APART), self.field.whitened(peaks.places)
+        heights = np.append(peaks.flux / peaks.noise, 0)[members]
+        distances = np.linalg.norm(places.take(members, 0, mode="clip") - places[:, None], axis=2)
+        return ((heights <= heights[:, :1]) | (distances > np.reshape(within, (-1, 1)))).all(axis=1)
 
     def _priors(self) -> Array:
         """A source that is tried beside another must explain nearly all that was left there. Then both are a pair."""
@@ -168,7 +186,7 @@ class Search:
         usual = np.clip(np.median(rows["chi2"], axis=0), 1, GOOD_FIT) if len(rows) else 1.0
         misfit = ((rows["chi2"] - usual) * rows["pixels"] - LIKELY * np.sqrt(2 * rows["pixels"])).sum(axis=1)
         is_half = is_tried & (flux > DETECTION * error) & (misfit < _LEFT * np.square(flux / error))
-        prior = self._population.prior(rows["contrast"])
+        prior = self.population.prior(rows["contrast"])
         is_paired = field.distance(rows["place"], rows["place"][is_half]) < _APART
         return np.where(is_tried & ~is_half, 0, np.maximum(prior, _EVEN * is_paired))
 
@@ -193,7 +211,7 @@ class Search:
         """Under a wider PSF, the points are flatter than the finder expects. Its own filter halves that effect."""
         width = max(float(np.mean([np.take(one.widths, np.flatnonzero(self._radius)) for one in refinements])), 1.0)
         peaks = self._peaks._replace(curvatures=self._peaks.curvatures * (1 + width**2) / 2)
-        self._population = Population.of(peaks, self._finder.size)
+        self.population = self._given_population or Population.of(peaks, self._finder.size)
 
     def _refine_shape(self) -> None:
         has_changed = refinement.refine_shapes(self.field, self._is_sure(), may_change=self._known is None)

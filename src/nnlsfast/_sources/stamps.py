@@ -15,9 +15,11 @@ from nnlsfast._constants import CELLS, NOISELESS
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
+from nnlsfast._operators.psf_core import covariance_of
 from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
+from nnlsfast._sources.shear import Shear
 
 Array = NDArray[Any]
 
@@ -126,9 +128,10 @@ class Stamps:
         samples, ratios, shift = psf.sampled()
         self._shift = in_3d(shift, 0.0)
         tables, ratios = samples.reshape(-1, *in_3d(samples.shape[1:], 1)), in_3d(ratios, 1.0)
-        self._steps = tuple(
-            max(min(math.ceil(ratio), _MAX_STEPS), step) for ratio, step in zip(ratios, refinement.steps, strict=True)
-        )
+        steps = np.maximum(np.minimum(np.ceil(ratios), _MAX_STEPS), refinement.steps).astype(int)
+        if shear := Shear.of(covariance_of(psf.values)) if max(ratios) == 1 else None:
+            tables, steps[shear.along] = shear.applied(tables, -1.0, _DEGREE), _MAX_STEPS
+        self._steps = tuple(steps.tolist())
         lines = []
         axes = zip(np.divide(ratios, refinement.widths), self._steps, self.reach, strict=True)
         for axis, (ratio, step, reach) in enumerate(axes, 1):
@@ -139,6 +142,9 @@ class Stamps:
             lines.append(np.arange(-needed * step, needed * step + 1) / step)
             if ratio != 1 or step != 1:
                 tables = integrated(tables, axis, lines[-1], ratio, _DEGREE)
+        if shear:
+            nodes = np.multiply(steps, refinement.widths)  # for each of the PSF's own pixels
+            tables = shear.applied(tables, nodes[shear.across] / nodes[shear.along], _DEGREE)
         if refinement.change is not None:
             tables = (tables + refinement.change_at(lines, self._shift)) / total
         for axis in (1, 2, 3):

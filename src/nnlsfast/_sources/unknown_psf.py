@@ -115,7 +115,7 @@ def _outlined(view: View, places: Array, sky: float) -> Iterator[Blob]:
             pixels, weights = np.argwhere(core) + [part.start for part in box], core[core > 0]
             # A pixel's own extent keeps the size of a tiny object from jumping with its place among the pixels.
             moments = np.cov(pixels.T, aweights=weights, ddof=0) + np.diag(view.sigmas > 0) / 36
-            covariance = moments / _core_moment(np.count_nonzero(sigmas))
+            covariance = moments / _core_moment(int(np.count_nonzero(sigmas)))
             yield Blob(
                 np.average(pixels, 0, weights),
                 covariance,

@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 
 from nnlsfast._constants import SHARPEST_STAR
 from nnlsfast._operators.clean_psf import CleanPsf
-from nnlsfast._operators.psf_core import core_of
+from nnlsfast._operators.psf_core import core_of, covariance_of
 from nnlsfast._sources.smoothing import blurred, gaussians
 from nnlsfast._sources.stamps import Stamps, in_3d, pixels_of
 from nnlsfast._terms.noise import Noise
 
 Array = NDArray[Any]
-
-_CORE = 0.1  # of a PSF's peak
 
 
 class View:
@@ -52,7 +50,8 @@ class View:
         sigmas, self.centre = (np.array(in_3d(tuple(one), 0.0)) for one in core_of(psf.values))
         # Along an axis with no blur, or with one pixel, a source has no position between pixels.
         self.sigmas = sigmas * (sigmas > SHARPEST_STAR / 2) * np.greater(self.shape, 1)
-        self.tilt = _correlations(psf.values.reshape(in_3d(psf.values.shape, 1)), self.centre, self.sigmas > 0)
+        spreads = np.sqrt(np.diag(covariance := covariance_of(psf.values)))
+        self.tilt = covariance / np.outer(spreads, spreads)  # the correlations between the axes of the PSF's core
         self.light: Array = np.broadcast_to(np.float32(0), self.shape)
         self.stamps: Stamps
 
@@ -92,12 +91,3 @@ class View:
         residual = self.data - self.light
         residual = np.nan_to_num(residual, copy=False) if self.has_gaps else residual
         return blurred(residual, gaussians(2 * self.sigmas, self.shape), self.threads)
-
-
-def _correlations(psf: Array, centre: Array, is_blurred: Array) -> Array:
-    """Between the axes, in the core of a PSF, which may be tilted or sheared."""
-    pixels = np.argwhere(psf > _CORE * psf.max())
-    offsets = (pixels - np.array(psf.shape) // 2 - centre) * is_blurred
-    # A pixel's own extent keeps the matrix regular, even for a streak.
-    moments = np.einsum("n,na,nb->ab", psf[*pixels.T], offsets, offsets) / psf[*pixels.T].sum() + np.eye(3) / 12
-    return moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))

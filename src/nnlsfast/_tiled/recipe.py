@@ -17,6 +17,7 @@ from nnlsfast._plan import Plan
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
 from nnlsfast._solve.scaling import Levels
+from nnlsfast._sources.admission import Population
 from nnlsfast._stored import stores
 
 _REFINEMENT = "psf_widths", "psf_change", "psf_steps"
@@ -39,11 +40,12 @@ class Recipe:
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Recipe":
+        lists = [fields.get(name) or () for name in _REFINEMENT]
         shared = Shared(
             origin=math.inf if fields["origin"] is None else fields["origin"],
             levels=fields["levels"] and Levels(*fields["levels"]),
-            refinement=fields["psf_widths"]
-            and Refinement.from_lists(*(fields.get(name) or () for name in _REFINEMENT)),
+            refinement=Refinement.from_lists(*lists) if lists[0] else None,
+            population=Population(*fields["population"]) if fields.get("population") else None,
             **{name: fields[name] for name in ("sky_excess", "psf_error", "nit", "failure")},
         )
         return cls(Plan.from_json(json.dumps(fields["plan"])), shared, fields.get("old"))

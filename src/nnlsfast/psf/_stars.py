@@ -16,7 +16,7 @@ from nnlsfast._runtime.machine import available_threads
 from nnlsfast._sources import stack, unknown_psf
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.refinement import size_scatter
-from nnlsfast._sources.search import SOUGHT, Search
+from nnlsfast._sources.search import SOUGHT, Known, Search
 from nnlsfast._sources.stamps import in_3d, radius_for
 from nnlsfast._sources.view import View
 from nnlsfast._terms.noise import block_means, estimate_noise, saturation_level
@@ -196,7 +196,7 @@ class _Stars:
         view = self._image.under(field.views[0].stamps.psf.values)
         if not view.sigmas.any():
             raise ValueError(f"{NO_SOURCES}, only single bright pixels: {_REMEDY}")
-        search = Search([view], radius_for(view.sigmas), Refinement())
+        search = Search([view], radius_for(view.sigmas), Known(Refinement()))
         stars = scipy.spatial.cKDTree(self.chosen()["place"] / (within := reach + field.radius + 1))
         if search.run(is_wanted=lambda places: stars.query(places / within, p=np.inf)[0] < 1):
             rows = search.field.rows[search.field.admitted(SOUGHT)]

@@ -53,9 +53,11 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
     noise = math.sqrt(plan.correlation * max(variances)) if plan.correlation > 1 else 0.0
     mixture = correction(Spectrum(lights, sigmas), psf.sharpest(), noise)
     if not (mixture.shares or is_series) or not (
-        found := points.find([mosaic(models)], "auto", workers, rounds=_ROUNDS)
+        found := points.find([whole := mosaic(models)], "auto", workers, rounds=_ROUNDS)
     ):
         return PsfCorrection(digest(psf.values), *mixture)
+    if not found.show_the_psf:  # blends that are not yet resolved differ in size too
+        found = points.find([whole], "auto", workers) or found
     if found.show_the_psf:
         widths, change, steps = found.refinements[0].to_lists(len(sigmas)) if is_series else ((), (), ())
         return PsfCorrection(digest(psf.values), widths=widths, change=change, steps=steps)

@@ -21,9 +21,10 @@ from nnlsfast._runtime.machine import available_threads
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.result import Result
 from nnlsfast._sources import catalogue, forced, refinement
+from nnlsfast._sources.admission import Population
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.negative import negative_sources
-from nnlsfast._sources.search import ROUNDS, SOUGHT, Search
+from nnlsfast._sources.search import ROUNDS, SOUGHT, UNKNOWN, Known, Search
 from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
 
@@ -45,6 +46,7 @@ class Found(NamedTuple):
     points: Points  # with the neighbours of given sources, which the table leaves out
     models: list[Model]
     refinements: list[Refinement]  # of each view's PSF
+    population: Population
     show_the_psf: bool
     psf_error: float
     light: Array  # their image in each view
@@ -71,7 +73,7 @@ def find(
     models: Sequence[Model],
     wanted: Any,
     workers: int | None,
-    known: Refinement | None = None,
+    known: Known = UNKNOWN,
     threshold: float = DETECTION,
     rounds: int = ROUNDS,
 ) -> Found | None:
@@ -107,7 +109,7 @@ def find(
         ids = np.arange(len(table))
     table["id"] = ids[:, None]
     is_kept = search.field.admitted(threshold) | search.field.rows["is_given"]
-    return _subtracted(models, search.field, is_kept, table.ravel(), unit) if len(table) or is_kept.any() else None
+    return _subtracted(models, search, is_kept, table.ravel(), unit) if len(table) or is_kept.any() else None
 
 
 def _view(model: Model, unit: float, threads: int) -> View:
@@ -134,9 +136,9 @@ def _admitted(field: SourceList, is_admitted: Array, unit: float, shape: tuple[i
     return _table(field, unit, shape)[is_admitted & _is_in_frame(field, shape)]
 
 
-def _subtracted(models: Sequence[Model], field: SourceList, is_kept: Array, table: Array, unit: float) -> Found:
+def _subtracted(models: Sequence[Model], search: Search, is_kept: Array, table: Array, unit: float) -> Found:
     """The candidates that are not kept have modelled the light around the others, so those are not fitted again."""
-    shape, rows = models[0].frame.shape, field.rows
+    shape, field, rows = models[0].frame.shape, search.field, search.field.rows
     are_points = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
     first = _table(field, unit, shape)[:, 0]
     is_drawn = is_kept & _is_in_frame(field, shape) & (first["flux"] > 0)
@@ -151,6 +153,7 @@ def _subtracted(models: Sequence[Model], field: SourceList, is_kept: Array, tabl
         points,
         [without_sources(model, field, k, unit) for k, model in enumerate(models)],
         [view.stamps.refinement for view in field.views],
+        search.population,
         are_points,
         field.psf_error,
         light if len(light) > 1 else light[0],

@@ -28,6 +28,7 @@ from nnlsfast._plan import Plan
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
 from nnlsfast._sources import catalogue
+from nnlsfast._sources.search import Known
 from nnlsfast._terms.noise import Noise
 
 _UNBLURRED = 1e-3  # times the usual smoothing, where there is no blur: it only fills the ignored pixels
@@ -77,7 +78,7 @@ def restore(
 ) -> Result:
     first, shape = models[0], models[0].frame.shape
     known = shared.refinement if settings.correct_psf else Refinement()
-    found = points.find(models, settings.sources, settings.workers, known, settings.threshold)
+    found = points.find(models, settings.sources, settings.workers, Known(known, shared.population), settings.threshold)
     each = [_agreed(one.frame.psf, found.refinements[k] if found else known) for k, one in enumerate(models)]
     models = [_with_psf(one, own) for one, own in zip(found.models if found else models, each, strict=True)]
 
@@ -147,9 +148,9 @@ def _counted(models: Sequence[Model], origin: float | None) -> list[Model]:
 
 
 def pilot(whole: Model, settings: ImageSettings, least: float) -> Shared:
-    """Tiles share only the refinement of the PSF, and each finds its own if the pilot sees too few sources."""
+    """Tiles share the PSF's refinement and the population of peaks, unless the pilot sees too few sources."""
     wanted = "auto" if settings.has_places else settings.sources
-    found = points.find([whole], wanted, settings.workers, None if settings.correct_psf else Refinement())
+    found = points.find([whole], wanted, settings.workers, Known(None if settings.correct_psf else Refinement()))
     if not found or len(found.table) < MIN_STARS:
         return UNSHARED
-    return Shared(refinement=found.refinements[0], psf_error=found.psf_error)
+    return Shared(refinement=found.refinements[0], population=found.population, psf_error=found.psf_error)
