@@ -30,6 +30,7 @@ _MOSTLY = 0.6  # the share of points from which a frame is one of points: filame
 _EVEN = 0.5  # the prior probability of a source that the frame's peaks say nothing about
 _NARROW = 0.85  # the least curvature across a pair
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
+_WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
 _CLOSE = 1.2  # in the PSF's sigma
 _WIDEST = 0.7  # the curvature of a point under a PSF that is as much too narrow as can be corrected
 _CURVATURE_FOR_SIZE = 1.5  # by which a source's curvature falls for each unit of its relative excess of width
@@ -157,6 +158,7 @@ class Search:
         peaks = peaks.where(np.broadcast_to(is_wanted(peaks.places), peaks.flux.shape))
         peaks = peaks.where(field.distance(peaks.places, np.r_[field.rows["place"], rejected]) > MIN_SEPARATION)
         distances, is_taken = field.distance(peaks.places, field.rows["place"]), self._is_worth_a_fit(peaks)
+        is_taken &= (distances < field.window) | (peaks.flux > _WINGS * self._views[0].flux_of_light(peaks.places))
         is_trial = np.zeros_like(is_taken)
         if not self._is_crowded():  # what a fit leaves of a filament or a galaxy looks like points too
             is_trial = distances < _APART

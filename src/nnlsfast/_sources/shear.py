@@ -10,9 +10,12 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._operators.psf_core import covariance_of
+
 Array = NDArray[Any]
 
 _UNDERSAMPLED = 0.9  # pixels: a spline through a profile with a smaller sigma errs by over a percent
+_MAX_LOSS = 0.01  # of the PSF's norm, from shifting its slices there and back
 _GAIN = 1.5  # times as wide as along that line: how wide the PSF must be along its ridge, for that to help
 
 
@@ -24,16 +27,19 @@ class Shear(NamedTuple):
     slope: float
 
     @classmethod
-    def of(cls, covariance: Array) -> "Shear | None":
-        """From that of the PSF's core over three axes. None if plain interpolation serves."""
-        sigmas = np.sqrt(np.diag(covariance))
+    def of(cls, psf: Array, degree: int) -> "Shear | None":
+        """None if plain interpolation serves, or if the PSF is too sharp across its ridge as well, as a streak is."""
+        sigmas = np.sqrt(np.diag(covariance := covariance_of(psf)))
         correlations = np.abs(covariance / np.outer(sigmas, sigmas)) * (1 - np.eye(3))
         pair = np.unravel_index(correlations.argmax(), (3, 3))
         along, across = sorted(map(int, pair), key=lambda axis: sigmas[axis])
         narrowing = np.sqrt(1 - correlations.max() ** 2)
         if sigmas[along] * narrowing > _UNDERSAMPLED or _GAIN * narrowing > 1:
             return None
-        return cls(along, across, float(covariance[along, across] / covariance[along, along]))
+        shear = cls(along, across, float(covariance[along, across] / covariance[along, along]))
+        table = psf.reshape((1,) * (4 - psf.ndim) + psf.shape)
+        loss = shear.applied(shear.applied(table, -1.0, degree), 1.0, degree) - table
+        return shear if np.square(loss).sum() < _MAX_LOSS**2 * np.square(psf).sum() else None
 
     def applied(self, tables: Array, factor: float, degree: int) -> Array:
         """Shift each slice by `factor` times the slope, for each step from the middle. The first axis holds PSFs."""

@@ -15,7 +15,6 @@ from nnlsfast._constants import CELLS, NOISELESS
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
-from nnlsfast._operators.psf_core import covariance_of
 from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
@@ -129,7 +128,7 @@ class Stamps:
         self._shift = in_3d(shift, 0.0)
         tables, ratios = samples.reshape(-1, *in_3d(samples.shape[1:], 1)), in_3d(ratios, 1.0)
         steps = np.maximum(np.minimum(np.ceil(ratios), _MAX_STEPS), refinement.steps).astype(int)
-        if shear := Shear.of(covariance_of(psf.values)) if max(ratios) == 1 else None:
+        if shear := Shear.of(psf.values, _DEGREE) if max(ratios) == 1 else None:
             tables, steps[shear.along] = shear.applied(tables, -1.0, _DEGREE), _MAX_STEPS
         self._steps = tuple(steps.tolist())
         lines = []

@@ -78,6 +78,10 @@ class View:
             base = own.reshape(self.shape) if len(own) > 1 else own[0]
         return np.maximum(least, base + slope * light) if slope else base
 
+    def flux_of_light(self, places: Array) -> Array:
+        """The flux of a source whose peak would equal the known sources' light at each of these places."""
+        return self.light[pixels_of(places, self.shape)] / self.psf.values.max()
+
     def flux_noise(self, places: Array) -> Array:
         """About the least error that the flux of a source at each of these places can have."""
         pixels = pixels_of(places, self.shape)
