@@ -64,7 +64,7 @@ def assert_refused(line, cause, capsys):
 
 
 def test_these_are_all_the_flags_that_name_a_file():
-    inputs = {"--mask", "--weights", "--rms", "--plan"}
+    inputs = {"--mask", "--weights", "--rms", "--plan", "--labels"}
     flags = {
         one.option_strings[-1]
         for name in COMMANDS

@@ -42,12 +42,15 @@ def test_dark_lines_and_holes_keep_their_depth(photons, rng, monkeypatch):
 
 
 def test_spitzers_stars_have_no_deep_rings(shared):
+    """The wings of thousands of stars raise the image's faintest light, so rings are measured below the rest."""
     image = fits.getdata(shared / "data/astronomy/spitzer/spitzer_example_image.fits").astype(float)
     result = nf.deconvolve(image, nf.psf.measure(image))
     x, image = ndimage.uniform_filter(result.x + result.background, 2), np.nan_to_num(image, nan=4.0)
     is_star = (image == ndimage.maximum_filter(image, 21)) & (image > 60)
+    sky = image - nf.Convolution(result.psf, image.shape, boundary="zero") @ (result.x - result.extended)
+    sky = ndimage.median_filter(sky, 3)
     dips = [
-        1 - x[r + 8 : r + 21, c + 8 : c + 21].min() / np.percentile(image[r : r + 29, c : c + 29], 10)
+        1 - x[r + 8 : r + 21, c + 8 : c + 21].min() / np.percentile(sky[r : r + 29, c : c + 29], 25)
         for r, c in np.argwhere(is_star[14:-14, 14:-14])
     ]
     assert len(dips) > 500 and np.percentile(dips, 90) < 0.2 and np.percentile(dips, 99) < 0.5

@@ -129,12 +129,12 @@ def test_a_store_knows_its_grid(tmp_path):
         )
 
 
-@pytest.mark.filterwarnings("ignore:psf does not match")
+@pytest.mark.filterwarnings("ignore:psf does not match", "ignore:the result does not fit")  # under one PSF
 def test_star_cluster(shared):
     arrays = np.load(shared / "data" / "satellite" / "star_cluster.npz")
     psfs = np.roll(arrays["psf25"], 1, axis=2)  # they peak at row 29
     on_grid, with_one = (nf.deconvolve(arrays["b"], psf, mask=False).x for psf in (nf.psf.grid(psfs), psfs[2, 2]))
-    assert relative_error(on_grid, arrays["x_true"]) < min(0.1, 0.8 * relative_error(with_one, arrays["x_true"]))
+    assert relative_error(on_grid, arrays["x_true"]) < min(0.07, 0.8 * relative_error(with_one, arrays["x_true"]))
 
 
 @pytest.mark.slow
@@ -166,7 +166,7 @@ def star_field(rng):
 
 @pytest.mark.filterwarnings("ignore:psf does not match")  # as one PSF for the whole field does not
 def test_measure_over_cells_with_one_empty(rng):
-    image, _truth = star_field(rng)
+    image, truth = star_field(rng)
     grid, details = nf.psf.measure(image, 19, grid=3, full_output=True)
     errors = np.array(
         [
@@ -176,8 +176,8 @@ def test_measure_over_cells_with_one_empty(rng):
     )
     assert np.median(errors) < 0.08 and errors.max() < 0.35 and len(details.sources) > 100
     assert grid.psfs.sum(axis=(2, 3)) == pytest.approx(1, abs=0.01)
-    with_grid, with_one = (np.abs(nf.deconvolve(image, psf).residual).mean() for psf in (grid, nf.psf.measure(image)))
-    assert with_grid < with_one
+    with_grid, with_one = (relative_error(nf.deconvolve(image, psf).x, truth) for psf in (grid, nf.psf.measure(image)))
+    assert with_grid < 0.5 * with_one
 
 
 @pytest.mark.slow

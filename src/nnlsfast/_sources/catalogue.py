@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from nnlsfast._constants import DISTINCT, LIKELY, OUTLIER, PSF_UNCERTAINTY, RESOLVED
 from nnlsfast._operators.psf_core import FWHM
 from nnlsfast._sources.field import SourceList
-from nnlsfast._sources.refinement import size_scatter
+from nnlsfast._sources.refinement import show_the_psf, size_scatter
 from nnlsfast._sources.stamps import pixels_of
 
 Array = NDArray[Any]
 
 BLEND, BORDER, SATURATED, BAD_FIT, MASKED = 1, 2, 4, 8, 16
 _MAX_EXCESS = 0.25  # of a source's width over the PSF's: a wider one would not have been admitted
+_PLAIN = 0.015  # the error to which their common relative width must be known for that
 _UNSEEN = 100.0  # times its usual error: the flux of a source whose pixels are all missing is not measured
 
 
@@ -96,15 +97,16 @@ def table_of(field: SourceList, unit: float, axes: int) -> Array:
     return table
 
 
-def resolved_widths(field: SourceList, is_source: Array, are_points: bool) -> Array:
+def resolved_widths(field: SourceList, is_source: Array) -> Array:
     """The FWHM that each source itself has along each axis, if the PSF as it was given is right; or 0 for a point.
 
-    Unless the sources `are_points` by sharing one size, each may be as much wider as its error or their scatter allows.
+    Unless the sources plainly share one size, each may be as much wider as its error or their scatter allows.
     """
     sizes, errors = np.einsum("nvaa->nva", field.rows["size"]), field.rows["size_error"]
     excess = np.where(sizes > LIKELY * errors, sizes, 0)
-    if not are_points:
-        excess = np.maximum(sizes, 0) + 2 * np.hypot(errors, size_scatter(field.rows[is_source]))
+    sources = field.rows[is_source]
+    if len(sources) and not (show_the_psf(sources) and np.sum(sources["size_error"] ** -2.0) > _PLAIN**-2):
+        excess = np.maximum(sizes, 0) + 2 * np.hypot(errors, size_scatter(sources))
     widths = np.array([view.stamps.refinement.widening(view.psf)[field.axes] for view in field.views])
     widths = widths * (1 + np.minimum(excess, _MAX_EXCESS))
     out, sigmas = np.zeros((len(sizes), 3)), np.array([view.sigmas[field.axes] for view in field.views])

@@ -19,7 +19,7 @@ MIN_SEPARATION = 0.7  # in the PSF's sigma: a closer pair is one source
 _NEIGHBOURS = 6  # the most that are fitted with a source
 _SURE = 0.7  # the probability from which a source is admitted: a knot that is drawn as a point costs more than a loss
 _STEPS = 6  # most sources settle in three
-_SETTLED = 0.35  # in its standard error: a smaller step is not taken
+_SETTLED = 0.2  # in its standard error: a smaller step is not taken
 _LIGHT_FOR_SIZE = 0.3  # of a source's light, which an error of one in its relative width leaves as a peak beside it
 
 
@@ -206,7 +206,9 @@ class SourceList:
             new[name] = getattr(found, name).T
         limit, last = self.sigmas[axes], np.array(self.views[0].shape)[axes] - 1
         new["place"][:, axes] = np.clip(old["place"][:, axes] + found.move.T, -limit, last + limit)
-        least = _SETTLED * np.maximum(np.sqrt(np.maximum(new["chi2"], 1)), new["doubt"][:, None])
+        # A blend converges slowly, and its last steps are far smaller than the errors that its clutter gives it.
+        doubt = 2 * new["doubt"] * (members[:, 1] < len(rows))
+        least = _SETTLED * np.maximum(np.sqrt(np.maximum(new["chi2"], 1)), doubt[:, None])
         moves = np.abs(new["place"] - old["place"])[:, axes] - NOISELESS
         changes = np.abs(new["flux"] - old["flux"]) - NOISELESS * np.abs(old["flux"])
         has_moved = (moves > least.min(axis=1, keepdims=True) * new["position_error"]).any(axis=1)

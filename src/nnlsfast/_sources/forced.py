@@ -7,43 +7,31 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._constants import DETECTION
-from nnlsfast._sources.field import SourceList, mean_flux
+from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.search import Search
 
 Array = NDArray[Any]
 
 _SAME = 0.5  # in the PSF's sigma: places that are closer stand for one source, as in a table of several frames
-_MEANT = 1.5  # in the PSF's sigma: a source that was found so near to a place is the one that is meant
+_MEANT = 1.5  # in the PSF's sigma: a peak so near to a place is the source that is meant
 
 
-def force(search: Search, places: Array) -> NDArray[np.intp]:
-    """Put a source at each place, among those that were found. Return the index of each in the field's rows.
+def add_given(search: Search, places: Array) -> NDArray[np.intp]:
+    """Put a source at each place, before the search adds their neighbours. Return the index of each among the rows.
 
     A faint source stays exactly at its place, since it would move towards a peak of the noise, and so gain flux.
     """
-    field = search.field
+    field, peaks = search.field, search.peaks
     if not len(places):
         return np.zeros(0, np.intp)
     places, owners = _distinct(field, places)
-    found = field.rows["place"]
-    starts, fluxes = places.copy(), np.zeros(len(places))
-    if len(found):
-        distances, nearest = scipy.spatial.cKDTree(field.whitened(places)).query(field.whitened(found))
-        meant = np.flatnonzero(distances < _MEANT)
-        meant = meant[np.argsort(-distances[meant])]  # of several, the nearest is assigned last
-        chosen = np.full(len(places), -1)
-        chosen[nearest[meant]] = meant
-        flux, error = mean_flux(field.rows)
-        is_clear = (chosen >= 0) & (flux > DETECTION * error)[chosen]
-        starts[is_clear], fluxes[is_clear] = found[chosen[is_clear]], flux[chosen[is_clear]]
-        field.remove(np.isin(np.arange(len(found)), chosen))
-    field.rows["is_frozen"] = False
-    field.add(starts, fluxes, np.inf, is_given=True, is_pinned=fluxes == 0)
-    search.fit()
-    if (is_clear := field.rows["is_pinned"] & (field.snr() > DETECTION)).any():
-        field.release(is_clear)
-        search.fit()
-    return np.flatnonzero(field.rows["is_given"])[owners]
+    distances, nearest = scipy.spatial.cKDTree(field.whitened(places)).query(field.whitened(peaks.places))
+    meant = np.flatnonzero((distances < _MEANT) & (peaks.flux > DETECTION * peaks.noise))
+    meant = meant[np.argsort(-distances[meant])]  # of several for one place, the nearest is assigned last
+    fluxes = np.zeros(len(places))
+    places[nearest[meant]], fluxes[nearest[meant]] = peaks.places[meant], peaks.flux[meant]
+    field.add(places, fluxes, np.inf, is_given=True, is_pinned=fluxes == 0)
+    return owners
 
 
 def _distinct(field: SourceList, places: Array) -> tuple[Array, NDArray[np.intp]]:

@@ -27,7 +27,7 @@ _STACKINGS = 3  # each takes up over half of what the last has left
 _SLIGHT = 0.001, 0.005  # of the PSF's norm: a change of its shape is never made below these, and always above
 _LEAST_GAIN = 0.05  # of the brightest sources' misfit, which a change of shape must remove
 _REACH = 1.5  # of a change, in the radius of a source's fit
-_MAX_CHANGE = 0.25  # of the PSF's norm: sources that ask for more are not points
+_MAX_CHANGE = 0.15  # of the PSF's norm: sources that ask for more are not single points
 _LEAST_SCATTER = 0.002  # of a source's light
 
 
@@ -120,7 +120,8 @@ def refine_shapes(field: SourceList, is_point: Array, may_change: bool) -> bool:
     slight = np.clip(DETECTION / np.divide(*mean_flux(field.rows[best])).max(initial=1), *_SLIGHT)
     for count in range(rounds + 1):
         each = [_stacked_change(view, field, best, k) for k, view in enumerate(field.views)]
-        field.psf_error = max(error for _, error in each)
+        # Where the PSF stays as it is, later candidates take up some of its error, so the first measurement stands.
+        field.psf_error = max(*(error for _, error in each), 0.0 if may_change else field.psf_error)
         is_same = all(new is view.stamps.refinement for (new, _), view in zip(each, field.views, strict=True))
         if count == rounds or field.psf_error < slight or is_same:
             break
@@ -145,7 +146,8 @@ def _stacked_change(view: View, field: SourceList, best: Array, number: int) -> 
     before, rows = view.stamps.refinement, field.rows[best]
     reach = np.minimum(np.ceil(_REACH * field.radius).astype(int), np.subtract(view.shape, 1))
     steps = before.steps if before.change is not None else stack.steps_for(view.sigmas, len(best))
-    each = list(stack.residuals(view, rows["place"], rows["flux"][:, number], reach, steps, is_sky_curved=True))
+    places, fluxes = rows["place"], rows["flux"][:, number]
+    each = list(stack.residuals(view, places, fluxes, reach, steps, is_sky_curved=True, rivals=places))
     if len(each) < _WITNESSES:
         return before, 0.0
     mean, known = stack.stacked(each), 0.0 if before.change is None else before.change

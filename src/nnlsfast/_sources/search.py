@@ -22,7 +22,7 @@ SOUGHT = 3.5  # standard deviations: fainter sources are left out of the search,
 ROUNDS = 8  # each splits a blend once
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
 _APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
-_ONE_PEAK = 2.0  # in the same unit: points so close make one peak, but a tilted PSF can make several
+_ONE_PEAK = 2.4  # in the same unit: points so close make one peak, but a tilted PSF can make several
 _WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2  # probabilities of being a point
 _CLEAR = 4.0  # the signal-to-noise ratio at which a peak of a residual stands out of its clutter
 _PROMINENT = 6.0  # the signal-to-noise ratio that a knot on a filament seldom reaches, since the filament is clutter
@@ -56,7 +56,7 @@ class Search:
         self._views, self._radius, self._takes_all = views, radius, takes_all
         self._known, self._given_population = known
         self._finder = Finder(views, np.flatnonzero(radius))
-        self._peaks = self._finder.peaks(SOUGHT)
+        self.peaks = self._finder.peaks(SOUGHT)
         self._census([self._known or Refinement()])
         self._field: SourceList | None = None
 
@@ -78,11 +78,13 @@ class Search:
 
     def run(self, rounds: int = ROUNDS, is_wanted: Callable[[Array], Any] = lambda places: True) -> bool:
         """Fill `field` with candidates at places that are wanted, fitted and judged. Return whether there are any."""
-        peaks = self._peaks.where(self._is_worth_a_fit(self._peaks) & is_wanted(self._peaks.places))
+        peaks = self.peaks.where(self._is_worth_a_fit(self.peaks) & is_wanted(self.peaks.places))
         cores = saturated_cores(self._views[0]) - self._views[0].centre
-        if not (len(cores) or (self._is_crowded() | (peaks.snr > _CLEAR)).any()):
+        if not (self._field or len(cores) or (self._is_crowded() | (peaks.snr > _CLEAR)).any()):
             return False
         field = self.field
+        cores = cores[field.distance(cores, field.rows["place"]) > _APART]
+        peaks = peaks.where(field.distance(peaks.places, field.rows["place"]) > MIN_SEPARATION)
         field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
         peaks = peaks.where(field.distance(peaks.places, cores) > _APART)
         peaks = peaks.where(self._is_highest(peaks, _ONE_PEAK))
@@ -140,6 +142,9 @@ class Search:
         }
         for name, values in judged.items():
             rows[name][is_open] = values[is_open]
+        if (is_clear := rows["is_pinned"] & (field.snr() > DETECTION)).any():
+            field.release(is_clear)
+            self.fit(least)
 
     def _is_sure(self) -> Array:
         return self.field.admitted(DETECTION)
@@ -196,7 +201,7 @@ class Search:
         """Return their places. Left in, they would be divided into ever more points. A pair gets a round to split."""
         rows = self.field.rows
         may_split = rows["is_new"] & rows["may_be_pair"] & ~rows["is_trial"]
-        is_knot = (rows["probability"] < _WORTH_KEEPING) & ~may_split
+        is_knot = (rows["probability"] < _WORTH_KEEPING) & ~may_split & ~rows["is_given"]
         if self.field.remove(is_knot):
             self.fit()
         return rows["place"][is_knot]
@@ -212,7 +217,7 @@ class Search:
     def _census(self, refinements: Sequence[Refinement]) -> None:
         """Under a wider PSF, the points are flatter than the finder expects. Its own filter halves that effect."""
         width = max(float(np.mean([np.take(one.widths, np.flatnonzero(self._radius)) for one in refinements])), 1.0)
-        peaks = self._peaks._replace(curvatures=self._peaks.curvatures * (1 + width**2) / 2)
+        peaks = self.peaks._replace(curvatures=self.peaks.curvatures * (1 + width**2) / 2)
         self.population = self._given_population or Population.of(peaks, self._finder.size)
 
     def _refine_shape(self) -> None:

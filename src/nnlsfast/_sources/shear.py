@@ -51,4 +51,4 @@ class Shear(NamedTuple):
             shifted.append(
                 np.nan_to_num(spline(nodes - factor * self.slope * (k - len(slices) // 2), extrapolate=False))
             )
-        return np.moveaxis(shifted, (0, 1), (1 + self.along, 1 + self.across))
+        return np.moveaxis(np.array(shifted), (0, 1), (1 + self.along, 1 + self.across))

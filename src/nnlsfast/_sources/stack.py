@@ -28,8 +28,9 @@ _ROUNDS = 3
 _SKY_PIXELS = 2  # the least for each term of a sky
 _DOMINANT = 3.0  # times a typical source's weight: the most that one has, so that its surroundings cannot decide
 _MAD = 1.4826  # a normal variable's standard deviation over its median deviation
+_WITNESSES = 3  # the fewest sources that must show a node, if there are so many
 _GROUPS = 8  # of sources, whose scatter shows the noise that is not white
-_CORE = 3.0  # in the PSF's sigma
+_CORE, _SKY = 3.0, 4.5  # in the PSF's sigma: where its core ends, and the nearest that a sky is measured
 _NOISE_POWER = 2.0  # times its variance, which the mean square of some neighbouring values of noise seldom reaches
 _SIGNIFICANT_POWER = 9.0  # the same, which it never does
 
@@ -56,9 +57,12 @@ def steps_for(sigmas: Array, count: int) -> tuple[int, ...]:
 
 
 def residuals(
-    view: View, places: Array, fluxes: Array, reach: Array, steps: Sequence[int], is_sky_curved: bool
+    view: View, places: Array, fluxes: Array, reach: Array, steps: Sequence[int], is_sky_curved: bool, rivals: Array
 ) -> Iterable[Residual]:
     """Each extends so many pixels from its source, and is without its sky.
+
+    Pixels that lie nearer to one of the `rivals` are left out: in a regular array, each source would otherwise add the
+    residuals of the others to its own.
 
     A curved sky is a paraboloid, which takes the far wings with it. A flat one is measured in the plane of focus, since
     out of focus a source's light fills the box.
@@ -71,10 +75,11 @@ def residuals(
         terms += [*scaled, *(a * b for a, b in itertools.combinations_with_replacement(scaled, 2))]
         is_outer = np.linalg.norm(scaled, axis=0) > _CURVED
     else:
-        rings = _rings(2 * margin + 1, view.sigmas)
-        is_outer = (offsets[0] == 0) & (rings >= np.percentile(rings, _OUTER))
-    basis = np.stack(terms, axis=-1)
-    for place, flux in zip(places, fluxes, strict=True):
+        radii = _radii(2 * margin + 1, view.sigmas)
+        is_outer = (offsets[0] == 0) & (radii >= np.percentile(radii, _OUTER))
+    basis, apart = np.stack(terms, axis=-1), _CORE * view.sigmas[1:]
+    # A change is added to the PSF before that is normalised.
+    for place, flux in zip(places, fluxes / view.stamps.total, strict=True):
         nearest = np.floor(place + 0.5).astype(int)
         data, light, weights, base = (_box(one, nearest, margin) for one in (view.data, view.light, *view.maps()))
         values = data - light
@@ -85,6 +90,13 @@ def residuals(
         variance = view.variance(np.maximum(sky, 0), base) / np.where(weights > 0, weights, np.nan)
         variance = np.maximum(variance, scatter**2) + view.gain * np.maximum(light, 0) + np.square(_UNLIKE * light)
         weights = np.nan_to_num(flux**2 / variance) * ~np.isnan(values)
+        # Across the planes of a stack, a source's light stays near its own axis.
+        y, x = (offsets[axis, 0] + nearest[axis] - place[axis] for axis in (1, 2))
+        others = (rivals - place)[:, 1:]
+        for down, right in others[
+            (np.abs(others) <= 2 * margin[1:]).all(axis=1) & (np.abs(others) > apart).any(axis=1)
+        ]:
+            weights *= 2 * (y * down + x * right) < down**2 + right**2
         sums = np.array([weights * np.nan_to_num(values - sky) / flux, weights], np.float32)
         for axis in np.flatnonzero(reach).tolist():
             sums = _gridded(sums, 1 + axis, place[axis] - nearest[axis], steps[axis])
@@ -132,7 +144,9 @@ def stacked(each: Sequence[Residual]) -> Stacked:
     total = weights.sum(axis=0, dtype=float) + tiny
     mean = np.einsum("n...,n...", weights, values) / total
     errors = weights / total * (values - mean) * math.sqrt((groups := min(len(each), _GROUPS)) / max(groups - 1, 1))
-    return Stacked(mean, 1 / total, np.array([errors[k::groups].sum(axis=0) for k in range(groups)]))
+    # Where few sources reach, their scatter cannot show what is a neighbour's light.
+    total[np.count_nonzero(given, axis=0) < min(len(each), max(_WITNESSES, len(each) / 4))] = tiny
+    return Stacked(mean * (total > tiny), 1 / total, np.array([errors[k::groups].sum(axis=0) for k in range(groups)]))
 
 
 def denoised(mean: Stacked, sigmas: Array) -> Array:
@@ -141,16 +155,26 @@ def denoised(mean: Stacked, sigmas: Array) -> Array:
     The noise of each part is that of the weights or, if that is more, the scatter between the sources. `sigmas` are
     those of the PSF, in nodes.
     """
-    rings, weights = _rings(mean.values.shape, sigmas), 1 / mean.variances
+    radii, weights = _radii(mean.values.shape, sigmas), 1 / mean.variances
+    rings, focus, width = np.rint(radii).astype(np.intp), len(weights) // 2, sigmas[-2:].max()
     labels = (rings + (rings.max() + 1) * np.arange(len(weights))[:, None, None]).ravel()
     totals = np.bincount(labels, weights.ravel()).reshape(len(weights), -1) + np.finfo(np.float32).tiny
     rest = np.concatenate([mean.values[None], mean.errors])
+    is_shown = weights[focus] > np.finfo(np.float32).tiny
+    if (
+        is_outer := is_shown & (radii >= max(np.percentile(radii[is_shown | (radii == 0)], _OUTER), _SKY * width))
+    ).any():
+        # The skies of the single residuals leave a little in their mean.
+        rest -= np.median(rest[:, focus, is_outer], axis=1)[:, None, None, None]
     profiles = np.array([np.bincount(labels, one.ravel()).reshape(totals.shape) for one in weights * rest]) / totals
-    focus, is_outer = len(totals) // 2, rings >= np.percentile(rings, _OUTER)
-    sky = np.median(rest[:, focus, is_outer], axis=1)  # that the medians of the residuals have left
-    found = _shrunk(profiles - sky[:, None, None], 1 / totals, 3, _CORE * sigmas[-2:].max(), (focus, 0))[:, rings]
 
-    rest -= profiles[:, :, rings]
+    def spread(profile: Array) -> Array:
+        before = np.minimum(radii.astype(np.intp), profile.shape[-1] - 1)
+        return profile[..., before] + (radii - before) * np.diff(profile, append=profile[..., -1:])[..., before]
+
+    found = spread(_shrunk(profiles, 1 / totals, 3, _CORE * width, (focus, 0)))
+    rest -= spread(profiles)
+    rest *= weights > np.finfo(np.float32).tiny
     widths, centre = sigmas / 2, tuple(np.array(found.shape) // 2)
     smooth = scipy.ndimage.gaussian_filter(rest, (0, *widths), mode="nearest")
     area = np.prod(np.maximum(2 * math.sqrt(math.pi) * widths, 1))
@@ -172,8 +196,8 @@ def _shrunk(parts: Array, variances: Array, box: Any, core: Any, centre: tuple[i
     return parts[0] * is_kept * (1 - _NOISE_POWER / np.maximum(power, _NOISE_POWER))
 
 
-def _rings(shape: Any, sigmas: Array) -> NDArray[np.intp]:
+def _radii(shape: Any, sigmas: Array) -> Array:
     """The distance from the middle of a plane, in steps of its finer axis and with the PSF made round."""
     lengths, scales = shape[-2:], sigmas[-2:].max() / np.where(sigmas[-2:] > 0, sigmas[-2:], np.inf)
     y, x = ((np.arange(n) - n // 2) * scale for n, scale in zip(lengths, scales, strict=True))
-    return np.rint(np.hypot(y[:, None], x)).astype(np.intp)
+    return np.hypot(y[:, None], x)

@@ -113,14 +113,15 @@ def radius_for(sigmas: Array) -> NDArray[np.int64]:
 class Stamps:
     """Draws points under a frame's PSF with its `refinement`.
 
-    The core is interpolated for each source. Wings beyond `reach` are smooth, so one convolution draws those of all.
+    `total` is the sum that the refined PSF had before it was normalised. The core is interpolated for each source.
+    Wings beyond `reach` are smooth, so one convolution draws those of all.
     """
 
     def __init__(
         self, psf: CleanPsf, shape: tuple[int, ...], corner: Any, radius: Array, refinement: Refinement
     ) -> None:
         self._corner, self._shape, self.refinement = corner, shape, refinement
-        self.psf, total = refinement.applied_to(psf)
+        self.psf, self.total = refinement.applied_to(psf)
         half = np.array(in_3d(self.psf.values.shape, 1)) // 2
         self.reach = np.minimum(np.ceil(CELLS ** (1 / np.count_nonzero(radius)) * radius), half + (radius > 0))
         self.reach = self.reach.astype(np.int64)
@@ -145,7 +146,7 @@ class Stamps:
             nodes = np.multiply(steps, refinement.widths)  # for each of the PSF's own pixels
             tables = shear.applied(tables, nodes[shear.across] / nodes[shear.along], _DEGREE)
         if refinement.change is not None:
-            tables = (tables + refinement.change_at(lines, self._shift)) / total
+            tables = (tables + refinement.change_at(lines, self._shift)) / self.total
         for axis in (1, 2, 3):
             tables = scipy.ndimage.spline_filter1d(tables, _DEGREE, axis, mode="mirror")
         self._tables = np.ascontiguousarray(tables, np.float32)

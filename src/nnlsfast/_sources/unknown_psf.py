@@ -34,6 +34,7 @@ _CORE = 1 / 3  # of its peak: the light above this gives its centre and its size
 _SPIKE = 1.2  # pixels: the FWHM that hot pixels and cosmic rays do not exceed
 _SAME_SIZE = 0.05  # the scatter of the logarithm of stars' sizes
 _SIZE_NOISE = 1.5  # over an object's signal-to-noise ratio: twice the error of that logarithm
+_VARIES = 0.15  # the most that it differs from that mode
 _COMMON = 0.3  # times as frequent as the most frequent size: a smaller size that is so frequent is the stars'
 
 
@@ -41,8 +42,8 @@ class Blob(NamedTuple):
     """An object that is whole within the frame and has no missing pixel in its core."""
 
     place: Array
-    covariance: Array  # of a Gaussian of its size, over three axes
-    smoothing: Array  # the part of that which the smoothing has added
+    covariance: Array  # of a Gaussian with its smoothed core, over three axes
+    guess: Array  # of a Gaussian that may stand for it as a first PSF
     height: float
     snr: float  # of that height
 
@@ -110,19 +111,12 @@ def _outlined(view: View, places: Array, sky: float) -> Iterator[Blob]:
         box, light = found
         is_new = not is_taken[box][light > 0].any()
         is_taken[box] |= light > 0
-        core = np.maximum(light - _CORE * light.max(), 0)
-        if is_new and not is_gap[box][_near(core > 0)].any():
-            pixels, weights = np.argwhere(core) + [part.start for part in box], core[core > 0]
-            # A pixel's own extent keeps the size of a tiny object from jumping with its place among the pixels.
-            moments = np.cov(pixels.T, aweights=weights, ddof=0) + np.diag(view.sigmas > 0) / 36
-            covariance = moments / _core_moment(int(np.count_nonzero(sigmas)))
-            yield Blob(
-                np.average(pixels, 0, weights),
-                covariance,
-                np.diag(sigmas**2),
-                light.max(),
-                LIKELY * light.max() / least,
-            )
+        if is_new and not is_gap[box][_near(light > _CORE * light.max())].any():
+            (place, covariance), (_, whole) = (_moments(light, level, view.sigmas > 0) for level in (_CORE, _OUTLINE))
+            # A ring has all its light in its core, so a Gaussian with that core would reach far beyond it.
+            guess = covariance * min(np.trace(whole) / np.trace(covariance), 1) - np.diag(sigmas**2)
+            corner = [part.start for part in box]
+            yield Blob(place + corner, covariance, guess, light.max(), LIKELY * light.max() / least)
 
 
 def _near(pixels: Array) -> Array:
@@ -158,10 +152,15 @@ def _outline(
     return None
 
 
-def _core_moment(axes: int) -> float:
-    """The variance along one axis of the light above `_CORE`, for a Gaussian with a sigma of 1."""
-    radii = np.linspace(0, math.sqrt(-2 * math.log(_CORE)), 200)
-    return float(np.average(radii**2, weights=(np.exp(-(radii**2) / 2) - _CORE) * radii ** (axes - 1))) / axes
+def _moments(light: Array, level: float, is_blurred: Array) -> tuple[Array, Array]:
+    """The centre of the light above a share of its peak, and the covariance of a Gaussian with the same moments there."""
+    pixels = np.argwhere(light > level * light.max())
+    weights, axes = light[*pixels.T] - level * light.max(), np.count_nonzero(is_blurred)
+    # A pixel's own extent keeps the size of a tiny object from jumping with its place among the pixels.
+    moments = np.cov(pixels.T, aweights=weights, ddof=0) + np.diag(is_blurred) / 36
+    radii = np.linspace(0, math.sqrt(-2 * math.log(level)), 200)
+    unit = np.average(radii**2, weights=(np.exp(-(radii**2) / 2) - level) * radii ** (axes - 1)) / axes
+    return np.average(pixels, 0, weights), moments / unit
 
 
 def star_size(sizes: Array) -> float:
@@ -170,4 +169,7 @@ def star_size(sizes: Array) -> float:
     size = float(sizes[densities >= _COMMON * densities.max()].min())
     for _ in range(MIN_STARS):  # up to the mode that it belongs to
         size = float(np.average(sizes, weights=np.exp(-0.5 * np.square((sizes - size) / _SAME_SIZE))))
-    return float(sizes[np.abs(sizes - size).argmin()])
+    # The PSF may vary over the frame, and then that mode is only its sharpest part.
+    return float(
+        np.quantile(sizes[np.abs(sizes - size) <= max(_VARIES, np.abs(sizes - size).min())], 0.5, method="lower")
+    )

@@ -19,7 +19,7 @@ from nnlsfast.psf._stars import StarImage, built
 _MARGIN = 3.0  # in the FWHM: the room that a source at the rim of a cell needs around it
 _ENOUGH = 5  # sources in a cell
 _WITNESSES = 3  # sources that can show each other to be points
-_HOLLOW = 0.8  # of a stack's peak: a PSF is brightest at its centre, but a resolved bead need not be
+_HOLLOW = 0.93  # of a stack's peak: a PSF is brightest at its centre, but a resolved bead need not be
 _BEAD_ITERATIONS = 10  # more would sharpen the noise
 
 

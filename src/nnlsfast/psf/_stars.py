@@ -19,7 +19,7 @@ from nnlsfast._sources.refinement import size_scatter
 from nnlsfast._sources.search import SOUGHT, Known, Search
 from nnlsfast._sources.stamps import in_3d, radius_for
 from nnlsfast._sources.view import View
-from nnlsfast._terms.noise import block_means, estimate_noise, saturation_level
+from nnlsfast._terms.noise import estimate_noise, saturation_level
 from nnlsfast._util import checks as check
 from nnlsfast.psf._models import Psf
 
@@ -29,13 +29,15 @@ _WINGS, _CONE, _DEPTH = 12.0, 40.0, 16.0  # in the FWHM: the extent of an image'
 _LOOKED_AT = 4  # objects for each source that is asked for
 _STARS, _RIVALS = 0.12, 0.25  # how far from the stars' the logarithm of a size may be, to be stacked and to be compared
 _NARROWEST = 0.6  # pixels: the least sigma of the first guess
-_STACKINGS = 2  # before the neighbours are sought, and twice as many afterwards
+_STACKINGS, _OF_CORES, _BEFORE_NEIGHBOURS = 7, 2, 4  # in all, of the cores alone, and before neighbours are sought
 _LEAST_LIGHT = 1e-6  # of the peak
 _WIDEST = 0.25  # of the frame: the FWHM in its plane that no point source has
+_MARGIN = 3  # pixels, by which the first stacks exceed the window of a fit
+_RESEMBLES = 0.1  # the most that the stars' relative widths differ from a Gaussian's, if they resemble one
 _ODD = 0.04  # of a source's relative width: the least that is too far from the others'
-_BLOCK, _DARK = 4, 0.05  # the side of the blocks in which a plane's level is measured, and the share that is darker
+_VALLEY = 0.5  # in the noise: the depth from which a valley in the planes' levels is not chance
 _LEAST_SNR = 40.0  # of all the stacked sources together, which gives the PSF to about a tenth
-_SLACK = 4.0  # times those limits, beyond which the neighbours are not worth a search
+_SLACK = 6.0  # times those limits, beyond which the neighbours are not worth a search
 _MAX_SCATTER, _MAX_MISFIT = 0.05, 0.25  # of their widths, and of their light, for sources that are alike
 
 NO_SOURCES = "image has no isolated, unsaturated point source"
@@ -65,7 +67,7 @@ class StarImage:
             self._saturated = data == top
             usable &= ~self._saturated
         light = np.where(usable, data, np.nan).astype(float)
-        sky = np.broadcast_to(_sky(light), data.shape) if data.ndim == 3 else np.nanmedian(light)
+        sky = np.broadcast_to(_sky(light, noise.sigma), data.shape) if data.ndim == 3 else np.nanmedian(light)
         self.shape, self._light = data.shape, ((light - sky) / noise.sigma).astype(np.float32)
         self._top = math.nan if top is None else (top - float(np.mean(sky))) / noise.sigma
         self._noise = noise._replace(weights=1.0 if usable.all() else usable).in_units_of(noise.sigma, sky)
@@ -76,11 +78,13 @@ class StarImage:
         return View(self._light, self._noise, CleanPsf(values, 0.0), threads, saturated=self._saturated, top=self._top)
 
 
-def _sky(stack: Array) -> Array:
-    """Of each plane, since a background may bleach. It is the level of the darkest parts, which have the least haze."""
-    blocks = np.ma.masked_invalid(block_means(stack, [-2, -1], _BLOCK))
-    levels = np.array([np.quantile(plane.compressed(), _DARK) if plane.count() else 0.0 for plane in blocks])
-    return (levels + np.nanmedian(stack - levels[:, None, None]))[:, None, None]
+def _sky(stack: Array, sigma: float) -> Array:
+    """The median of each plane, since a background may bleach; or that of the focus, if the planes differ by their haze."""
+    levels = np.ma.median(np.ma.masked_invalid(stack).reshape(len(stack), -1), axis=1).filled(np.nanmedian(stack))
+    # Haze raises the level on both sides of the focus, which bleaching cannot do.
+    before, after = np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1]
+    depths = np.minimum(before, after) - levels
+    return np.where(depths.max() > _VALLEY * sigma, levels[depths.argmax()], levels)[:, None, None]
 
 
 def _gaussian(covariance: Array) -> Psf:
@@ -101,7 +105,7 @@ def built(images: Sequence[StarImage], count: int, lengths: tuple[int, ...] | No
         raise ValueError(f"{NO_SOURCES}: {_REMEDY}")
     size = unknown_psf.star_size(np.array([blob.size for blob in every]))
     blobs = [[blob for blob in own if blob.has_size(size, _RIVALS)] for own in blobs]
-    covariance = np.median([b.covariance - b.smoothing for own in blobs for b in own if b.has_size(size, _STARS)], 0)
+    covariance = np.median([b.guess for own in blobs for b in own if b.has_size(size, _STARS)], 0)
     covariance = _at_least(covariance, _NARROWEST**2)
     limits = np.min([in_3d(one.shape, 1) for one in images], axis=0)
     if (widths := FWHM * np.sqrt(np.diag(covariance))[1:]).max() > _WIDEST * limits[1:].max():
@@ -115,16 +119,25 @@ def built(images: Sequence[StarImage], count: int, lengths: tuple[int, ...] | No
     }
     first = next(iter(fields.values())).field.views[0]
     refinement = Refinement(steps=stack.steps_for(first.sigmas, sum(len(one.chosen()) for one in fields.values())))
-    for number in range(3 * _STACKINGS):
-        each = [residual for one in fields.values() for residual in one.residuals(reach, refinement.steps)]
+    sizes = np.median(np.concatenate([one.sizes() for one in fields.values()]), axis=0)
+    if reach[0] and (np.abs(sizes) < _RESEMBLES).all():
+        # Each of a volume's many voxels is noisy, so a closer first guess leaves less to be told from that noise.
+        refinement = refinement._replace(widths=tuple((1 + sizes).tolist()))
+        for one in fields.values():
+            one.refit(refinement)
+    for number in range(_STACKINGS):
+        # Until the cores are right, the residuals of other stars would spoil the sky of the wings.
+        near = np.minimum(reach, radius_for(first.sigmas) + _MARGIN) if number < _OF_CORES else reach
+        each = [residual for one in fields.values() for residual in one.residuals(near, refinement.steps)]
         if not each:
             raise ValueError(f"{NO_SOURCES}: {_REMEDY}")
-        mean, known = stack.stacked(each), 0.0 if refinement.change is None else refinement.change
+        mean = stack.stacked(each)
+        known = 0.0 if refinement.change is None else psf_grid.padded(refinement.change, mean.values.shape)
         change = stack.denoised(mean._replace(values=mean.values + known), first.sigmas * refinement.steps)
         refinement = refinement._replace(change=change)
         for one in fields.values():
             one.refit(refinement)
-        if number == _STACKINGS - 1:
+        if number == _BEFORE_NEIGHBOURS - 1:
             _check(list(fields.values()), is_final=False)
             for one in fields.values():
                 one.add_neighbours(reach)
@@ -177,12 +190,20 @@ class _Stars:
         best = np.argsort(-flux / error)
         return rows[best[((deviations < limit) & (flux > DETECTION * error))[best]][: self._count]]
 
+    def sizes(self) -> Array:
+        """The relative excess of each star's width along each of three axes."""
+        sizes = np.zeros((len(rows := self.given()[self._is_star]), 3))
+        sizes[:, self.field.axes] = np.einsum("naa->na", rows["size"][:, 0])
+        return sizes
+
     def residuals(self, reach: Array, steps: Sequence[int]) -> list[stack.Residual]:
         rows, view = self.chosen(), self.field.views[0]
         is_sky_curved = (
             not reach[0] and len(rows) >= MIN_STARS
         )  # a stack's cone, or one star's frame, has no room for it
-        return list(stack.residuals(view, rows["place"], rows["flux"][:, 0], reach, steps, is_sky_curved))
+        return list(
+            stack.residuals(view, rows["place"], rows["flux"][:, 0], reach, steps, is_sky_curved, self.given()["place"])
+        )
 
     def refit(self, refinement: Refinement) -> None:
         self.field.rows["is_pinned"] = False

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION
+from nnlsfast._constants import DETECTION, MIN_STARS
 from nnlsfast._deconvolve.default.subtraction import without_sources
 from nnlsfast._deconvolve.frames import is_inside
 from nnlsfast._deconvolve.model import Model
@@ -91,16 +91,17 @@ def find(
     if not radius.any() or not (can_search or has_places):
         return None
     search = Search(views, radius, known, takes_all=not has_places and wanted == "only")
-    has_any = can_search and search.run(rounds)
-    negatives = None if has_places else negative_sources(search, views, radius, threshold)
-    if can_search and threshold < SOUGHT:
-        search.add_faint()
-    elif not (has_any or has_places or negatives):
-        return None
     if has_places:
         places = wanted - frame.corner
         ids = np.flatnonzero(is_inside(places, frame.shape))
-        listed = forced.force(search, np.pad(places[ids], [(0, 0), (3 - len(frame.shape), 0)]))
+        listed = forced.add_given(search, np.pad(places[ids], [(0, 0), (3 - len(frame.shape), 0)]))
+    has_any = search.run(rounds, lambda places: can_search)
+    negatives = None if has_places else negative_sources(search, views, radius, threshold)
+    if can_search and threshold < SOUGHT:
+        search.add_faint()
+    elif not (has_any or negatives):
+        return None
+    if has_places:
         table = _table(search.field, unit, frame.shape)[listed]
     else:
         table = _admitted(search.field, search.field.admitted(threshold), unit, frame.shape)
@@ -142,7 +143,7 @@ def _subtracted(models: Sequence[Model], search: Search, is_kept: Array, table: 
     are_points = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
     first = _table(field, unit, shape)[:, 0]
     is_drawn = is_kept & _is_in_frame(field, shape) & (first["flux"] > 0)
-    widths = catalogue.resolved_widths(field, is_kept, are_points)[is_drawn, -len(shape) :]
+    widths = catalogue.resolved_widths(field, is_kept)[is_drawn, -len(shape) :]
     points = Points(catalogue.places_of(first[is_drawn]), first["flux"][is_drawn], widths)
     rows["flux"][catalogue.is_unseen(field)] = 0
     field.remove(~is_kept)
@@ -155,6 +156,6 @@ def _subtracted(models: Sequence[Model], search: Search, is_kept: Array, table: 
         [view.stamps.refinement for view in field.views],
         search.population,
         are_points,
-        field.psf_error,
+        field.psf_error if are_points or is_kept.sum() < MIN_STARS else 0.0,  # objects of many sizes share no residual
         light if len(light) > 1 else light[0],
     )

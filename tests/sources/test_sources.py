@@ -19,6 +19,7 @@ from scipy import ndimage
 import nnlsfast as nf
 from nnlsfast import deconvolve, problems
 from nnlsfast._cli import main
+from nnlsfast._operators.psf_grid import alike
 
 PSF = fields.psf()
 FIELD = fields.isolated(11, 200)
@@ -85,7 +86,7 @@ def test_pairs_that_all_lie_one_way_are_no_wider_psf():
 def test_a_crowded_field():
     field = fields.scattered(14, 500, 200)
     found = fields.match(field, deconvolve(field.image, PSF).sources)
-    assert np.isfinite(found.flux).mean() > 0.8 and found.false < 5
+    assert np.isfinite(found.flux).mean() > 0.88 and found.false < 5
     assert 0.75 < spread(found.flux_score) < 1.35 and 0.75 < spread(found.offset_score) < 1.35
 
 
@@ -93,7 +94,19 @@ def test_the_result_is_its_sources_plus_its_extended_light():
     result = deconvolve(FIELD.image, PSF)
     table, points = result.sources, result.x - result.extended
     assert Table(table).colnames == list(pd.DataFrame(table)) == list(table.dtype.names)
-    assert table.dtype.names == ("id", "frame", "x", "y", "flux", "x_error", "y_error", "flux_error", "flags")
+    assert table.dtype.names == (
+        "id",
+        "frame",
+        "x",
+        "y",
+        "flux",
+        "x_error",
+        "y_error",
+        "flux_error",
+        "flags",
+        "snr",
+        "size",
+    )
     assert table["id"].tolist() == list(range(len(table))) and not table["frame"].any()
     assert np.abs(result.extended - 200).mean() < 3
     assert result.x.sum() == pytest.approx(FIELD.image.sum(), rel=1e-3)
@@ -172,7 +185,7 @@ def test_flags_of_the_border_saturation_and_a_mask():
     mask[:, 21] = True
     result = deconvolve(np.minimum(field.image, 65535).astype("u2"), PSF, mask=mask)
     table = result.sources[np.argsort(result.sources["y"])][[0, 2, 3, 1]]
-    assert len(result.sources) == 4 and table["flags"].tolist() == [2, 4, 0, 0]
+    assert len(result.sources) == 4 and table["flags"].tolist() == [2, 4, 16, 0]
     assert table["flux"] == pytest.approx(field.fluxes, rel=0.05)
 
 
@@ -228,11 +241,18 @@ def test_scenes_without_stars_have_hardly_a_source():
     ],
     ids=["wings", "shear", "coma"],
 )
-def test_a_psf_of_the_wrong_shape_gives_one_warning_and_no_further_stars(profile, rng):
+def test_a_psf_of_the_wrong_shape_is_corrected_or_gives_one_warning_and_no_further_stars(profile, rng):
     field = fields.isolated(16, 300, (10, 3000))
     image = rng.poisson(fields.light((300, 300), field.places, field.fluxes, profile) + 200)
-    with pytest.warns(UserWarning, match="psf does not match.*measure") as caught:
-        table = deconvolve(image, PSF).sources
+    result, true = deconvolve(image, PSF), profile(*(np.indices(PSF.shape) - 20))
+    found, (ours, true) = fields.match(field, result.sources), alike([result.psf, true / true.sum()])
+    ours = ndimage.shift(ours, np.subtract(ndimage.center_of_mass(true**2), ndimage.center_of_mass(ours**2)))
+    assert relative_error(ours, true) < 0.3 * relative_error(*alike([PSF, true])) and "shape is corrected" in repr(
+        result
+    )
+    assert found.false <= 2 and np.isfinite(found.flux).all() and np.nanmedian(np.abs(found.flux)) < 0.02
+    with pytest.warns(UserWarning, match="psf does not match.*leave out correct_psf=False") as caught:
+        table = deconvolve(image, PSF, correct_psf=False).sources
     assert len(caught) == 1 and fields.match(field, table).false <= 2 and (table["flags"] & 8).any()
     assert deconvolve(image, nf.psf.measure(image)).estimates["psf_error"] < 0.02
 

@@ -1,0 +1,148 @@
+"""Which sources are listed, on scenes whose truth is known."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from benchmarks import star_fields as fields
+from scipy import ndimage, spatial
+
+import nnlsfast as nf
+from nnlsfast import problems
+
+PSF = fields.psf()
+ON_GALAXIES = fields.scattered(31, 60, 200, (3, 300), fields.galaxies(200, 31))
+
+
+def listed(image, psf=PSF, **keywords):
+    return nf.deconvolve(image, psf, max_iter=0, **keywords).sources
+
+
+def places_of(table):
+    return np.stack([table[name] for name in "zyx" if name in table.dtype.names], axis=1)
+
+
+def distances(places, table):
+    """From each of the places to the nearest source."""
+    return spatial.distance.cdist(places, places_of(table)).min(axis=1, initial=np.inf)
+
+
+@pytest.mark.parametrize("count", [48, 0])
+def test_spots_in_an_autofluorescent_cell(count, rng):
+    sigmas, shape = np.array([1.6, 1.3, 1.3]), (24, 96, 96)
+    grain = ndimage.gaussian_filter(rng.normal(size=shape), 4 * sigmas, mode="wrap")
+    places = (np.argwhere(np.ones((2, 4, 6))) * [9, 22, 15] + [7, 14, 10] + rng.uniform(-2, 2, (48, 3)))[:count]
+    spots = fields.light(
+        shape, places, [55] * count, lambda *d: np.exp(-sum((d[k] / sigmas[k]) ** 2 for k in range(3)) / 2)
+    )
+    table = listed(rng.poisson(100 * np.exp(0.25 * grain / grain.std()) + spots), nf.psf.gaussian(sigmas))
+    found = np.count_nonzero(distances(places, table) < 1.5)
+    assert found >= 0.95 * count and len(table) - found <= 2
+
+
+def test_a_lower_threshold_only_adds_rows():
+    tables = [listed(ON_GALAXIES.image, threshold=threshold) for threshold in (30, 5, 4, 3, 2)]
+    for threshold, fewer, more in zip((30, 5, 4, 3), tables, tables[1:], strict=False):
+        columns = ["x", "y", "flux", "flux_error", "snr"]
+        assert fewer["snr"].min() >= threshold and set(fewer[columns].tolist()) < set(more[columns].tolist())
+    np.testing.assert_array_equal(tables[1], listed(ON_GALAXIES.image))
+    np.testing.assert_allclose(tables[1]["snr"], tables[1]["flux"] / tables[1]["flux_error"])
+
+
+@pytest.mark.parametrize("keywords", [{"threshold": 0}, {"threshold": np.nan}, {"threshold": 3, "method": "rl"}])
+def test_bad_thresholds(keywords):
+    with pytest.raises(ValueError, match="threshold"):
+        nf.deconvolve(ON_GALAXIES.image, PSF, **keywords)
+
+
+def test_size_is_the_width_over_the_psfs(rng):
+    field = fields.isolated(32, 200, (80, 200))
+    wider = fields.light((200, 200), [[32.3, 80.6]], [4e4], lambda y, x: fields.moffat(y, x, 1.06 * fields.FWHM))
+    table = listed(rng.poisson(field.mean + wider))
+    is_wider = np.hypot(table["y"] - 32.3, table["x"] - 80.6) < 1
+    assert table["size"][is_wider] == pytest.approx([1.06], abs=0.025)
+    assert table["size"][~is_wider] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "field", [ON_GALAXIES, fields.scattered(33, 60, 200, (10, 600), 1500 * problems.cells((200, 200), seed=33))]
+)
+def test_flips_and_tiles_list_the_same_sources(field, tmp_path):
+    nf.deconvolve_tiled(field.image, PSF, tile=70, max_iter=0, out=tmp_path)
+    table, flipped, turned = (listed(image) for image in (field.image, field.image[::-1], field.image.T))
+    flipped["y"] = 199 - flipped["y"]
+    turned["x"], turned["y"] = turned["y"].copy(), turned["x"].copy()
+    assert np.count_nonzero(table["snr"] > 7) > 30
+    for other in (flipped, turned, nf.tiled_sources(tmp_path)):
+        for one, another in ((table, other), (other, table)):
+            assert distances(places_of(one[one["snr"] > 7]), another).max() < 0.3
+
+
+def test_a_galaxys_core_holds_one_source_at_most(rng):
+    radius = np.hypot(*(np.indices((200, 200)) % 50 - 25.3))
+    places = np.argwhere(np.ones((3, 3))) * 50 + 50 + rng.uniform(-4, 4, (9, 2))
+    table = listed(fields.field(places, np.full(9, 60), 200, 0, 3000 * np.exp(-radius / 2)).image)
+    cores = np.argwhere(np.ones((4, 4))) * 50 + 25.3
+    assert distances(places, table).max() < 0.2
+    assert (spatial.distance.cdist(cores, places_of(table)) < 10).sum(axis=1).max() <= 1
+
+
+@pytest.mark.parametrize("shear", [1.0, 3.0])
+def test_spots_in_a_skewed_stack_stay_single(shear, rng):
+    def profile(z, y, x):
+        return np.exp(-((z / 2) ** 2 + (y / 1.3) ** 2 + ((x - shear * z) / 1.3) ** 2) / 2)
+
+    psf = profile(*np.ogrid[-8:9, -6:7, -30:31])
+    places = np.argwhere(np.ones((1, 3, 2))) * [0, 20, 50] + [12, 12, 35] + rng.uniform(0, 3, (6, 3))
+    table = listed(rng.poisson(50 + fields.light((26, 66, 124), places, np.full(6, 2e3), profile, 32)), psf)
+    assert len(table) == 6 and distances(places, table).max() < 0.1
+    assert table["flux"] == pytest.approx(2e3 * psf.sum(), rel=0.02)
+
+
+@pytest.mark.parametrize(("scatter", "share"), [(3.5, 0), (8, 0.7)])
+def test_tight_clusters_give_no_warning_and_no_false_source(scatter, share, rng):
+    centres = np.array([[40, 40], [40, 160], [100, 100], [160, 40], [160, 160]])
+    field = fields.field(np.repeat(centres, 15, 0) + rng.normal(0, scatter, (75, 2)), rng.uniform(40, 80, 75), 200, 0)
+    table = nf.deconvolve(field.image, PSF).sources
+    assert len(table) >= share * 75 and (spatial.cKDTree(field.places).query(places_of(table))[0] < 2).all()
+
+
+def test_a_few_stars_of_another_shape_do_not_narrow_the_psf(rng):
+    places = [[60.3, 70.1], [140.6, 50.4], [110.2, 150.7]]
+    image = rng.poisson(
+        200 + fields.light((200, 200), places, [5e6, 2e5, 3e4], lambda y, x: fields.moffat(y, x, beta=6))
+    )
+    with pytest.warns(UserWarning, match="psf does not match.*could not correct"):
+        result = nf.deconvolve(image, PSF, max_iter=0)
+    assert result.psf.max() == pytest.approx(PSF.max()) and distances(places, result.sources).max() < 0.1
+
+
+def test_a_difference_image_lists_its_negative_sources(rng):
+    field = fields.isolated(34, 200, (12, 60))
+    fluxes = field.fluxes * np.resize([1, -1], len(field.fluxes))
+    difference = fields.light((200, 200), field.places, fluxes) + rng.normal(0, 14, (200, 200))
+    table = listed(difference)
+    found = fields.match(field._replace(fluxes=fluxes), table)
+    assert np.abs(found.flux_score).max() < 4 and not found.false
+    assert (listed(difference + 2000)["flux"] > 0).all()  # those are only dark spots
+
+
+def test_m2_against_hubble(shared):
+    folder = shared / "data/astronomy/m2"
+    true = np.genfromtxt(folder / "hubble.csv", delimiter=",", names=True)
+    true = true[(true["mag"] < 21) & (np.abs(places_of(true) - 49.5).max(axis=1) < 46.5)]
+    image, psf = (fits.getdata(folder / name).clip(0).astype(float) for name in ("sdss_r.fits", "psf_r.fits"))
+    result = nf.deconvolve(image, psf, max_iter=0)
+    is_near = spatial.distance.cdist(places_of(true), places_of(result.sources)) < 0.75
+    is_alike = np.abs(2.5 * np.log10(result.sources["flux"] / true["counts"][:, None])) < 0.5
+    assert (is_near & is_alike).any(axis=1).mean() > 0.65
+    assert result.plan.electrons_per_count == pytest.approx(4.62, rel=0.3)
+
+
+@pytest.mark.slow
+def test_the_cases_of_photometry(shared):
+    folder = shared / "cases/photometry"
+    lines = subprocess.check_output([sys.executable, folder / "check.py", folder], text=True).splitlines()
+    assert [line.split()[1] for line in lines] == ["ok"] * 10, lines
