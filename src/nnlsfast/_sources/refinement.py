@@ -154,7 +154,7 @@ def _stacked_change(view: View, field: SourceList, best: Array, number: int) -> 
     # Beyond the window of a fit, what the sources share may as well be the light that they lie on.
     lines = np.meshgrid(*(np.linspace(-2, 2, n) * (n > 1) for n in mean.values.shape), indexing="ij", sparse=True)
     taper = np.square(np.sin(np.pi / 2 * np.clip(2 - np.sqrt(sum(line**2 for line in lines)), 0, 1)))
-    change = stack.denoised(mean._replace(values=taper * mean.values + known), view.sigmas * steps) * (taper > 0)
+    change = stack.denoised(mean._replace(values=taper * mean.values + known), view.sigmas, steps) * (taper > 0)
     energy = np.square(view.psf.values).sum() * math.prod(steps)
     error = math.sqrt(np.square(change - known).sum() / energy)
     is_plausible = np.square(change).sum() < _MAX_CHANGE**2 * energy

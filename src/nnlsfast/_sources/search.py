@@ -109,6 +109,8 @@ class Search:
             self._refine_shape()
         if refine_gains(field, field.rows[self._is_sure()]):
             self.fit()
+        field.rows["is_new"] = False
+        self._remove_knots()
         return len(field.rows) > 0
 
     def add_faint(self) -> None:

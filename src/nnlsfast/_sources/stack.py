@@ -29,6 +29,8 @@ _SKY_PIXELS = 2  # the least for each term of a sky
 _DOMINANT = 3.0  # times a typical source's weight: the most that one has, so that its surroundings cannot decide
 _MAD = 1.4826  # a normal variable's standard deviation over its median deviation
 _WITNESSES = 3  # the fewest sources that must show a node, if there are so many
+# A pixel passes nothing at one cycle for each pixel, so no source shows that on a finer grid. This damps it.
+_BELOW_A_CYCLE = np.array([1, -6, 15, 172, 15, -6, 1]) / 192
 _GROUPS = 8  # of sources, whose scatter shows the noise that is not white
 _CORE, _SKY = 3.0, 4.5  # in the PSF's sigma: where its core ends, and the nearest that a sky is measured
 _NOISE_POWER = 2.0  # times its variance, which the mean square of some neighbouring values of noise seldom reaches
@@ -133,32 +135,48 @@ def _gridded(values: Array, axis: int, offset: float, step: int) -> Array:
 
 
 def stacked(each: Sequence[Residual]) -> Stacked:
-    """A weighted mean that gives little to outliers, such as a neighbour of one source."""
+    """A weighted mean that starts from the median and gives little to outliers, such as one source's neighbour."""
     values, given = (np.array(one) for one in zip(*each, strict=True))
     typical, tiny = given.mean(axis=(1, 2, 3)), np.finfo(np.float32).tiny
     shares = np.minimum(_DOMINANT * np.median(typical) / (typical + tiny), 1)[:, None, None, None]
-    weights = shares * given
+    counts = np.count_nonzero(given, axis=0)
+    ranked = np.sort(np.where(given > 0, values, np.inf), axis=0)
+    mean = np.where(counts > 0, np.take_along_axis(ranked, np.maximum(counts - 1, 0)[None] // 2, 0)[0], 0)
     for _ in range(_ROUNDS):
-        mean = np.einsum("n...,n...", weights, values) / (weights.sum(axis=0) + tiny)
         weights = shares * given / (1 + given * np.square((values - mean) / _STRAY))
-    total = weights.sum(axis=0, dtype=float) + tiny
-    mean = np.einsum("n...,n...", weights, values) / total
+        total = weights.sum(axis=0, dtype=float) + tiny
+        mean = np.einsum("n...,n...", weights, values) / total
     errors = weights / total * (values - mean) * math.sqrt((groups := min(len(each), _GROUPS)) / max(groups - 1, 1))
     # Where few sources reach, their scatter cannot show what is a neighbour's light.
-    total[np.count_nonzero(given, axis=0) < min(len(each), max(_WITNESSES, len(each) / 4))] = tiny
+    total[counts < min(len(each), max(_WITNESSES, len(each) / 4))] = tiny
     return Stacked(mean * (total > tiny), 1 / total, np.array([errors[k::groups].sum(axis=0) for k in range(groups)]))
 
 
-def denoised(mean: Stacked, sigmas: Array) -> Array:
+def denoised(mean: Stacked, sigmas: Array, steps: Sequence[int]) -> Array:
     """Its mean over rings, what is smooth in the rest, and the detail, each as far as it stands above its noise.
 
     The noise of each part is that of the weights or, if that is more, the scatter between the sources. `sigmas` are
-    those of the PSF, in nodes.
+    those of the PSF, and `steps` the nodes for each pixel.
     """
+    sigmas = sigmas * steps
     radii, weights = _radii(mean.values.shape, sigmas), 1 / mean.variances
-    rings, focus, width = np.rint(radii).astype(np.intp), len(weights) // 2, sigmas[-2:].max()
-    labels = (rings + (rings.max() + 1) * np.arange(len(weights))[:, None, None]).ravel()
-    totals = np.bincount(labels, weights.ravel()).reshape(len(weights), -1) + np.finfo(np.float32).tiny
+    focus, width = len(weights) // 2, sigmas[-2:].max()
+    # A profile is linear between the rings, and each node counts for the two rings beside it.
+    inner, fraction = radii.astype(np.intp), radii % 1
+    count = inner.max() + 2
+    labels = (inner + count * np.arange(len(weights))[:, None, None]).ravel()
+
+    def gathered(values: Array) -> Array:
+        sums = (
+            np.bincount(labels + k, (share * values).ravel(), count * len(values))
+            for k, share in enumerate((1 - fraction, fraction))
+        )
+        return np.add(*sums).reshape(-1, count)
+
+    def spread(profile: Array) -> Array:
+        return (1 - fraction) * profile[..., inner] + fraction * profile[..., inner + 1]
+
+    totals = gathered(weights) + np.finfo(np.float32).tiny
     rest = np.concatenate([mean.values[None], mean.errors])
     is_shown = weights[focus] > np.finfo(np.float32).tiny
     if (
@@ -166,12 +184,7 @@ def denoised(mean: Stacked, sigmas: Array) -> Array:
     ).any():
         # The skies of the single residuals leave a little in their mean.
         rest -= np.median(rest[:, focus, is_outer], axis=1)[:, None, None, None]
-    profiles = np.array([np.bincount(labels, one.ravel()).reshape(totals.shape) for one in weights * rest]) / totals
-
-    def spread(profile: Array) -> Array:
-        before = np.minimum(radii.astype(np.intp), profile.shape[-1] - 1)
-        return profile[..., before] + (radii - before) * np.diff(profile, append=profile[..., -1:])[..., before]
-
+    profiles = np.array([gathered(one) for one in weights * rest]) / totals
     found = spread(_shrunk(profiles, 1 / totals, 3, _CORE * width, (focus, 0)))
     rest -= spread(profiles)
     rest *= weights > np.finfo(np.float32).tiny
@@ -179,7 +192,10 @@ def denoised(mean: Stacked, sigmas: Array) -> Array:
     smooth = scipy.ndimage.gaussian_filter(rest, (0, *widths), mode="nearest")
     area = np.prod(np.maximum(2 * math.sqrt(math.pi) * widths, 1))
     found += _shrunk(smooth, mean.variances / area, 2 * np.ceil(widths).astype(int) + 1, _CORE * sigmas, centre)
-    return found + _shrunk(rest - smooth, mean.variances, 3, _CORE * sigmas, centre)
+    found += _shrunk(rest - smooth, mean.variances, 3, _CORE * sigmas, centre)
+    for axis in np.flatnonzero(np.greater(steps, 1)).tolist():
+        found = scipy.ndimage.convolve1d(found, _BELOW_A_CYCLE, axis, mode="constant")
+    return found
 
 
 def _shrunk(parts: Array, variances: Array, box: Any, core: Any, centre: tuple[int, ...]) -> Array:

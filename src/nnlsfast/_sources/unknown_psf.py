@@ -111,11 +111,13 @@ def _outlined(view: View, places: Array, sky: float) -> Iterator[Blob]:
         box, light = found
         is_new = not is_taken[box][light > 0].any()
         is_taken[box] |= light > 0
+        corner = [part.start for part in box]
+        brightest = np.unravel_index(np.nan_to_num(view.data[box] * (light > 0)).argmax(), light.shape)
+        is_new &= not _are_spikes(view.data, np.add([brightest], corner, dtype=float))[0]
         if is_new and not is_gap[box][_near(light > _CORE * light.max())].any():
             (place, covariance), (_, whole) = (_moments(light, level, view.sigmas > 0) for level in (_CORE, _OUTLINE))
             # A ring has all its light in its core, so a Gaussian with that core would reach far beyond it.
             guess = covariance * min(np.trace(whole) / np.trace(covariance), 1) - np.diag(sigmas**2)
-            corner = [part.start for part in box]
             yield Blob(place + corner, covariance, guess, light.max(), LIKELY * light.max() / least)
 
 
@@ -153,7 +155,7 @@ def _outline(
 
 
 def _moments(light: Array, level: float, is_blurred: Array) -> tuple[Array, Array]:
-    """The centre of the light above a share of its peak, and the covariance of a Gaussian with the same moments there."""
+    """The centre of the light above a share of its peak, and the covariance of a Gaussian that matches it there."""
     pixels = np.argwhere(light > level * light.max())
     weights, axes = light[*pixels.T] - level * light.max(), np.count_nonzero(is_blurred)
     # A pixel's own extent keeps the size of a tiny object from jumping with its place among the pixels.

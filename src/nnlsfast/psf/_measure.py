@@ -165,7 +165,7 @@ def _without_bead(psf: Psf, diameters: NDArray[Any]) -> Psf:
     def blurred(light: Psf) -> Psf:
         return np.maximum(scipy.signal.fftconvolve(light, ball / ball.sum(), "same"), 1e-12 * light.max())
 
-    sharp, seen = psf.copy(), blurred(np.ones(psf.shape))
+    sharp = psf.copy()
     for _ in range(_BEAD_ITERATIONS):
-        sharp *= blurred(psf / blurred(sharp)) / seen
+        sharp *= blurred(psf / blurred(sharp))
     return sharp / sharp.sum()

@@ -38,7 +38,7 @@ _ODD = 0.04  # of a source's relative width: the least that is too far from the 
 _VALLEY = 0.5  # in the noise: the depth from which a valley in the planes' levels is not chance
 _LEAST_SNR = 40.0  # of all the stacked sources together, which gives the PSF to about a tenth
 _SLACK = 6.0  # times those limits, beyond which the neighbours are not worth a search
-_MAX_SCATTER, _MAX_MISFIT = 0.05, 0.25  # of their widths, and of their light, for sources that are alike
+_MAX_SCATTER, _MAX_MISFIT = 0.055, 0.25  # of their widths, and of their light, for sources that are alike
 
 NO_SOURCES = "image has no isolated, unsaturated point source"
 _REMEDY = "use a frame with more stars or beads, or a model such as moffat or widefield"
@@ -79,7 +79,7 @@ class StarImage:
 
 
 def _sky(stack: Array, sigma: float) -> Array:
-    """The median of each plane, since a background may bleach; or that of the focus, if the planes differ by their haze."""
+    """The median of each plane, since a background may bleach; or that of the focus, if haze fills the others."""
     levels = np.ma.median(np.ma.masked_invalid(stack).reshape(len(stack), -1), axis=1).filled(np.nanmedian(stack))
     # Haze raises the level on both sides of the focus, which bleaching cannot do.
     before, after = np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1]
@@ -133,7 +133,7 @@ def built(images: Sequence[StarImage], count: int, lengths: tuple[int, ...] | No
             raise ValueError(f"{NO_SOURCES}: {_REMEDY}")
         mean = stack.stacked(each)
         known = 0.0 if refinement.change is None else psf_grid.padded(refinement.change, mean.values.shape)
-        change = stack.denoised(mean._replace(values=mean.values + known), first.sigmas * refinement.steps)
+        change = stack.denoised(mean._replace(values=mean.values + known), first.sigmas, refinement.steps)
         refinement = refinement._replace(change=change)
         for one in fields.values():
             one.refit(refinement)
