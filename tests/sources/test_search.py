@@ -80,6 +80,12 @@ def test_flips_and_tiles_list_the_same_sources(field, tmp_path):
             assert distances(places_of(one[one["snr"] > 7]), another).max() < 0.3
 
 
+def test_small_galaxies_are_not_divided_into_pairs(shared):
+    case = np.load(shared / "cases/photometry/mostly_galaxies.npz")
+    table = listed(case["image"], case["truth"])
+    assert distances(case["stars"], table).max() < 0.5 and spatial.distance.pdist(places_of(table)).min() > 8
+
+
 def test_a_galaxys_core_holds_one_source_at_most(rng):
     radius = np.hypot(*(np.indices((200, 200)) % 50 - 25.3))
     places = np.argwhere(np.ones((3, 3))) * 50 + 50 + rng.uniform(-4, 4, (9, 2))

@@ -106,7 +106,7 @@ def resolved_widths(field: SourceList, is_source: Array) -> Array:
     excess = np.where(sizes > LIKELY * errors, sizes, 0)
     sources = field.rows[is_source]
     if len(sources) and not (show_the_psf(sources) and np.sum(sources["size_error"] ** -2.0) > _PLAIN**-2):
-        excess = np.maximum(sizes, 0) + 2 * np.hypot(errors, size_scatter(sources))
+        excess = excess + np.hypot(errors, 2 * size_scatter(sources))
     widths = np.array([view.stamps.refinement.widening(view.psf)[field.axes] for view in field.views])
     widths = widths * (1 + np.minimum(excess, _MAX_EXCESS))
     out, sigmas = np.zeros((len(sizes), 3)), np.array([view.sigmas[field.axes] for view in field.views])

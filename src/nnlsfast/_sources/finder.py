@@ -200,7 +200,7 @@ class Finder:
     def _curvatures(self, pixels: Array, flux: Array) -> Array:
         """The principal ones of the response, over those of a point with that flux."""
         ratios = np.linalg.pinv(self._point) @ _hessians(self.response, pixels, self._steps)
-        return np.sort(np.linalg.eigvals(ratios).real) / np.maximum(flux, np.finfo(np.float32).tiny)[:, None]
+        return _eigenvalues(ratios) / np.maximum(flux, np.finfo(np.float32).tiny)[:, None]
 
     def _noise(self, pixels: Array) -> Array:
         return np.broadcast_to(self._weights, self.response.shape)[*pixels.T].astype(float) ** -0.5
@@ -217,6 +217,15 @@ class Finder:
     def _hessian_at_peak(self, point: Array) -> Array:
         peak = np.array([np.unravel_index(point.argmax(), point.shape)])
         return _hessians(point, peak, self._steps)[0] / point.max()
+
+
+def _eigenvalues(matrices: Array) -> Array:
+    """In rising order. LAPACK would take twenty times as long for the many small matrices of an image."""
+    if matrices.shape[-1] != 2:
+        return np.sort(np.linalg.eigvals(matrices).real)
+    (a, b), (c, d) = np.moveaxis(matrices, 0, -1)
+    half_gap = np.sqrt(np.maximum(np.square(a - d) / 4 + b * c, 0))
+    return np.stack([(a + d) / 2 - half_gap, (a + d) / 2 + half_gap], axis=1)
 
 
 def _annulus(sigmas: Array, axes: Array) -> Array:

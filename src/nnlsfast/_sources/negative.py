@@ -23,7 +23,7 @@ def negative_sources(
 
     A dark spot in a bright object is no source, so one must reach below the level of no light at all.
     """
-    if not views[0].is_negative(search.dips(_DEEP)).any():
+    if not views[0].has_negative() or not views[0].is_negative(search.dips(_DEEP)).any():
         return None
     negated = [view.negated() for view in views]
     again = Search(negated, radius, Known(search.refinement))

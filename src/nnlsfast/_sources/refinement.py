@@ -17,6 +17,7 @@ from nnlsfast._sources.view import View
 Array = NDArray[Any]
 
 _ROUNDS = 6
+_LEAST_SHARE = 1 / 6  # of all the sources: fewer that share a size may be pairs that lie alike
 _SAME_SIZE = 0.04  # of the PSF's width: a knot would seldom come so near to it by chance
 _MAX_SCATTER = 0.06  # of the widths of points: undersampled or crowded stars reach 0.05, and small objects 0.08
 
@@ -42,12 +43,13 @@ def _locus(matrices: Array, errors: Array, is_sure: Array) -> Locus | None:
     """None if there is none, or if it does not differ from the PSF's."""
     sizes, spread = np.einsum("naa->na", matrices), np.hypot(errors, PSF_UNCERTAINTY / 2)
     is_round = np.ptp(np.linalg.eigvalsh(matrices), axis=1) < 2 * EXTENDED + LIKELY * errors.max(axis=1)
+    least = max(MIN_STARS, np.count_nonzero(is_sure) * _LEAST_SHARE)
     if (count := np.count_nonzero(is_sure := is_sure & is_round)) < MIN_STARS:
         return None
     size = np.quantile(sizes[is_sure], 0.5, axis=0, weights=1 / spread[is_sure], method="inverted_cdf")
     for _ in range(_ROUNDS // 2):
         members = is_sure & (np.abs(sizes - size) < LIKELY * spread).all(axis=1)
-        if members.sum() < max(MIN_STARS, count / LIKELY):
+        if members.sum() < max(least, count / LIKELY):
             return None
         size = np.average(sizes[members], 0, weights := spread[members] ** -2.0)
     error = np.linalg.norm(weights * errors[members], axis=0) / weights.sum(axis=0)

@@ -32,6 +32,8 @@ _NARROW = 0.85  # the least curvature across a pair
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
 _CLOSE = 1.2  # in the PSF's sigma
+_FITTED_PAIR = 0.74  # the same for a pair that is fitted as one source, which overrates its flux
+_RIDGE = 0.15  # the curvature along a filament: two points that are so flat make two peaks
 _WIDEST = 0.7  # the curvature of a point under a PSF that is as much too narrow as can be corrected
 _CURVATURE_FOR_SIZE = 1.5  # by which a source's curvature falls for each unit of its relative excess of width
 
@@ -92,8 +94,11 @@ class Search:
         for number in range(rounds):
             field.add(peaks.places, peaks.flux, peaks.snr, is_trial=is_trial)
             self.fit()
-            if not number:
+            if number and not (self._is_sure() | field.rows["is_given"]).any():
+                break
+            if number < 2:  # pairs show the PSF's width only once they are split
                 self._refine_width()
+            if not number:
                 self._refine_shape()
             rejected = np.r_[rejected, self._remove_knots()]
             before, count = count, int(self._is_sure().sum())
@@ -104,7 +109,7 @@ class Search:
             peaks, is_trial = self._uncovered(rejected, is_wanted)
             if not len(is_trial):
                 break
-        if number:  # the sources' neighbours were not known before
+        if number and count:  # the sources' neighbours were not known before
             self._refine_width()
             self._refine_shape()
         if refine_gains(field, field.rows[self._is_sure()]):
@@ -137,10 +142,13 @@ class Search:
         sizes -= 2 * (error * np.hypot(1, peaks.clutter / mean_flux(rows)[1]))[:, None]
         limits = 1 - _CURVATURE_FOR_SIZE * sizes[:, -peaks.curvatures.shape[1] :]
         peaks = peaks._replace(curvatures=np.minimum(peaks.curvatures, limits))
+        is_prominent = rows["contrast"] > _PROMINENT
         judged = {
             "doubt": np.sqrt(peaks.noise**2 + peaks.clutter**2) / mean_flux(rows)[1],
             "probability": np.maximum(self.population.probability(peaks, self._priors()), self._takes_all),
-            "may_be_pair": (peaks.sharpest > _NARROW) & ((rows["contrast"] > _PROMINENT) | self._is_crowded()),
+            "may_be_pair": np.where(
+                is_prominent, peaks.sharpest > _FITTED_PAIR, (peaks.sharpest > _NARROW) & self._is_crowded()
+            ),
         }
         for name, values in judged.items():
             rows[name][is_open] = values[is_open]
@@ -156,8 +164,10 @@ class Search:
 
     def _is_worth_a_fit(self, peaks: Peaks) -> Array:
         is_likely = self.population.probability(peaks, self.population.prior(peaks.snr)) > _WORTH_A_FIT
+        may_be_pair = (peaks.sharpest > _NARROW) & (peaks.flattest > _RIDGE)
+        is_likely |= (peaks.snr > _PROMINENT) & (may_be_pair | (peaks.flattest > _WIDEST))
         is_likely |= self._is_crowded() & (peaks.sharpest > _NARROW)
-        return is_likely | ((peaks.snr > _PROMINENT) & (peaks.sharpest > _WIDEST)) | self._takes_all
+        return is_likely | self._takes_all
 
     def _uncovered(self, rejected: Array, is_wanted: Callable[[Array], Any]) -> tuple[Peaks, Array]:
         """The peaks of the residual that are worth a fit, and which of them are only tried as half of a pair."""

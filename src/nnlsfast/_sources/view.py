@@ -45,7 +45,7 @@ class View:
         self.line = float(least), np.asarray(base, np.float32).reshape(-1), float(slope)
         self.gain = float(noise.gain)  # the variance that a unit of the sources' light adds
         self.saturated = None if saturated is None else saturated.reshape(self.shape)
-        self._dark = np.broadcast_to(dark, data.shape).reshape(self.shape)
+        self._dark = dark
         self.top = top  # the level at which pixels saturate
         sigmas, self.centre = (np.array(in_3d(tuple(one), 0.0)) for one in core_of(psf.values))
         # Along an axis with no blur, or with one pixel, a source has no position between pixels.
@@ -55,9 +55,12 @@ class View:
         self.light: Array = np.broadcast_to(np.float32(0), self.shape)
         self.stamps: Stamps
 
+    def has_negative(self) -> bool:
+        return bool(np.fmin.reduce(self.data, axis=None) < np.max(self._dark) - 1)
+
     def is_negative(self, pixels: Array) -> Array:
         """Whether the data at each of these pixels lie below those of no light, by more than their typical noise."""
-        return self.data[*pixels.T] < self._dark[*pixels.T] - 1
+        return self.data[*pixels.T] < np.broadcast_to(self._dark, self.shape)[*pixels.T] - 1
 
     def negated(self) -> "View":
         """The negative of what the sources leave, with the noise of a typical pixel."""
