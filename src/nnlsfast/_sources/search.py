@@ -23,19 +23,26 @@ ROUNDS = 8  # each splits a blend once
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
 _APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
 _ONE_PEAK = 2.4  # in the same unit: points so close make one peak, but a tilted PSF can make several
-_WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2  # probabilities of being a point
-_CLEAR = 4.0  # the signal-to-noise ratio at which a peak of a residual stands out of its clutter
-_PROMINENT = 6.0  # the signal-to-noise ratio that a knot on a filament seldom reaches, since the filament is clutter
+_CLOSE = 1.2  # in the same unit: an error in the PSF can imitate a pair that is so close
+
+# Probabilities of being a point.
+_WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2
+_EVEN = 0.5  # the prior for the halves of a pair, which the frame's share of single points says nothing about
 _MOSTLY = 0.6  # the share of points from which a frame is one of points: filaments and textures reach 0.4
-_EVEN = 0.5  # the prior probability of a source that the frame's peaks say nothing about
-_NARROW = 0.85  # the least curvature across a pair
+
+# Signal-to-noise ratios, in which the noise includes the clutter.
+_CLEAR = 4.0  # from which a peak stands out of its clutter
+_PROMINENT = 6.0  # which a knot on a filament seldom reaches, since the filament is clutter
+
+# Curvatures, over a point's.
+_NARROW = 0.85  # the least across a pair
+_FITTED_PAIR = 0.74  # the same once the pair is fitted as one source, which overrates its flux
+_RIDGE = 0.15  # along a filament: two points that are so flat make two peaks
+_WIDEST = 0.7  # of a point under a PSF that is as much too narrow as can be corrected
+_CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relative excess of width
+
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
-_CLOSE = 1.2  # in the PSF's sigma
-_FITTED_PAIR = 0.74  # the same for a pair that is fitted as one source, which overrates its flux
-_RIDGE = 0.15  # the curvature along a filament: two points that are so flat make two peaks
-_WIDEST = 0.7  # the curvature of a point under a PSF that is as much too narrow as can be corrected
-_CURVATURE_FOR_SIZE = 1.5  # by which a source's curvature falls for each unit of its relative excess of width
 
 
 class Known(NamedTuple):
