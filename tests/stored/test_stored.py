@@ -16,6 +16,7 @@ PICKLES, PLANS, STORES = (Path(__file__).with_name(name) for name in ("pickles",
 # Of the peak. Format 1 repeats its steps exactly. Format 2 ran until it had settled, and rounding moves that point.
 TOLERANCES = {"format-1": 1e-4, "format-2": 2e-2, "format-2-sgp": 1e-3, "format-3": 1e-3}
 TOLERANCES |= {"format-3-plan": 1e-3, "format-4": 1e-3}
+STARS = {"format-3": [(10, 11), (37, 36)], "format-3-plan": [(12, 14), (36, 35)]}
 
 
 def test_what_release_0_1_pickled_opens():
@@ -84,12 +85,12 @@ def test_unfinished_run_of_every_released_format_resumes(store, tmp_path):
     is_done = np.isfinite(before)
     assert 0.4 < is_done.mean() < 0.9
     np.testing.assert_array_equal(resumed[is_done], before[is_done])
-    if store.stem == "format-3":
-        # One of its two stars was listed before. The other is fitted today, a little differently.
-        table, star = nf.tiled_sources(tmp_path / "run.zarr"), np.s_[36:39, 35:38]
+    if stars := STARS.get(store.stem):
+        # The first was listed before. The second is fitted today, within a hundredth of a pixel of that release's fit.
+        table, star = nf.tiled_sources(tmp_path / "run.zarr"), tuple(slice(k - 1, k + 2) for k in stars[1])
         assert table["flux"] == pytest.approx([2e5, 2e5], rel=0.03)
         assert (table["snr"] == table["flux"] / table["flux_error"]).all()
-        assert np.c_[table["y"], table["x"]] == pytest.approx(np.array([[10, 11], [37, 36]]), abs=0.02)
+        assert np.c_[table["y"], table["x"]] == pytest.approx(np.array(stars), abs=0.02)
         assert resumed[star].sum() == pytest.approx(expected[star].sum(), rel=0.005)
         resumed[star] = expected[star]
     assert relative_error(resumed, expected) < TOLERANCES[store.stem] / 2

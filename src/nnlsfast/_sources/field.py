@@ -17,7 +17,6 @@ Array = NDArray[Any]
 
 MIN_SEPARATION = 0.7  # in the PSF's sigma: a closer pair is one source
 _NEIGHBOURS = 6  # the most that are fitted with a source
-_SURE = 0.7  # the probability from which a source is admitted: a knot that is drawn as a point costs more than a loss
 _STEPS = 6  # most sources settle in three
 _SETTLED = 0.2  # in its standard error: a smaller step is not taken
 _LIGHT_FOR_SIZE = 0.3  # of a source's light, which an error of one in its relative width leaves as a peak beside it
@@ -40,6 +39,7 @@ def _row_type(views: int, axes: int) -> np.dtype[Any]:
             ("doubt", float),  # a factor on its errors, for the clutter and the PSF's errors
             ("contrast", float),  # the signal-to-noise ratio of its peak, before it was fitted
             ("probability", float),
+            ("is_point", bool),
             ("may_be_pair", bool),
             ("is_new", bool),
             ("is_trial", bool),  # as the second source of a pair
@@ -177,7 +177,7 @@ class SourceList:
         return (self.rows["flux"] / errors**2).sum(axis=1) / np.sqrt((errors**-2.0).sum(axis=1))
 
     def admitted(self, threshold: float) -> Array:
-        return (self.rows["probability"] > _SURE) & (self.snr() >= threshold)
+        return self.rows["is_point"] & (self.snr() >= threshold)
 
     def settle(self, least: float) -> None:
         """Fit the sources. Those go that merge with a brighter one, or fall under `least` standard deviations."""

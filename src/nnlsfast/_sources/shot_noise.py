@@ -10,17 +10,18 @@ from nnlsfast._constants import DETECTION, LIKELY
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.stamps import around
 from nnlsfast._sources.view import View
-from nnlsfast._terms.noise import Fitted, estimate_noise
+from nnlsfast._terms.noise import DIFFERENCE, Fitted, estimate_noise, filtered, fit_line, plane_axes
 
 Array = NDArray[Any]
 
 _PIXELS = 2**14  # around the brightest sources, which give the gain to a few percent
+_MIN_WINDOWS = 10  # of the noise's filter, without which no line is fitted
 _REACH = 10  # pixels, the most from each
 
 
 def noise_without(data: Array, light: Array, weights: Array, psf: Array, correlation: float) -> Fitted:
     """The errors of the sources' model grow as the square of their `light`, and so are told from its shot noise."""
-    spacing, depth = math.ceil(correlation ** (1 / min(psf.ndim, 2))), 1 / np.where(weights > 0, weights, np.nan)
+    spacing, depth = _spacing(correlation, psf.ndim), 1 / np.where(weights > 0, weights, np.nan)
     light = np.maximum(light, 0, dtype=float)
     return estimate_noise(data - light, psf, spacing, depth=depth, read=np.square(light), subtracted=light)
 
@@ -40,12 +41,24 @@ def refine_gains(field: SourceList, rows: Array) -> bool:
 
 
 def _gain(view: View, places: Array, reach: Array) -> float:
-    weights, psf = view.maps()[0], view.psf.values
+    """Against the sources' light alone, since the sky's own noise need not be that of photons."""
+    spacing = _spacing(view.correlation, view.psf.values.ndim)
+    if not (axes := plane_axes((2 * reach + 1).tolist(), 4 * spacing + 1)):
+        return view.gain
     data, light, weights = (
-        np.array([around(values, place, reach) for place in places]).reshape(-1, *(2 * reach + 1)[-psf.ndim :])
-        for values in (view.data, view.light, weights)
+        np.array([around(values, place, reach) for place in places], float)
+        for values in (view.data, view.light, view.maps()[0])
     )
-    fitted = noise_without(data, light, weights, psf, view.correlation)
-    gain = fitted.noise.gain
-    is_other = fitted.significance * abs(gain - view.gain) > (DETECTION if view.gain else LIKELY) * gain
-    return gain if gain and is_other else view.gain
+    square = np.square(filtered(data - light, DIFFERENCE, axes, spacing, 1))
+    light, weights = (filtered(values, DIFFERENCE**2, axes, spacing, 1) for values in (np.maximum(light, 0), weights))
+    if (is_whole := np.isfinite(square)).sum() < _MIN_WINDOWS:
+        return view.gain
+    light = light[is_whole]
+    line = fit_line((square * weights)[is_whole], light, 0.0, np.square(light), None)
+    is_other = line.significance * abs(line.slope - view.gain) > (DETECTION if view.gain else LIKELY) * line.slope
+    return line.slope if line.slope and is_other else view.gain
+
+
+def _spacing(correlation: float, axes: int) -> int:
+    """How far apart two pixels have independent noise."""
+    return math.ceil(correlation ** (1 / min(axes, 2)))

@@ -107,7 +107,6 @@ class Fitted(NamedTuple):
     noise: Noise
     read_factor: float = 0.0
     deviance: float = 0.0
-    significance: float = 0.0  # the gain over its standard error
 
 
 def estimate_noise(
@@ -159,9 +158,7 @@ def estimate_noise(
     sigma = unit * max(math.sqrt(line.least + line.slope * (typical - dark)), NOISELESS)
     origin = zero + unit * (dark - max(line.least / line.slope, NOISELESS)) if line.slope else 0.0
     deviance = line.deviance + float(np.sum(np.log(depth)))
-    return Fitted(
-        Noise(sigma, unit * line.slope, origin), line.factor * unit * unit, deviance, line.significance / overlap
-    )
+    return Fitted(Noise(sigma, unit * line.slope, origin), line.factor * unit * unit, deviance)
 
 
 def leakage(psf: NDArray[np.float64], axes: Sequence[int], spacing: int) -> float:
