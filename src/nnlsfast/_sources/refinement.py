@@ -18,7 +18,6 @@ Array = NDArray[Any]
 
 _ROUNDS = 6
 _LEAST_SHARE = 1 / 6  # of all the sources: fewer that share a size may be pairs that lie alike
-_PRECISE = 0.05  # the error of a relative width: a larger one would hide any scatter, or imitate it
 _SAME_SIZE = 0.04  # of the PSF's width: a knot would seldom come so near to it by chance
 _MAX_SCATTER = 0.06  # of the widths of points: undersampled or crowded stars reach 0.05, and small objects 0.08
 
@@ -88,10 +87,9 @@ def _set_widths(field: SourceList, widths: Array) -> None:
 
 
 def show_the_psf(rows: Array) -> bool:
-    """Whether many sources share one size, no less than the PSF's, or the brightest of a few has just its shape."""
+    """Whether many sources share one size, as points do, or the brightest of a few has just the shape of the PSF."""
     if len(rows) >= MIN_STARS:
-        sizes = np.einsum("nvaa->nva", rows["size"][np.argsort(-np.divide(*mean_flux(rows)))[:_STACKED]])
-        return size_scatter(rows) < _MAX_SCATTER and bool(np.median(sizes) > -_MAX_SCATTER)
+        return size_scatter(rows) < _MAX_SCATTER
     best = rows[mean_flux(rows)[0].argmax()]
     deviations = np.abs(np.einsum("vaa->va", best["size"])) + best["size_error"]
     return bool((deviations < _SAME_SIZE).all() and (best["chi2"] < GOOD_FIT).all())
@@ -99,7 +97,6 @@ def show_the_psf(rows: Array) -> bool:
 
 def size_scatter(rows: Array) -> float:
     """Of the brightest sources' relative widths, beyond their errors. Only neighbours agree if the PSF varies."""
-    rows = rows[rows["size_error"].mean(axis=(1, 2)) < _PRECISE]
     if len(rows := rows[np.argsort(-np.divide(*mean_flux(rows)))[:_STACKED]]) < MIN_STARS:
         return 0.0
     sizes, variances = np.einsum("nvaa->nva", rows["size"]), np.square(rows["size_error"])

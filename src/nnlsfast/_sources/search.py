@@ -27,12 +27,13 @@ _CLOSE = 1.2  # in the same unit: an error in the PSF can imitate a pair that is
 
 # Probabilities of being a point.
 _WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2
-_SURE, _SURE_AMONG_POINTS = 0.85, 0.7  # for admission: a knot that is drawn as a point spoils a picture of knots
+_SURE, _SURE_IF_FAINT = 0.7, 0.85  # for admission: noise makes some faint knots as sharp as points
 _EVEN = 0.5  # the prior for the halves of a pair, which the frame's share of single points says nothing about
 _MOSTLY = 0.6  # the share of points from which a frame is one of points: filaments and textures reach 0.4
 
 # Signal-to-noise ratios, in which the noise includes the clutter.
 _CLEAR = 4.0  # from which a peak stands out of its clutter
+_FAINT = 9.0  # the signal-to-noise ratio below which a curvature is mostly noise
 _PROMINENT = 6.0  # which a knot on a filament seldom reaches, since the filament is clutter
 
 # Curvatures, over a point's.
@@ -158,7 +159,8 @@ class Search:
                 is_prominent, peaks.sharpest > _FITTED_PAIR, (peaks.sharpest > _NARROW) & self._is_crowded()
             ),
         }
-        judged["is_point"] = judged["probability"] > (_SURE_AMONG_POINTS if self._is_crowded() else _SURE)
+        is_faint = (mean_flux(rows)[0] < _FAINT * mean_flux(rows)[1] * judged["doubt"]) & (not self._is_crowded())
+        judged["is_point"] = judged["probability"] > np.where(is_faint, _SURE_IF_FAINT, _SURE)
         for name, values in judged.items():
             rows[name][is_open] = values[is_open]
         if (is_clear := rows["is_pinned"] & (field.snr() > DETECTION)).any():
@@ -173,7 +175,8 @@ class Search:
 
     def _is_worth_a_fit(self, peaks: Peaks) -> Array:
         is_likely = self.population.probability(peaks, self.population.prior(peaks.snr)) > _WORTH_A_FIT
-        is_likely |= (peaks.snr > _PROMINENT) & (peaks.sharpest > _WIDEST) & (peaks.flattest > _RIDGE)
+        may_be_pair = (peaks.sharpest > _NARROW) & (peaks.flattest > _RIDGE)
+        is_likely |= (peaks.snr > _PROMINENT) & (may_be_pair | (peaks.flattest > _WIDEST))
         is_likely |= self._is_crowded() & (peaks.sharpest > _NARROW)
         return is_likely | self._takes_all
 

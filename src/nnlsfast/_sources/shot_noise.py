@@ -16,6 +16,7 @@ Array = NDArray[Any]
 
 _PIXELS = 2**14  # around the brightest sources, which give the gain to a few percent
 _MIN_WINDOWS = 10  # of the noise's filter, without which no line is fitted
+_LEAST_CHANGE = 0.2  # of the gain: the errors of a PSF imitate a smaller one
 _REACH = 10  # pixels, the most from each
 
 
@@ -56,6 +57,7 @@ def _gain(view: View, places: Array, reach: Array) -> float:
     light = light[is_whole]
     line = fit_line((square * weights)[is_whole], light, 0.0, np.square(light), None)
     is_other = line.significance * abs(line.slope - view.gain) > (DETECTION if view.gain else LIKELY) * line.slope
+    is_other &= abs(line.slope - view.gain) > _LEAST_CHANGE * view.gain
     return line.slope if line.slope and is_other else view.gain
 
 

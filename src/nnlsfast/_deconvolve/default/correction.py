@@ -56,7 +56,8 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
         found := points.find([whole := mosaic(models)], "auto", workers, rounds=_ROUNDS)
     ):
         return PsfCorrection(digest(psf.values), *mixture)
-    if not found.show_the_psf:  # blends that are not yet resolved differ in size too
+    # A short search leaves blends, which differ in size, and takes only those knots that are as wide as the PSF.
+    if mixture.shares or not found.show_the_psf:
         found = points.find([whole], "auto", workers) or found
     if found.show_the_psf:
         widths, change, steps = found.refinements[0].to_lists(len(sigmas)) if is_series else ((), (), ())
