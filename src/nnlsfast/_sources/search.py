@@ -33,7 +33,7 @@ _MOSTLY = 0.6  # the share of points from which a frame is one of points: filame
 
 # Signal-to-noise ratios, in which the noise includes the clutter.
 _CLEAR = 4.0  # from which a peak stands out of its clutter
-_FAINT = 9.0  # the signal-to-noise ratio below which a curvature is mostly noise
+_FAINT = 9.0  # below which a curvature is mostly noise
 _PROMINENT = 6.0  # which a knot on a filament seldom reaches, since the filament is clutter
 
 # Curvatures, over a point's.
@@ -145,21 +145,22 @@ class Search:
         self._finder.update([view.light for view in self._views])
         rows, is_open = field.rows, ~field.rows["is_frozen"]
         peaks = self._finder.fitted(rows["place"], *field.flux_and_error())
+        flux, flux_error = mean_flux(rows)
         # The curvature is blind to a saturated core, and to light that the fit's background has taken from a galaxy.
         sizes, error = field.sizes()
         sizes = np.minimum(sizes, sizes.mean(axis=1, keepdims=True))  # clutter makes the largest unreliable
-        sizes -= 2 * (error * np.hypot(1, peaks.clutter / mean_flux(rows)[1]))[:, None]
+        sizes -= 2 * (error * np.hypot(1, peaks.clutter / flux_error))[:, None]
         limits = 1 - _CURVATURE_FOR_SIZE * sizes[:, -peaks.curvatures.shape[1] :]
         peaks = peaks._replace(curvatures=np.minimum(peaks.curvatures, limits))
         is_prominent = rows["contrast"] > _PROMINENT
         judged = {
-            "doubt": np.sqrt(peaks.noise**2 + peaks.clutter**2) / mean_flux(rows)[1],
+            "doubt": np.sqrt(peaks.noise**2 + peaks.clutter**2) / flux_error,
             "probability": np.maximum(self.population.probability(peaks, self._priors()), self._takes_all),
             "may_be_pair": np.where(
                 is_prominent, peaks.sharpest > _FITTED_PAIR, (peaks.sharpest > _NARROW) & self._is_crowded()
             ),
         }
-        is_faint = (mean_flux(rows)[0] < _FAINT * mean_flux(rows)[1] * judged["doubt"]) & (not self._is_crowded())
+        is_faint = (flux < _FAINT * flux_error * judged["doubt"]) & (not self._is_crowded())
         judged["is_point"] = judged["probability"] > np.where(is_faint, _SURE_IF_FAINT, _SURE)
         for name, values in judged.items():
             rows[name][is_open] = values[is_open]
