@@ -1,5 +1,6 @@
 """Which sources are listed, on scenes whose truth is known."""
 
+import runpy
 import subprocess
 import sys
 
@@ -40,6 +41,14 @@ def test_spots_in_an_autofluorescent_cell(count, rng):
     table = listed(rng.poisson(100 * np.exp(0.25 * grain / grain.std()) + spots), nf.psf.gaussian(sigmas))
     found = np.count_nonzero(distances(places, table) < 1.5)
     assert found >= 0.95 * count and len(table) - found <= 2
+
+
+@pytest.mark.parametrize(("seed", "keywords"), [(51, {"peak": 45}), (12, {"glow": 400, "peak": 110})])
+def test_faint_spots_on_bright_knots_are_found_and_vouch_for_the_psf(seed, keywords, shared):
+    image, psf, places = runpy.run_path(str(shared / "prototypes/spots.py"))["fish"](seed, **keywords)
+    result = nf.deconvolve(image, psf, max_iter=0)
+    assert np.count_nonzero(distances(places, result.sources) < 1.5) >= max(95, len(result.sources) - 5)
+    assert not result.plan.psf_correction.shares
 
 
 def test_a_lower_threshold_only_adds_rows():

@@ -31,6 +31,8 @@ _PLAINLY_POINTS = 0.7  # the share of points that no filaments or small objects 
 _BLEND_WIDTH = 5.0  # in the PSF's sigma: the side of the cell within which two points make one peak
 _LEAST_OF_TWO = 0.6  # standard deviations, by which each further axis lowers the least of the curvatures
 _CUT_KNOTS = 0.5  # the density that each border adds to a knot's, since the end of any structure makes a peak
+_ON_KNOTS = 4.0  # the density of points on knots, at a point's curvature: it is generous, since a fit decides
+_MOSTLY = 0.6  # the share of points from which a frame is one of points: filaments and textures reach 0.4
 _ROUNDS = 20
 
 
@@ -70,6 +72,10 @@ class Population(NamedTuple):
             found = Population(tuple(shares.tolist()), float(knot), spread, float(share), self.crowding)
         return found
 
+    @property
+    def is_mostly_points(self) -> bool:
+        return self.share > _MOSTLY
+
     def prior(self, contrasts: Array) -> Array:
         """The share of points among the peaks that had each of these signal-to-noise ratios before any fit."""
         return np.einsum("k,kn", self.shares, _weights(contrasts))
@@ -77,6 +83,13 @@ class Population(NamedTuple):
     def probability(self, peaks: Peaks, prior: Array) -> Array:
         """That each is a point, or a blend of points."""
         return self._posterior(peaks, prior, _densities(peaks))
+
+    def chance(self, peaks: Peaks) -> Array:
+        """That a fit will show each to be a point. Until then, a point is as flat as the knot that it lies on."""
+        single, pair = _densities(peaks)
+        knots = max(1 - self.share / _MOSTLY, 0)  # among points, the few knots are galaxies, which a fit would divide
+        on_a_knot = _ON_KNOTS * knots * np.clip((peaks.sharpest - self.knot) / (1 - self.knot), 0, 1)
+        return self._posterior(peaks, self.prior(peaks.snr), (single + on_a_knot, pair))
 
     def _posterior(self, peaks: Peaks, prior: Array, densities: tuple[Array, Array]) -> Array:
         """A pair may have any curvature along itself, and a blend of more along any direction."""

@@ -20,6 +20,8 @@ _ROUNDS = 6
 _LEAST_SHARE = 1 / 6  # of all the sources: fewer that share a size may be pairs that lie alike
 _SAME_SIZE = 0.04  # of the PSF's width: a knot would seldom come so near to it by chance
 _MAX_SCATTER = 0.06  # of the widths of points: undersampled or crowded stars reach 0.05, and small objects 0.08
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_CHANCE = 4.7  # over the root of their number: two standard errors of a variance that is taken from such a median
 
 _BRIGHT = 30.0  # the signal-to-noise ratio from which a source shows the PSF's shape
 _STACKED = 32  # sources, the brightest
@@ -107,8 +109,9 @@ def size_scatter(rows: Array) -> float:
 
 
 def _excess_variance(deviations: Array, variances: Array) -> float:
-    """In the median, which for the square of a normal variable is 0.455 of its variance."""
-    return max(float(np.median(np.square(deviations) / 0.455 - variances)), 0.0)
+    """In the median, and beyond what chance can add to that of so many."""
+    explained = (1 + _CHANCE / math.sqrt(deviations.size)) * variances
+    return max(float(np.median(np.square(deviations) / _MEDIAN_SQUARE - explained)), 0.0)
 
 
 def refine_shapes(field: SourceList, is_point: Array, may_change: bool) -> bool:

@@ -22,6 +22,7 @@ SOUGHT = 3.5  # standard deviations: fainter sources are left out of the search,
 ROUNDS = 8  # each splits a blend once
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
 _APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
+_NEIGHBOURING = 8.0  # in the same unit: a peak so near is clutter to another, and must be fitted with it
 _ONE_PEAK = 2.4  # in the same unit: points so close make one peak, but a tilted PSF can make several
 _CLOSE = 1.2  # in the same unit: an error in the PSF can imitate a pair that is so close
 
@@ -29,7 +30,6 @@ _CLOSE = 1.2  # in the same unit: an error in the PSF can imitate a pair that is
 _WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2
 _SURE, _SURE_IF_FAINT = 0.7, 0.85  # for admission: noise makes some faint knots as sharp as points
 _EVEN = 0.5  # the prior for the halves of a pair, which the frame's share of single points says nothing about
-_MOSTLY = 0.6  # the share of points from which a frame is one of points: filaments and textures reach 0.4
 
 # Signal-to-noise ratios, in which the noise includes the clutter.
 _CLEAR = 4.0  # from which a peak stands out of its clutter
@@ -91,9 +91,12 @@ class Search:
         """Fill `field` with candidates at places that are wanted, fitted and judged. Return whether there are any."""
         peaks = self.peaks.where(self._is_worth_a_fit(self.peaks) & is_wanted(self.peaks.places))
         cores = saturated_cores(self._views[0]) - self._views[0].centre
-        if not (self._field or len(cores) or (self._is_crowded() | (peaks.snr > _CLEAR)).any()):
+        is_likely = self.population.probability(peaks, self.population.prior(peaks.snr)) > _SURE
+        is_clear = self._is_crowded() | (np.where(is_likely, peaks.flux / peaks.noise, peaks.snr) > _CLEAR)
+        if not (self._field or len(cores) or is_clear.any()):
             return False
         field = self.field
+        peaks = peaks.where(field.distance(peaks.places, peaks.places[is_clear]) < _NEIGHBOURING)
         cores = cores[field.distance(cores, field.rows["place"]) > _APART]
         peaks = peaks.where(field.distance(peaks.places, field.rows["place"]) > MIN_SEPARATION)
         field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
@@ -172,10 +175,10 @@ class Search:
         return self.field.admitted(DETECTION)
 
     def _is_crowded(self) -> bool:
-        return self._takes_all or self.population.share > _MOSTLY
+        return self._takes_all or self.population.is_mostly_points
 
     def _is_worth_a_fit(self, peaks: Peaks) -> Array:
-        is_likely = self.population.probability(peaks, self.population.prior(peaks.snr)) > _WORTH_A_FIT
+        is_likely = self.population.chance(peaks) > _WORTH_A_FIT
         may_be_pair = (peaks.sharpest > _NARROW) & (peaks.flattest > _RIDGE)
         is_likely |= (peaks.snr > _PROMINENT) & (may_be_pair | (peaks.flattest > _WIDEST))
         is_likely |= self._is_crowded() & (peaks.sharpest > _NARROW)

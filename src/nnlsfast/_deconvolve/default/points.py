@@ -24,7 +24,7 @@ from nnlsfast._sources import catalogue, forced, refinement
 from nnlsfast._sources.admission import Population
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.negative import negative_sources
-from nnlsfast._sources.search import ROUNDS, SOUGHT, UNKNOWN, Known, Search
+from nnlsfast._sources.search import ROUNDS, UNKNOWN, Known, Search
 from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
 
@@ -97,7 +97,7 @@ def find(
         listed = forced.add_given(search, np.pad(places[ids], [(0, 0), (3 - len(frame.shape), 0)]))
     has_any = search.run(rounds, lambda places: can_search)
     negatives = None if has_places else negative_sources(search, views, radius, threshold)
-    if can_search and threshold < SOUGHT:
+    if can_search and threshold < DETECTION:
         search.add_faint()
     elif not (has_any or negatives):
         return None
