@@ -176,6 +176,18 @@ def psf_scatter(field: SourceList, is_point: Array) -> float:
 
 def brightest(rows: Array, is_point: Array, count: int) -> Array:
     """The indices of the points that show the PSF best."""
-    ratios = np.divide(*mean_flux(rows)) * is_point
-    best = np.argsort(-ratios)[:count]
-    return best[ratios[best] > _BRIGHT]
+    return most_typical(rows, is_point & (np.divide(*mean_flux(rows)) > _BRIGHT), count)
+
+
+def most_typical(rows: Array, among: Array, count: int) -> Array:
+    """The indices of the brightest sources, of which those that have the usual size come first.
+
+    A detector near the top of its range makes the very brightest too wide.
+    """
+    best = np.flatnonzero(among)[np.argsort(-np.divide(*mean_flux(rows[among])))]
+    if len(best) <= count:
+        return best
+    sizes, errors = np.einsum("nvaa->nva", rows["size"][best]), rows["size_error"][best]
+    deviations = np.abs((sizes - np.median(sizes, axis=0)).mean(axis=(1, 2)))
+    is_odd = deviations > np.median(deviations) + errors.mean(axis=(1, 2))
+    return best[np.argsort(is_odd, kind="stable")[:count]]

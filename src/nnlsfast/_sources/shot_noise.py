@@ -10,7 +10,7 @@ from nnlsfast._constants import DETECTION, LIKELY
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.stamps import around
 from nnlsfast._sources.view import View
-from nnlsfast._terms.noise import DIFFERENCE, Fitted, estimate_noise, filtered, fit_line, plane_axes
+from nnlsfast._terms.noise import DIFFERENCE, estimate_noise, filtered, fit_line, plane_axes
 
 Array = NDArray[Any]
 
@@ -20,11 +20,15 @@ _LEAST_CHANGE = 0.2  # of the gain: the errors of a PSF imitate a smaller one
 _REACH = 10  # pixels, the most from each
 
 
-def noise_without(data: Array, light: Array, weights: Array, psf: Array, correlation: float) -> Fitted:
-    """The errors of the sources' model grow as the square of their `light`, and so are told from its shot noise."""
+def gain_without(data: Array, light: Array, weights: Array, psf: Array, correlation: float) -> float:
+    """Of a frame that is known to have shot noise.
+
+    The errors of the sources' model grow as the square of their `light`, and so are told from that noise.
+    """
     spacing, depth = _spacing(correlation, psf.ndim), 1 / np.where(weights > 0, weights, np.nan)
     light = np.maximum(light, 0, dtype=float)
-    return estimate_noise(data - light, psf, spacing, depth=depth, read=np.square(light), subtracted=light)
+    fitted = estimate_noise(data - light, psf, spacing, depth=depth, read=light**2, subtracted=light, significance=0)
+    return fitted.noise.gain
 
 
 def refine_gains(field: SourceList, rows: Array) -> bool:

@@ -118,11 +118,12 @@ def estimate_noise(
     depth: Any = 1.0,
     read: Any = 0.0,
     subtracted: Any = 0.0,
+    significance: float = LIKELY,
 ) -> Fitted:
     """The variance is `depth` times the sum of a line, whose slope is `gain` if that is known, and a factor on `read`.
 
     `subtracted` is light that was taken off the data, and has left its shot noise. With a `psf`, the axes before its
-    own hold separate patches. Without one, the blur is taken to be slight.
+    own hold separate patches. Without one, the blur is taken to be slight. A slope of less `significance` is 0.
     """
     psf = functools.reduce(np.multiply.outer, [np.array([1.0, 5, 9, 5, 1])] * data.ndim) if psf is None else psf
     axes = plane_axes(data.shape[-psf.ndim :], 4 * spacing + 1)
@@ -153,7 +154,7 @@ def estimate_noise(
     fit = functools.partial(fit_line, square, np.maximum(level[kept] - dark, 0), leaked, read)
     line = fit(gain and gain / unit)
     overlap = max(1, 2 / where[2]) ** (len(used) / 2)  # windows that share pixels are not independent
-    if gain is None and (line.significance < LIKELY * overlap or line.slope < NOISELESS**2):
+    if gain is None and (line.significance < significance * overlap or line.slope < NOISELESS**2):
         line = fit(0.0)
     sigma = unit * max(math.sqrt(line.least + line.slope * (typical - dark)), NOISELESS)
     origin = zero + unit * (dark - max(line.least / line.slope, NOISELESS)) if line.slope else 0.0
