@@ -24,7 +24,7 @@ from nnlsfast._runtime.code import Variant
 from nnlsfast._solve import iterate, run, sensitivity
 from nnlsfast._solve.methods import accelerated, directions, inner_outer, interior, multiplicative, quasi_newton
 from nnlsfast._solve.stopping import automatic, minimum, thresholds
-from nnlsfast._sources import finder, photometry, smoothing, stamps
+from nnlsfast._sources import equations, finder, photometry, smoothing, stamps
 from nnlsfast._terms import data, edges, filtered, gaussian, penalties, penalty, poisson, roughness
 
 PRECISIONS = {"float32": "complex64", "float64": "complex128"}  # what "real" and "complex" stand for
@@ -107,12 +107,13 @@ _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
     smoothness._roughness: (V, V, N, N, R, BYTES, N),
     smoothness._renew: (V, V, (NEIGHBOURS, (R,) * 6, N), R, R, R, BYTES),
     finder._curvatures_around: (F2, S3, S1, "int64[2]", "int64[2]", BOX, ("float64",) * 3),
-    photometry._normal_equations: (
+    equations._normal_equations: (
         *((F3, F1), "int64[2]", F1, SPLINE),
-        *((S3, S3, S1, ("float64", S1, "float64", "float64")), (BOX, INDICES, F1), (S3, F3, F3)),
+        *((BOX, S1, S1, S1, ("float32", S1, "float32", "float32")), (BOX, INDICES, F1, S2), (S3, S3, F3)),
     ),
+    photometry._solve: ((*(F2,) * 6, F4, F3), F4, "bool[1]", (F1, F1), (F3, F3)),
     smoothing._filter_rows: (S3, S3, S1, B, N),
-    stamps._add_stamps: (S3, F1, SPLINE, BOX, S2),
+    stamps._add_stamps: (S3, F1, SPLINE, BOX, (N, INDICES), S3),
 }
 _OTHER_METHODS: dict[Any, tuple[Any, ...]] = {
     matrix._sparse_product: (V, SPARSE, V),

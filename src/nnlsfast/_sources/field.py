@@ -79,9 +79,9 @@ class SourceList:
         for view, flux in zip(self.views, self.rows["flux"].T, strict=True):
             view.light = view.stamps.image(self.rows["place"], flux, view.threads)
 
-    def _draw(self, rows: Array, sign: float) -> None:
-        for view, flux in zip(self.views, rows["flux"].T, strict=True):
-            view.stamps.add_cores(view.light, rows["place"], sign * flux)
+    def _draw(self, places: Array, flux: Array) -> None:
+        for view, own in zip(self.views, flux.T, strict=True):
+            view.stamps.add_cores(view.light, places, own, view.threads)
 
     def add(self, places: Array, flux: Array, contrast: Any, **marks: Any) -> None:
         """`marks` are further fields of the new rows."""
@@ -94,7 +94,7 @@ class SourceList:
             **marks,
         }.items():
             new[name] = values
-        self._draw(new, 1.0)
+        self._draw(new["place"], new["flux"])
         self.rows = np.concatenate([self.rows, new])
         self.members = self.neighbours(self.rows["place"], self.window + 1)
         self._disturb(np.arange(len(self.rows)) >= len(self.rows) - len(new))
@@ -115,7 +115,7 @@ class SourceList:
         if len(gone) > len(self.rows):
             self.redraw()
         else:
-            self._draw(gone, -1.0)
+            self._draw(gone["place"], -gone["flux"])
         return True
 
     def _disturb(self, which: Array) -> None:
@@ -200,12 +200,12 @@ class SourceList:
         if not len(moving := np.flatnonzero(~(rows["is_settled"] | rows["is_frozen"]) & among)):
             return moving
         old, members = rows[moving], self.members[moving]
-        places, flux = np.ascontiguousarray(rows["place"]), np.ascontiguousarray(rows["flux"].T)
+        places, flux = np.ascontiguousarray(rows["place"]), np.ascontiguousarray(rows["flux"])
         found, new = photometry.step(self.views, members, places, flux, self.radius, ~rows["is_pinned"]), old.copy()
         for name in set(found._fields) - {"move"}:
-            new[name] = getattr(found, name).T
+            new[name] = getattr(found, name)
         limit, last = self.sigmas[axes], np.array(self.views[0].shape)[axes] - 1
-        new["place"][:, axes] = np.clip(old["place"][:, axes] + found.move.T, -limit, last + limit)
+        new["place"][:, axes] = np.clip(old["place"][:, axes] + found.move, -limit, last + limit)
         # A blend converges slowly, and its last steps are far smaller than the errors that its clutter gives it.
         doubt = 2 * new["doubt"] * (members[:, 1] < len(rows))
         least = _SETTLED * np.maximum(np.sqrt(np.maximum(new["chi2"], 1)), doubt[:, None])
@@ -215,8 +215,8 @@ class SourceList:
         has_moved |= (changes > least * new["flux_error"]).any(axis=1)
         new["is_settled"] = True
         new["place"][~has_moved], new["flux"][~has_moved] = old["place"][~has_moved], old["flux"][~has_moved]
-        self._draw(old[has_moved], -1.0)
-        self._draw(new[has_moved], 1.0)
+        before, after = old[has_moved], new[has_moved]
+        self._draw(np.r_[before["place"], after["place"]], np.r_[-before["flux"], after["flux"]])
         rows[moving] = new
         self._disturb(np.bincount(moving, has_moved, len(rows)) > 0)
         return moving

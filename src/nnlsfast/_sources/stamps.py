@@ -24,7 +24,7 @@ Array = NDArray[Any]
 
 _DEGREE = 5  # a cubic spline errs by more than the photon noise of a bright star
 _MAX_STEPS = 3  # samples for each pixel, which resolve any PSF that is a pixel wide
-VALUE = -1  # in place of the axis along which a slope is wanted
+WORK_ROWS = 8  # for a stamp and its three slopes, before and after each filter
 
 
 def in_3d(values: tuple[Any, ...], fill: Any) -> tuple[Any, ...]:
@@ -32,12 +32,14 @@ def in_3d(values: tuple[Any, ...], fill: Any) -> tuple[Any, ...]:
 
 
 @inlined
-def _tap(distance: float, is_slope: bool) -> Any:
-    """The quintic B-spline, or its derivative."""
+def _tap(distance: float, slope: int) -> Any:
+    """The quintic B-spline or, unless `slope` is 0, so many times its derivative."""
     a = 3 - abs(distance)
     b, c = max(a - 1, 0.0), max(a - 2, 0.0)
     a4, b4, c4 = a * a * a * a, 6 * b * b * b * b, 15 * c * c * c * c
-    return np.float32(math.copysign(a4 - b4 + c4, -distance) / 24 if is_slope else (a * a4 - b * b4 + c * c4) / 120)
+    return np.float32(
+        slope * math.copysign(a4 - b4 + c4, -distance) / 24 if slope else (a * a4 - b * b4 + c * c4) / 120
+    )
 
 
 @inlined
@@ -49,60 +51,88 @@ def _span(length: int, step: int, offset: float, pixels: int) -> tuple[int, int,
 
 
 @inlined
-def box_around(place: Any, reach: Any, shape: Any) -> Any:
-    """The first pixel and the shape of a box, within the frame."""
-    z, y, x = math.floor(place[0] + 0.5), math.floor(place[1] + 0.5), math.floor(place[2] + 0.5)
-    a, b, c = max(z - reach[0], 0), max(y - reach[1], 0), max(x - reach[2], 0)
-    depth, height = min(z + reach[0] + 1, shape[0]) - a, min(y + reach[1] + 1, shape[1]) - b
-    return (a, b, c), (depth, height, min(x + reach[2] + 1, shape[2]) - c)
+def nearest_pixel(place: Any) -> tuple[int, int, int]:
+    return math.floor(place[0] + 0.5), math.floor(place[1] + 0.5), math.floor(place[2] + 0.5)
 
 
 @internal
-def stamp(out: Any, work: Any, spline: Any, source: int, box: Any, slope: int) -> None:
-    """A source of unit flux over the box, or the derivative of that by its position along the axis `slope`."""
+def _load_coefficients(values: Any, tables: Any, shares: Any, first: Any, shape: Any) -> None:
+    """A box of the mean of the `tables`, which are zero beyond their ends."""
+    (z0, y0, x0), (depth, height, width) = first, shape
+    for i in range(depth * height * width):
+        values[i] = 0
+    left, right = max(-x0, 0), min(width, tables.shape[3] - x0)
+    for node in range(len(tables)):
+        share = np.float32(shares[node])
+        for z in range(max(-z0, 0), min(depth, tables.shape[1] - z0) if share and left < right else 0):
+            for y in range(max(-y0, 0), min(height, tables.shape[2] - y0)):
+                row, target = tables[node, z0 + z, y0 + y, x0 + left :], values[(z * height + y) * width + left :]
+                for x in range(right - left):
+                    target[x] += share * row[x]
+
+
+@internal
+def _filter(out: Any, values: Any, size: int, k: int, t: float, slope: int) -> None:
+    """The spline at a fraction `t` between coefficients that lie `k` apart, or else its derivative times `slope`."""
+    a, b, c = _tap(t + 2, slope), _tap(t + 1, slope), _tap(t, slope)
+    d, e, f = _tap(t - 1, slope), _tap(t - 2, slope), _tap(t - 3, slope)
+    for i in range(size):
+        nearer = a * values[i] + b * values[i + k] + c * values[i + 2 * k]
+        out[i] = nearer + d * values[i + 3 * k] + e * values[i + 4 * k] + f * values[i + 5 * k]
+
+
+@internal
+def stamp(out: Any, work: Any, spline: Any, source: int, box: Any, slopes: Any) -> None:
+    """A source of unit flux over the box, and in the next rows its derivatives by its position along some axes."""
     (tables, steps, shares, places), (first, shape) = spline, box
     z0, depth, along_z = _span(tables.shape[1], steps[0], first[0] - places[source, 0], shape[0])
     y0, height, along_y = _span(tables.shape[2], steps[1], first[1] - places[source, 1], shape[1])
     x0, width, along_x = _span(tables.shape[3], steps[2], first[2] - places[source, 2], shape[2])
-    size, values, spare = depth * height * width, work[0], work[1]
-    for i in range(size):
-        values[i] = 0
-    for node in range(len(tables)):
-        share = np.float32(shares[source, node])
-        for z in range(max(-z0, 0), min(depth, tables.shape[1] - z0) if share else 0):
-            for y in range(max(-y0, 0), min(height, tables.shape[2] - y0)):
-                row, start = tables[node, z0 + z, y0 + y], (z * height + y) * width
-                for x in range(max(-x0, 0), min(width, len(row) - x0)):
-                    values[start + x] += share * row[x0 + x]
+    size, count, old, new = depth * height * width, 1, 0, WORK_ROWS // 2
+    _load_coefficients(work[0], tables, shares[source], (z0, y0, x0), (depth, height, width))
     for axis in range(3):  # filtering the flat array makes one long loop, whose wrapped ends are never read
         if tables.shape[axis + 1] > 1:
-            k, t, is_slope = (height * width, width, 1)[axis], (along_z, along_y, along_x)[axis], axis == slope
-            a, b, c = _tap(t + 2, is_slope), _tap(t + 1, is_slope), _tap(t, is_slope)
-            d, e, f = _tap(t - 1, is_slope), _tap(t - 2, is_slope), _tap(t - 3, is_slope)
+            k, t = (height * width, width, 1)[axis], (along_z, along_y, along_x)[axis]
             size -= _DEGREE * k
-            for i in range(size):
-                nearer = a * values[i] + b * values[i + k] + c * values[i + 2 * k]
-                spare[i] = nearer + d * values[i + 3 * k] + e * values[i + 4 * k] + f * values[i + 5 * k]
-            values, spare = spare, values
-    factor = np.float32(1 if slope == VALUE else -steps[slope])
-    for z in range(shape[0]):
-        for y in range(shape[1]):
-            start, target = (z * steps[0] * height + y * steps[1]) * width, (z * shape[1] + y) * shape[2]
-            for x in range(shape[2]):
-                out[target + x] = factor * values[start + x * steps[2]]
+            for j in range(count):
+                _filter(work[new + j], work[old + j], size, k, t, 0)
+            if count <= len(slopes) and slopes[count - 1] == axis:
+                _filter(work[new + count], work[old], size, k, t, -steps[axis])
+                count += 1
+            old, new = new, old
+    for j in range(count):
+        for z in range(shape[0]):
+            for y in range(shape[1]):
+                row = work[old + j, (z * steps[0] * height + y * steps[1]) * width :]
+                target = out[j, (z * shape[1] + y) * shape[2] :]
+                for x in range(shape[2]):
+                    target[x] = row[x * steps[2]]
 
 
 @parallel
 def _add_stamps(task: int, thread: int, job: Any) -> None:
-    light, flux, spline, reach, work = job
+    """Each task draws in its own range along one `axis`, so that every pixel sums its sources in their order."""
+    light, flux, spline, reach, (axis, ends), scratch = job
+    work, values = scratch[thread], scratch[thread, WORK_ROWS:]
     for source in range(len(flux)):
-        box, values, factor = box_around(spline[3][source], reach, light.shape), work[2], np.float32(flux[source])
-        (first, shape), _ = box, stamp(values, work, spline, source, box, np.int64(VALUE))  # type: ignore[arg-type]
-        for z in range(shape[0]):
-            for y in range(shape[1]):
-                row, start = light[first[0] + z, first[1] + y], (z * shape[1] + y) * shape[2]
-                for x in range(shape[2]):
-                    row[first[2] + x] += factor * values[start + x]
+        centre, factor = nearest_pixel(spline[3][source]), np.float32(flux[source])
+        z0, depth = _within(centre[0], reach[0], light.shape[0], ends[task:], axis == 0)
+        y0, height = _within(centre[1], reach[1], light.shape[1], ends[task:], axis == 1)
+        x0, width = _within(centre[2], reach[2], light.shape[2], ends[task:], axis == 2)
+        if min(depth, height, width) > 0:
+            stamp(values, work, spline, source, ((z0, y0, x0), (depth, height, width)), ends[:0])
+            for z in range(depth):
+                for y in range(height):
+                    row, target = values[0, (z * height + y) * width :], light[z0 + z, y0 + y, x0:]
+                    for x in range(width):
+                        target[x] += factor * row[x]
+
+
+@inlined
+def _within(centre: int, reach: int, length: int, ends: Any, is_divided: bool) -> tuple[int, int]:
+    """The first pixel of a stamp along an axis, and their number."""
+    low, high = (ends[0], ends[1]) if is_divided else (0, length)
+    return max(centre - reach, low), min(centre + reach + 1, high) - max(centre - reach, low)
 
 
 def radius_for(sigmas: Array) -> NDArray[np.int64]:
@@ -163,17 +193,20 @@ class Stamps:
     def work_size(self, radius: Array) -> int:
         return int(np.prod(2 * radius * self._steps + (_DEGREE + 1) ** (radius > 0)))
 
-    def add_cores(self, light: Array, places: Array, flux: Array) -> None:
+    def add_cores(self, light: Array, places: Array, flux: Array, threads: int) -> None:
         if len(places):
-            work, reach = np.empty((3, self.work_size(self.reach)), np.float32), tuple(self.reach.tolist())
-            _add_stamps(1, True, 1, (light, np.ascontiguousarray(flux), self.spline(places), reach, work))
+            work = np.empty((threads, WORK_ROWS + 1, self.work_size(self.reach)), np.float32)
+            axis = int(np.argmax(self._shape / (self.reach + 1)))
+            parts = axis, np.arange(threads + 1) * self._shape[axis] // threads
+            job = light, np.ascontiguousarray(flux), self.spline(places), tuple(self.reach.tolist()), parts, work
+            _add_stamps(threads, True, threads, job)
 
-    def image(self, places: Array, flux: Array, workers: int | None) -> Array:
+    def image(self, places: Array, flux: Array, threads: int) -> Array:
         light = np.zeros(self._shape, np.float32)
         if len(places) and self._wings:
             np.add.at(light, pixels_of(places, self._shape), flux)
-            light = self._wings.apply(light.ravel(), workers=workers).reshape(self._shape)
-        self.add_cores(light, places, flux)
+            light = self._wings.apply(light.ravel(), workers=threads).reshape(self._shape)
+        self.add_cores(light, places, flux, threads)
         return light
 
     @property

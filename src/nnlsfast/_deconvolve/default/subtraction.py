@@ -29,7 +29,9 @@ def without_sources(model: Model, field: SourceList, number: int, unit: float) -
     if view.gain:
         noise = noise._replace(weights=noise.weights * np.reshape(before / after, frame.shape))
     if errors.any():
-        view.stamps.add_cores(artefacts := np.zeros_like(view.light), field.rows["place"], LIKELY * errors)
+        view.stamps.add_cores(
+            artefacts := np.zeros_like(view.light), field.rows["place"], LIKELY * errors, view.threads
+        )
         trust = np.reshape(after / (after + np.square(artefacts, out=artefacts)), frame.shape)
     frame, zero = dataclasses.replace(frame, data=frame.data - light), model.zero
     if np.any(zero - model.background):  # the wings of crowded sources may have raised the sky
