@@ -112,7 +112,7 @@ _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
         *((BOX, S1, S1, S1, ("float32", S1, "float32", "float32")), (BOX, INDICES, F1, S2), (S3, S3, F3)),
     ),
     photometry._solve: ((*(F2,) * 6, F4, F3), F4, "bool[1]", (F1, F1), (F3, F3)),
-    smoothing._filter_rows: (S3, S3, S1, B, N),
+    smoothing._filter_rows: (S1, S1, (S1, S1), (N,) * 4, N, S2),
     stamps._add_stamps: (S3, F1, SPLINE, BOX, (N, INDICES), S3),
 }
 _OTHER_METHODS: dict[Any, tuple[Any, ...]] = {

@@ -65,6 +65,8 @@ class SourceList:
         self._metric = directions / np.sqrt(variances) / self.sigmas[:, None]
         self.rows = np.zeros(0, _row_type(len(views), len(self.axes)))
         self.members = np.zeros((0, 1 + _NEIGHBOURS), int)  # of each source's fit
+        for view in views:
+            view.light = np.empty(view.shape, np.float32)
         self.refine([refinement] * len(views))
 
     def refine(self, refinements: Sequence[Refinement]) -> None:
@@ -77,7 +79,7 @@ class SourceList:
     def redraw(self) -> None:
         """With the wings, which the changes in between leave as they were."""
         for view, flux in zip(self.views, self.rows["flux"].T, strict=True):
-            view.light = view.stamps.image(self.rows["place"], flux, view.threads)
+            view.stamps.draw(view.light, self.rows["place"], flux, view.threads)
 
     def _draw(self, places: Array, flux: Array) -> None:
         for view, own in zip(self.views, flux.T, strict=True):

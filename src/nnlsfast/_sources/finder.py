@@ -44,26 +44,25 @@ class Filter:
             self._seen_around = blurred(self._seen, self._wide, view.threads)
         if len(weights) > 1:
             weights = blurred(weights.reshape(view.shape), self._narrow, view.threads) + np.float32(1e-6)
-        self._first = self._smooth(self._data)
+        self._smoothed, self.response = np.empty((2, *view.shape), np.float32)
+        self.apply(None)
         self.weights = weights * np.float32(float(self.point.max()) ** 2 / (aa - 2 * ab + bb) / view.correlation)
-        self.weights = self.weights / view.variance(self._first)
+        self.weights = self.weights / view.variance(self._smoothed)
 
-    def _smooth(self, values: Array) -> Array:
+    def apply(self, light: Array | None) -> None:
+        """Make `response` that to the data, less the `light` of the sources."""
+        view, smooth, out = self._view, self._smoothed, self.response
+        residual = self._data if light is None else np.subtract(self._data, light, out=out)
+        if light is not None and view.saturated is not None:
+            residual[view.saturated] = 0  # they bound no source's light, since its charge may have bled there
         if self._gaps is None:
-            return blurred(values, self._narrow, self._view.threads)
-        return blurred(np.where(self._gaps, np.float32(0), values), self._narrow, self._view.threads) / self._seen
-
-    def apply(self, light: Array | None) -> Array:
-        """To the data, less the `light` of the sources."""
-        view, smooth = self._view, self._first
-        if light is not None:
-            residual = self._data - light
-            if view.saturated is not None:  # they bound no source's light, since its charge may have bled there
-                residual[view.saturated] = 0
-            smooth = self._smooth(residual)
-        if self._gaps is None:
-            return self._less(smooth, blurred(smooth, self._wide, view.threads))
-        return self._less(smooth, blurred(smooth * self._seen, self._wide, view.threads) / self._seen_around)
+            blurred(blurred(residual, self._narrow, view.threads, smooth), self._wide, view.threads, out)
+        else:
+            blurred(np.where(self._gaps, np.float32(0), residual), self._narrow, view.threads, smooth)
+            np.divide(blurred(smooth, self._wide, view.threads, out), self._seen_around, out=out)
+            smooth /= self._seen
+        np.subtract(smooth, out, out=out)
+        out *= self._gain
 
     def laplacian_gain(self, steps: Array, along: Array) -> float:
         """The variance of white noise in a Laplacian of the response, over that in the response."""
@@ -75,9 +74,6 @@ class Filter:
             for axis, (step, k) in enumerate(zip(steps, along, strict=True))
         )
         return float(np.square(laplacian).sum() / np.square(taps).sum())
-
-    def _less(self, smooth: Array, around: Array) -> Array:
-        return np.multiply(np.subtract(smooth, around, out=around), self._gain, out=around)
 
     def _of_a_point(self) -> Array:
         """The response around one of unit flux, before any gain."""
@@ -159,13 +155,17 @@ class Finder:
         pairs = zip(shares, self._filters, strict=True)
         self._noise_gain = sum(k * one.laplacian_gain(self._steps, self._along) for k, one in pairs)
         self._annulus = _annulus(sigmas, axes)
-        self.update([None] * len(views))
+        self._combine()
 
-    def update(self, lights: Sequence[Array | None]) -> None:
+    def update(self, lights: Sequence[Array]) -> None:
         """Filter what is left of each view without the light of known sources."""
-        each = [one.apply(light) for one, light in zip(self._filters, lights, strict=True)]
-        shares = (flux * (one.weights / self._weights) for one, flux in zip(self._filters, each, strict=True))
-        self.response: Any = sum(shares) if each[1:] else each[0]
+        for one, light in zip(self._filters, lights, strict=True):
+            one.apply(light)
+        self._combine()
+
+    def _combine(self) -> None:
+        shares = (one.response * (one.weights / self._weights) for one in self._filters)
+        self.response: Any = sum(shares) if self._filters[1:] else self._filters[0].response
 
     def peaks(self, least: float) -> Peaks:
         """The local maxima that lie so many standard deviations above the noise."""
@@ -240,7 +240,7 @@ def _annulus(sigmas: Array, axes: Array) -> Array:
 
 
 def _shifted(values: Array, pixels: Array, step: Array) -> Array:
-    return values[pixels_of(pixels + step, values.shape)].astype(float)
+    return values.take(np.ravel_multi_index((pixels + step).T, values.shape, mode="clip")).astype(float)
 
 
 def _vertices(values: Array, pixels: Array, axes: Array) -> Array:

@@ -143,7 +143,7 @@ class Search:
         """Fit the field's sources, drop those under `least` standard deviations, and judge the others."""
         field = self.field
         field.settle(least)
-        if self._views[0].stamps.has_wings:
+        if self._views[0].stamps.has_wings and (field.rows["is_point"] | field.rows["is_given"]).any():
             field.redraw()
         self._finder.update([view.light for view in self._views])
         rows, is_open = field.rows, ~field.rows["is_frozen"]

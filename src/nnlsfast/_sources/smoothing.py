@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu.backend import CHUNK
+from nnlsfast._backend.cpu.memory import thread_rows
 from nnlsfast._runtime.language import inlined
 from nnlsfast._runtime.threads import parallel
 
@@ -20,23 +21,35 @@ def _mirrored(i: int, n: int) -> int:
     return -1 - i if i < 0 else i if i < n else 2 * n - 1 - i
 
 
+@inlined
+def _add_two(target: Any, taps: Any, first: Any, second: Any) -> None:
+    a, b = taps[0], taps[1]
+    for c in range(len(target)):
+        target[c] += a * first[c] + b * second[c]
+
+
 @parallel
 def _filter_rows(task: int, thread: int, job: Any) -> None:
-    """Along the middle axis or, if that is the last of the frame, along the rows themselves."""
-    out, values, taps, is_along_rows, rows = job
-    (count, n, width), reach = values.shape, len(taps) // 2
-    for row in range(task * rows, min((task + 1) * rows, count * n)):
-        target = out[row // n, row % n]
+    """Across `n` rows that lie `step` apart, and then along each. Such groups of rows start `pitch` apart."""
+    out, values, (across, along), (width, n, step, pitch), rows, scratch = job
+    reach, padded = len(along) // 2, scratch[thread]
+    line = padded[reach : reach + width]
+    for number in range(task * rows, min((task + 1) * rows, len(values) // width)):
+        group, row = values[number // n * pitch :], number % n
+        top = row - len(across) // 2
+        first, tap = group[_mirrored(top, n) * step :], across[0]
         for c in range(width):
-            target[c] = 0
-        for k in range(len(taps)):
-            shift, tap = k - reach if is_along_rows else 0, taps[k]
-            source = values[row // n, _mirrored(row % n + k - reach - shift, n)]
-            for c in range(max(-shift, 0), min(width - shift, width)):
-                target[c] += tap * source[c + shift]
-            for step in range(abs(shift)):
-                end = step if shift < 0 else width - 1 - step
-                target[end] += tap * source[_mirrored(end + shift, width)]
+            line[c] = tap * first[c]
+        for k in range(1, len(across), 2):
+            _add_two(line, across[k:], group[_mirrored(top + k, n) * step :], group[_mirrored(top + k + 1, n) * step :])
+        for k in range(reach):
+            padded[reach - 1 - k] = line[k]
+            padded[reach + width + k] = line[width - 1 - k]
+        target, tap = out[number // n * pitch + row * step :][:width], along[0]
+        for c in range(width):
+            target[c] = tap * padded[c]
+        for k in range(1, len(along), 2):
+            _add_two(target, along[k:], padded[k:], padded[k + 1 :])
 
 
 def gaussians(sigmas: Array, shape: Sequence[int]) -> list[Array]:
@@ -46,15 +59,15 @@ def gaussians(sigmas: Array, shape: Sequence[int]) -> list[Array]:
     return [(one / one.sum()).astype(np.float32) for one in taps]
 
 
-def blurred(values: Array, taps: list[Array], threads: int) -> Array:
-    """Of a float32 volume, which is mirrored at its borders."""
-    values = np.ascontiguousarray(values)
-    for axis, own in enumerate(taps):
-        if len(own) > 1:
-            out, shape = np.empty_like(values), values.shape
-            shape = (1, shape[0], shape[1] * shape[2]) if axis == 0 else shape
-            rows = -(-CHUNK // shape[2])
-            job = out.reshape(shape), values.reshape(shape), own, axis == 2, rows
-            _filter_rows(threads, True, -(-shape[0] * shape[1] // rows), job)
-            values = out
-    return values
+def blurred(values: Array, taps: list[Array], threads: int, out: Array | None = None) -> Array:
+    """Of a float32 volume, which is mirrored at its borders. `out` is another array."""
+    (depth, height, width), flat = values.shape, np.ascontiguousarray(values).reshape(-1)
+    z, y, x = taps
+    rows, scratch = -(-CHUNK // width), thread_rows(threads, width + len(x), np.float32)
+    tasks, out = -(-depth * height // rows), np.empty(values.shape, np.float32) if out is None else out
+    if len(z) > 1:
+        given, flat, layout = flat, np.empty_like(flat), (width, depth, height * width, width)
+        _filter_rows(threads, True, tasks, (flat, given, (z, np.ones(1, np.float32)), layout, rows, scratch))
+    layout = width, height, width, height * width
+    _filter_rows(threads, True, tasks, (out.reshape(-1), flat, (y, x), layout, rows, scratch))
+    return out

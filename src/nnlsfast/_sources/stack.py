@@ -79,16 +79,17 @@ def residuals(
     else:
         radii = _radii(2 * margin + 1, view.sigmas)
         is_outer = (offsets[0] == 0) & (radii >= np.percentile(radii, _OUTER))
-    basis, apart = np.stack(terms, axis=-1), _CORE * view.sigmas[1:]
+    basis, apart = np.stack(terms), _CORE * view.sigmas[1:]
+    frames = view.data, view.light, *view.maps()
     # A change is added to the PSF before that is normalised.
     for place, flux in zip(places, fluxes / view.stamps.total, strict=True):
         nearest = np.floor(place + 0.5).astype(int)
-        data, light, weights, base = (_box(one, nearest, margin) for one in (view.data, view.light, *view.maps()))
+        data, light, weights, base = _boxes(frames, nearest, margin)
         values = data - light
         if (is_sky := is_outer & ~np.isnan(values)).sum() < _SKY_PIXELS * len(terms):
             continue
-        coefficients, scatter = _robust_fit(basis[is_sky], values[is_sky])
-        sky = np.einsum("...k,k", basis, coefficients)
+        coefficients, scatter = _robust_fit(basis[:, is_sky], values[is_sky])
+        sky = np.einsum("k...,k", basis, coefficients)
         variance = view.variance(np.maximum(sky, 0), base) / np.where(weights > 0, weights, np.nan)
         variance = np.maximum(variance, scatter**2) + view.gain * np.maximum(light, 0) + np.square(_UNLIKE * light)
         weights = np.nan_to_num(flux**2 / variance) * ~np.isnan(values)
@@ -107,22 +108,29 @@ def residuals(
 
 def _robust_fit(terms: Array, values: Array) -> tuple[Array, float]:
     """By least squares that give little to outliers, with the scatter of the others."""
-    deviations = values - np.median(values)
+    deviations = values - _median(values)
     for _ in range(_ROUNDS):
-        scatter = _MAD * float(np.median(np.abs(deviations)))
-        weighted = terms / (1 + np.square(deviations / (_STRAY * scatter or 1.0)))[:, None]
-        gram, moments = np.einsum("na,nb->ab", weighted, terms), np.einsum("na,n", weighted, values)
-        coefficients = np.linalg.lstsq(gram, moments)[0]
-        deviations = values - np.einsum("na,a", terms, coefficients)
+        scatter = _MAD * _median(np.abs(deviations))
+        weighted = terms / (1 + np.square(deviations / (_STRAY * scatter or 1.0)))
+        gram = np.einsum("an,bn->ab", weighted, terms) + np.finfo(np.float32).eps * np.eye(len(terms))
+        coefficients = np.linalg.solve(gram, np.einsum("an,n", weighted, values))
+        deviations = values - np.einsum("an,a", terms, coefficients)
     return coefficients, scatter
 
 
-def _box(values: Array, pixel: Array, reach: Array) -> Array:
-    """It is NaN beyond the frame."""
-    low, high = np.maximum(pixel - reach, 0), np.minimum(pixel + reach + 1, values.shape)
-    box = np.full(2 * reach + 1, np.nan)
-    box[tuple(map(slice, low - pixel + reach, high - pixel + reach))] = values[tuple(map(slice, low, high))]
-    return box
+def _median(values: Array) -> float:
+    """The upper one, in a fifth of the time that NumPy takes for so few values."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def _boxes(frames: Sequence[Array], pixel: Array, reach: Array) -> Array:
+    """One of each frame, which is NaN beyond it."""
+    low, high = np.maximum(pixel - reach, 0), np.minimum(pixel + reach + 1, frames[0].shape)
+    window, inner = tuple(map(slice, low, high)), tuple(map(slice, low - pixel + reach, high - pixel + reach))
+    boxes = np.full((len(frames), *(2 * reach + 1)), np.nan)
+    for box, values in zip(boxes, frames, strict=True):
+        box[inner] = values[window]
+    return boxes
 
 
 def _gridded(values: Array, axis: int, offset: float, step: int) -> Array:

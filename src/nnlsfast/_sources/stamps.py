@@ -201,13 +201,13 @@ class Stamps:
             job = light, np.ascontiguousarray(flux), self.spline(places), tuple(self.reach.tolist()), parts, work
             _add_stamps(threads, True, threads, job)
 
-    def image(self, places: Array, flux: Array, threads: int) -> Array:
-        light = np.zeros(self._shape, np.float32)
+    def draw(self, light: Array, places: Array, flux: Array, threads: int) -> None:
+        """Overwrite `light` with the image of these sources."""
+        light[...] = 0
         if len(places) and self._wings:
             np.add.at(light, pixels_of(places, self._shape), flux)
-            light = self._wings.apply(light.ravel(), workers=threads).reshape(self._shape)
+            light[...] = self._wings.apply(light.ravel(), workers=threads).reshape(self._shape)
         self.add_cores(light, places, flux, threads)
-        return light
 
     @property
     def has_wings(self) -> bool:

@@ -46,6 +46,7 @@ class View:
         self.gain = float(noise.gain)  # the variance that a unit of the sources' light adds
         self.saturated = None if saturated is None else saturated.reshape(self.shape)
         self._dark = dark
+        self._energy = float(np.square(psf.values).sum())
         self.top = top  # the level at which pixels saturate
         sigmas, self.centre = (np.array(in_3d(tuple(one), 0.0)) for one in core_of(psf.values))
         # Along an axis with no blur, or with one pixel, a source has no position between pixels.
@@ -88,10 +89,13 @@ class View:
     def flux_noise(self, places: Array) -> Array:
         """About the least error that the flux of a source at each of these places can have."""
         pixels = pixels_of(places, self.shape)
-        weights, base = (one[pixels] for one in self.maps())
-        variance = self.variance(np.nan_to_num(self.data[pixels] - self.light[pixels]), base)
-        variance = variance + self.gain * np.maximum(self.light[pixels], 0) / 2  # a source's mean over its core
-        return np.sqrt(self.correlation * variance / np.where(weights > 0, weights, 1) / np.sum(self.psf.values**2))
+        weights, base = (
+            one.reshape(self.shape)[pixels] if len(one) > 1 else one for one in (self.weights, self.line[1])
+        )
+        light, rest = self.light[pixels], self.data[pixels] - self.light[pixels]
+        variance = self.variance(np.where(np.isnan(rest), 0, rest), base)
+        variance = variance + self.gain * np.maximum(light, 0) / 2  # a source's mean over its core
+        return np.sqrt(self.correlation * variance / np.where(weights > 0, weights, 1) / self._energy)
 
     def surroundings(self) -> Array:
         """The local mean of what the sources leave."""
