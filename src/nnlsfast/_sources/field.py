@@ -19,6 +19,8 @@ MIN_SEPARATION = 0.7  # in the PSF's sigma: a closer pair is one source
 _NEIGHBOURS = 6  # the most that are fitted with a source
 _STEPS = 6  # most sources settle in three
 _SETTLED = 0.2  # in its standard error: a smaller step is not taken
+_NONLINEAR = 10.0  # times the relative size of a step: the share of it that the next may have to mend
+_REACTION = 2.0  # times their overlap: the share of a source's step that its neighbour may have to answer
 _LIGHT_FOR_SIZE = 0.3  # of a source's light, which an error of one in its relative width leaves as a peak beside it
 
 
@@ -26,6 +28,12 @@ def mean_flux(rows: Array) -> tuple[Array, Array]:
     """Of each source over the views, and the error of that."""
     weights = rows["flux_error"] ** -2.0
     return (weights * rows["flux"]).sum(axis=1) / weights.sum(axis=1), weights.sum(axis=1) ** -0.5
+
+
+def _overlap(separations: Array) -> Array:
+    """A Moffat profile, which has a PSF's wings."""
+    inverse = 1 / (1 + np.square(separations) / 6)
+    return inverse * inverse * inverse
 
 
 def _row_type(views: int, axes: int) -> np.dtype[Any]:
@@ -146,21 +154,19 @@ class SourceList:
         others = np.where(members == own, members[:, :1], members)  # of equal places, any may come first
         return np.c_[own, others[:, 1:]]
 
-    def _separations(self) -> Array:
-        """Of each source from the others in its fit, in the PSF's sigma."""
-        places = np.r_[self.whitened(self.rows["place"]), np.full((1, 3), np.inf)]
-        offsets = places[self.members[:, 1:]] - places[:-1, None]
+    def _separations(self, which: Any) -> Array:
+        """Of those sources from the others in their fits, in the PSF's sigma."""
+        places, members = np.r_[self.whitened(self.rows["place"]), np.full((1, 3), np.inf)], self.members[which]
+        offsets = places.take(members[:, 1:], 0) - places.take(members[:, :1], 0)
         return np.sqrt(np.einsum("nka,nka->nk", offsets, offsets))
 
-    def flux_and_error(self, separations: Array | None = None) -> tuple[Array, Array]:
+    def flux_and_error(self, which: Any = slice(None), separations: Array | None = None) -> tuple[Array, Array]:
         """Over all views. The error includes what the errors of its neighbours' PSF may add."""
         flux, error = mean_flux(self.rows)
-        overlaps = (
-            1 + np.square(self._separations() if separations is None else separations) / 6
-        ) ** -3  # a Moffat profile, for a PSF's wings
-        foreign = (np.append(flux, 0)[self.members[:, 1:]] * overlaps).sum(axis=1)
-        alone = sum(view.flux_noise(self.rows["place"]) ** -2 for view in self.views) ** -0.5
-        return flux, error * np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * foreign / alone)
+        overlaps = _overlap(self._separations(which) if separations is None else separations)
+        foreign = np.einsum("nk,nk->n", np.append(flux, 0)[self.members[which, 1:]], overlaps)
+        alone = sum(view.flux_noise(self.rows["place"][which]) ** -2 for view in self.views) ** -0.5
+        return flux[which], error[which] * np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * foreign / alone)
 
     def sizes(self) -> tuple[Array, Array]:
         """The relative excess of each source's width along its principal axes, in falling order, and its error."""
@@ -186,15 +192,17 @@ class SourceList:
         for count in range(_STEPS):
             if not len(moved := self.step()):
                 break
-            flux, error = self.flux_and_error(separations := self._separations())
+            flux, error = self.flux_and_error(moved, separations := self._separations(moved))
             is_kept = self.rows["is_given"] | self.rows["is_frozen"]
-            is_stronger = np.append(np.where(is_kept, np.inf, flux), 0)[self.members[:, 1:]] > flux[:, None]
+            strengths = np.append(np.where(is_kept, np.inf, mean_flux(self.rows)[0]), 0)
+            is_stronger = strengths[self.members[moved, 1:]] > flux[:, None]
             is_merged = ((separations < MIN_SEPARATION) & is_stronger).any(axis=1)
             # Two sources that share one's light both look uncertain, so the weaker goes first.
             is_weakest = (is_stronger | (separations > self.window / 2)).all(axis=1)
             is_weak = is_weakest & (flux < (least if count else min(least, LIKELY)) * error)
-            has_moved = np.bincount(moved, minlength=len(flux)) > 0
-            self.remove(((flux <= 0) | is_merged | is_weak) & has_moved & ~is_kept)
+            is_gone = np.zeros_like(is_kept)
+            is_gone[moved] = (flux <= 0) | is_merged | is_weak
+            self.remove(is_gone & ~is_kept)
 
     def step(self, among: Any = True) -> Array:
         """Move the sources that have not settled, and return their indices. `among` marks those that may."""
@@ -211,14 +219,26 @@ class SourceList:
         # A blend converges slowly, and its last steps are far smaller than the errors that its clutter gives it.
         doubt = 2 * new["doubt"] * (members[:, 1] < len(rows))
         least = _SETTLED * np.maximum(np.sqrt(np.maximum(new["chi2"], 1)), doubt[:, None])
-        moves = np.abs(new["place"] - old["place"])[:, axes] - NOISELESS
-        changes = np.abs(new["flux"] - old["flux"]) - NOISELESS * np.abs(old["flux"])
-        has_moved = (moves > least.min(axis=1, keepdims=True) * new["position_error"]).any(axis=1)
-        has_moved |= (changes > least * new["flux_error"]).any(axis=1)
-        new["is_settled"] = True
+        moves, changes = np.abs(new["place"] - old["place"])[:, axes], np.abs(new["flux"] - old["flux"])
+        lengths = np.maximum(  # of the steps, over the least that is taken
+            ((moves - NOISELESS) / (least.min(axis=1, keepdims=True) * new["position_error"])).max(axis=1),
+            ((changes - NOISELESS * np.abs(old["flux"])) / (least * new["flux_error"])).max(axis=1),
+        )
+        has_moved = lengths > 1
+        shares = (moves / limit).max(axis=1) + (changes / np.maximum(np.abs(new["flux"]), new["flux_error"])).max(
+            axis=1
+        )
+        new["is_settled"] = ~has_moved | (_NONLINEAR * shares * lengths < 1)
         new["place"][~has_moved], new["flux"][~has_moved] = old["place"][~has_moved], old["flux"][~has_moved]
         before, after = old[has_moved], new[has_moved]
         self._draw(np.r_[before["place"], after["place"]], np.r_[-before["flux"], after["flux"]])
         rows[moving] = new
-        self._disturb(np.bincount(moving, has_moved, len(rows)) > 0)
+        self._disturb_neighbours(np.bincount(moving, lengths * has_moved, len(rows) + 1))
         return moving
+
+    def _disturb_neighbours(self, lengths: Array) -> None:
+        """Those that the steps of these `lengths` have affected are to be fitted again."""
+        beside = lengths[self.members[:, 1:]]
+        near = np.flatnonzero(beside.any(axis=1))
+        is_affected = (_REACTION * _overlap(self._separations(near)) * beside[near] > 1).any(axis=1)
+        self.rows["is_settled"][near[is_affected]] = False

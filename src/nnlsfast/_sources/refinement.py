@@ -175,16 +175,12 @@ def psf_scatter(field: SourceList, is_point: Array) -> float:
 
 
 def brightest(rows: Array, is_point: Array, count: int) -> Array:
-    """The indices of the points that show the PSF best."""
-    return most_typical(rows, is_point & (np.divide(*mean_flux(rows)) > _BRIGHT), count)
+    """The indices of the points that show the PSF best.
 
-
-def most_typical(rows: Array, among: Array, count: int) -> Array:
-    """The indices of the brightest sources, of which those that have the usual size come first.
-
-    A detector near the top of its range makes the very brightest too wide.
+    A detector near the top of its range makes the very brightest too wide, so those of the usual size come first.
     """
-    best = np.flatnonzero(among)[np.argsort(-np.divide(*mean_flux(rows[among])))]
+    ratios = np.divide(*mean_flux(rows)) * is_point
+    best = np.argsort(-ratios)[: np.count_nonzero(ratios > _BRIGHT)]
     if len(best) <= count:
         return best
     sizes, errors = np.einsum("nvaa->nva", rows["size"][best]), rows["size_error"][best]

@@ -15,7 +15,7 @@ from nnlsfast._operators.psf_core import FWHM
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._sources import stack, unknown_psf
 from nnlsfast._sources.field import SourceList, mean_flux
-from nnlsfast._sources.refinement import most_typical, size_scatter
+from nnlsfast._sources.refinement import size_scatter
 from nnlsfast._sources.search import SOUGHT, Known, Search
 from nnlsfast._sources.stamps import in_3d, radius_for
 from nnlsfast._sources.view import View
@@ -187,7 +187,8 @@ class _Stars:
         flux, error = mean_flux(rows)
         deviations = np.abs(rows["size"] - np.median(rows["size"], axis=0)).max(axis=(1, 2, 3))
         limit = LIKELY * np.maximum(rows["size_error"].max(axis=(1, 2)), np.median(deviations) / 2) + _ODD
-        return rows[most_typical(rows, (deviations < limit) & (flux > DETECTION * error), self._count)]
+        best = np.argsort(-flux / error)
+        return rows[best[((deviations < limit) & (flux > DETECTION * error))[best]][: self._count]]
 
     def sizes(self) -> Array:
         """The relative excess of each star's width along each of three axes."""
