@@ -21,7 +21,7 @@ _LEAST_SHARE = 1 / 6  # of all the sources: fewer that share a size may be pairs
 _SAME_SIZE = 0.04  # of the PSF's width: a knot would seldom come so near to it by chance
 _MAX_SCATTER = 0.06  # of the widths of points: undersampled or crowded stars reach 0.05, and small objects 0.08
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
-_CHANCE = 4.7  # over the root of their number: two standard errors of a variance that is taken from such a median
+_CHANCE = 2.3  # over the root of their number: the standard error of a variance that is taken from such a median
 
 _BRIGHT = 30.0  # the signal-to-noise ratio from which a source shows the PSF's shape
 _STACKED = 32  # sources, the brightest

@@ -19,7 +19,7 @@ Array = NDArray[Any]
 
 _FAINTEST = 2.0  # standard deviations: no lower peak is looked at, whatever the threshold
 SOUGHT = 3.5  # standard deviations: fainter sources are left out of the search, so that none spoils a brighter one
-ROUNDS = 8  # each splits a blend once
+_ROUNDS = 8  # each splits a blend once
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
 _APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
 _NEIGHBOURING = 8.0  # in the same unit: a peak so near is clutter to another, and must be fitted with it
@@ -85,41 +85,31 @@ class Search:
 
     def dips(self, least: float) -> Array:
         """The pixels at which the filtered residual lies so many standard deviations below zero."""
+        self._filter_residual()
         return self._finder.dips(least)
 
-    def run(self, rounds: int = ROUNDS, is_wanted: Callable[[Array], Any] = lambda places: True) -> bool:
+    def run(self, is_wanted: Callable[[Array], Any] = lambda places: True) -> bool:
         """Fill `field` with candidates at places that are wanted, fitted and judged. Return whether there are any."""
-        peaks = self.peaks.where(self._is_worth_a_fit(self.peaks) & is_wanted(self.peaks.places))
-        cores = saturated_cores(self._views[0]) - self._views[0].centre
-        is_likely = self.population.probability(peaks, self.population.prior(peaks.snr)) > _SURE
-        is_clear = self._is_crowded() | (np.where(is_likely, peaks.flux / peaks.noise, peaks.snr) > _CLEAR)
-        if not (self._field or len(cores) or is_clear.any()):
+        if not self._add_first(is_wanted):
             return False
         field = self.field
-        peaks = peaks.where(field.distance(peaks.places, peaks.places[is_clear]) < _NEIGHBOURING)
-        cores = cores[field.distance(cores, field.rows["place"]) > _APART]
-        peaks = peaks.where(field.distance(peaks.places, field.rows["place"]) > MIN_SEPARATION)
-        field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
-        peaks = peaks.where(field.distance(peaks.places, cores) > _APART)
-        peaks = peaks.where(self._is_highest(peaks, _ONE_PEAK))
-        rejected, count, is_trial = cores[:0], 0, np.zeros(len(peaks.flux), bool)
-        for number in range(rounds):
-            field.add(peaks.places, peaks.flux, peaks.snr, is_trial=is_trial)
+        rejected, count = np.zeros((0, 3)), 0
+        for number in range(_ROUNDS):
             self.fit()
-            if number and not (self._is_sure() | field.rows["is_given"]).any():
-                break
-            if number < 2:  # pairs show the PSF's width only once they are split
+            if not number:
                 self._refine_width()
+            may_split = field.rows["may_be_pair"] & (field.snr() > LIKELY) & (number == 0)
+            if not (self._is_sure() | field.rows["is_given"] | may_split).any():
+                field.remove(~field.rows["is_point"])
+                return len(field.rows) > 0
             if not number:
                 self._refine_shape()
+            elif number == 1:  # pairs show the PSF's width only once they are split
+                self._refine_width()
             rejected = np.r_[rejected, self._remove_knots()]
             before, count = count, int(self._is_sure().sum())
-            if not len(field.rows) or (number > 1 and count <= (1 + _MIN_YIELD) * before):
-                break
-            if number == rounds - 1:
-                break
-            peaks, is_trial = self._uncovered(rejected, is_wanted)
-            if not len(is_trial):
+            is_confused = number > 1 and count <= (1 + _MIN_YIELD) * before
+            if is_confused or number == _ROUNDS - 1 or not len(field.rows) or not self._add_next(rejected, is_wanted):
                 break
         if number and count:  # the sources' neighbours were not known before
             self._refine_width()
@@ -130,8 +120,28 @@ class Search:
         self._remove_knots()
         return len(field.rows) > 0
 
+    def _add_first(self, is_wanted: Callable[[Array], Any]) -> bool:
+        """The saturated cores, and the peaks that are clear or beside one that is. Return whether to fit anything."""
+        peaks = self.peaks.where(self._is_worth_a_fit(self.peaks) & is_wanted(self.peaks.places))
+        cores = saturated_cores(self._views[0]) - self._views[0].centre
+        # Points that are each other's clutter are told by their shape, if they are bright enough to show it.
+        is_plain = self.population.probability(peaks, self.population.prior(peaks.snr)) > _SURE
+        is_clear = self._is_crowded() | (peaks.snr > _CLEAR) | (is_plain & (peaks.flux > _FAINT * peaks.noise))
+        if not (self._field or len(cores) or is_clear.any()):
+            return False
+        field = self.field
+        peaks = peaks.where(field.distance(peaks.places, peaks.places[is_clear]) < _NEIGHBOURING)
+        cores = cores[field.distance(cores, field.rows["place"]) > _APART]
+        peaks = peaks.where(field.distance(peaks.places, field.rows["place"]) > MIN_SEPARATION)
+        field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
+        peaks = peaks.where(field.distance(peaks.places, cores) > _APART)
+        peaks = peaks.where(self._is_highest(peaks, _ONE_PEAK))
+        field.add(peaks.places, peaks.flux, peaks.snr)
+        return True
+
     def add_faint(self) -> None:
         """Add the peaks that the search left out, without changing the sources that it found."""
+        self._filter_residual()
         field, peaks = self.field, self._finder.peaks(_FAINTEST)
         is_new = (field.distance(peaks.places, field.rows["place"]) > _APART) & (peaks.snr <= _CLEAR)
         peaks = peaks.where(is_new & self._is_worth_a_fit(peaks))
@@ -145,7 +155,7 @@ class Search:
         field.settle(least)
         if self._views[0].stamps.has_wings and (field.rows["is_point"] | field.rows["is_given"]).any():
             field.redraw()
-        self._finder.update([view.light for view in self._views])
+        self._filter_residual()
         rows, is_open = field.rows, ~field.rows["is_frozen"]
         peaks = self._finder.fitted(rows["place"], *field.flux_and_error())
         flux, flux_error = mean_flux(rows)
@@ -171,6 +181,10 @@ class Search:
             field.release(is_clear)
             self.fit(least)
 
+    def _filter_residual(self) -> None:
+        if self._field:
+            self._finder.update([view.light for view in self._views])
+
     def _is_sure(self) -> Array:
         return self.field.admitted(DETECTION)
 
@@ -184,8 +198,8 @@ class Search:
         is_likely |= self._is_crowded() & (peaks.sharpest > _NARROW)
         return is_likely | self._takes_all
 
-    def _uncovered(self, rejected: Array, is_wanted: Callable[[Array], Any]) -> tuple[Peaks, Array]:
-        """The peaks of the residual that are worth a fit, and which of them are only tried as half of a pair."""
+    def _add_next(self, rejected: Array, is_wanted: Callable[[Array], Any]) -> bool:
+        """The peaks of the residual that are worth a fit, or a trial as half of a pair. Return whether any is."""
         field, peaks = self.field, self._finder.peaks(SOUGHT)
         peaks = peaks.where(np.broadcast_to(is_wanted(peaks.places), peaks.flux.shape))
         peaks = peaks.where(field.distance(peaks.places, np.r_[field.rows["place"], rejected]) > MIN_SEPARATION)
@@ -200,7 +214,9 @@ class Search:
         is_taken[is_taken] = self._is_highest(
             peaks.where(is_taken), np.where(distances > field.window, _ONE_PEAK, _APART)[is_taken]
         )
-        return peaks.where(is_taken), is_trial[is_taken]
+        peaks = peaks.where(is_taken)
+        field.add(peaks.places, peaks.flux, peaks.snr, is_trial=is_trial[is_taken])
+        return bool(is_taken.any())
 
     def _is_highest(self, peaks: Peaks, within: Any) -> Array:
         """Whether no higher peak lies `within` so many sigmas of each."""

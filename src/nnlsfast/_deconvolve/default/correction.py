@@ -19,7 +19,6 @@ from nnlsfast._util.memo import once_per_array
 from nnlsfast.psf._correct import Mixture, correction
 from nnlsfast.psf._spectrum import Spectrum, busiest, window_shape
 
-_ROUNDS = 2  # of the search for point sources, of which only the brightest matter here
 _LIT = 10.0  # times the noise: from this level, an error of a tenth in a source's model would show
 _MAX_PIXELS = 2**17  # that stand for a frame, which bounds the cost of the search for point sources
 
@@ -52,13 +51,8 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
     variances = (np.nanmean(one.noise.variance(one.frame.with_nan())) for one in models)
     noise = math.sqrt(plan.correlation * max(variances)) if plan.correlation > 1 else 0.0
     mixture = correction(Spectrum(lights, sigmas), psf.sharpest(), noise)
-    if not (mixture.shares or is_series) or not (
-        found := points.find([whole := mosaic(models)], "auto", workers, rounds=_ROUNDS)
-    ):
+    if not (found := (mixture.shares or is_series) and points.find([mosaic(models)], "auto", workers)):
         return PsfCorrection(digest(psf.values), *mixture)
-    # A short search leaves blends, which differ in size, and takes only those knots that are as wide as the PSF.
-    if mixture.shares or not found.show_the_psf:
-        found = points.find([whole], "auto", workers) or found
     if found.show_the_psf:
         widths, change, steps = found.refinements[0].to_lists(len(sigmas)) if is_series else ((), (), ())
         return PsfCorrection(digest(psf.values), widths=widths, change=change, steps=steps)

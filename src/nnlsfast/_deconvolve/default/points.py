@@ -24,7 +24,7 @@ from nnlsfast._sources import catalogue, forced, refinement
 from nnlsfast._sources.admission import Population
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.negative import negative_sources
-from nnlsfast._sources.search import ROUNDS, UNKNOWN, Known, Search
+from nnlsfast._sources.search import UNKNOWN, Known, Search
 from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
 
@@ -75,12 +75,8 @@ def find(
     workers: int | None,
     known: Known = UNKNOWN,
     threshold: float = DETECTION,
-    rounds: int = ROUNDS,
 ) -> Found | None:
-    """`wanted` is as `sources` in `deconvolve`. The sources refine the PSF, unless its refinement is `known`.
-
-    With fewer `rounds` of the search, more blends stay unresolved.
-    """
+    """`wanted` is as `sources` in `deconvolve`. The sources refine the PSF, unless its refinement is `known`."""
     if wanted is None:
         return None
     frame, unit = models[0].frame, models[0].noise.sigma
@@ -95,7 +91,7 @@ def find(
         places = wanted - frame.corner
         ids = np.flatnonzero(is_inside(places, frame.shape))
         listed = forced.add_given(search, np.pad(places[ids], [(0, 0), (3 - len(frame.shape), 0)]))
-    has_any = search.run(rounds, lambda places: can_search)
+    has_any = search.run(lambda places: can_search)
     negatives = None if has_places else negative_sources(search, views, radius, threshold)
     if can_search and threshold < DETECTION:
         search.add_faint()
