@@ -145,7 +145,7 @@ def test_measure_keeps_a_widefield_cone(rng, diameter):
 
 def test_measure_on_real_frames(shared):
     found = psf.measure(fits.getdata(shared / "data" / "astronomy" / "m13.fits"))
-    assert found[len(found) // 2, len(found) // 2 - 12 :][:25].all()
+    assert found[len(found) // 2, found.shape[1] // 2 - 12 :][:25].all()
     stack = tifffile.imread(shared / "data" / "microscopy" / "bead-25pct" / "data.tif")
     with pytest.warns(UserWarning, match="diameter"):
         whole = psf.measure(stack, full_output=True)[1]

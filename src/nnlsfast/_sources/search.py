@@ -28,7 +28,7 @@ _CLOSE = 1.2  # in the same unit: an error in the PSF can imitate a pair that is
 
 # Probabilities of being a point.
 _WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2
-_SURE, _SURE_IF_FAINT = 0.7, 0.85  # for admission: noise makes some faint knots as sharp as points
+_SURE_AMONG_POINTS, _SURE_AMONG_KNOTS = 0.6, 0.8  # for admission: a knot that is drawn as a point harms a picture
 _EVEN = 0.5  # the prior for the halves of a pair, which the frame's share of single points says nothing about
 
 # Signal-to-noise ratios, in which the noise includes the clutter.
@@ -125,7 +125,7 @@ class Search:
         peaks = self.peaks.where(self._is_worth_a_fit(self.peaks) & is_wanted(self.peaks.places))
         cores = saturated_cores(self._views[0]) - self._views[0].centre
         # Points that are each other's clutter are told by their shape, if they are bright enough to show it.
-        is_plain = self.population.probability(peaks, self.population.prior(peaks.snr)) > _SURE
+        is_plain = self.population.probability(peaks, self.population.prior(peaks.snr)) > _SURE_AMONG_KNOTS
         is_clear = self._is_crowded() | (peaks.snr > _CLEAR) | (is_plain & (peaks.flux > _FAINT * peaks.noise))
         if not (self._field or len(cores) or is_clear.any()):
             return False
@@ -158,7 +158,7 @@ class Search:
         self._filter_residual()
         rows, is_open = field.rows, ~field.rows["is_frozen"]
         peaks = self._finder.fitted(rows["place"], *field.flux_and_error())
-        flux, flux_error = mean_flux(rows)
+        flux_error = mean_flux(rows)[1]
         # The curvature is blind to a saturated core, and to light that the fit's background has taken from a galaxy.
         sizes, error = field.sizes()
         sizes = np.minimum(sizes, sizes.mean(axis=1, keepdims=True))  # clutter makes the largest unreliable
@@ -173,8 +173,7 @@ class Search:
                 is_prominent, peaks.sharpest > _FITTED_PAIR, (peaks.sharpest > _NARROW) & self._is_crowded()
             ),
         }
-        is_faint = (flux < _FAINT * flux_error * judged["doubt"]) & (not self._is_crowded())
-        judged["is_point"] = judged["probability"] > np.where(is_faint, _SURE_IF_FAINT, _SURE)
+        judged["is_point"] = judged["probability"] > (_SURE_AMONG_POINTS if self._is_crowded() else _SURE_AMONG_KNOTS)
         for name, values in judged.items():
             rows[name][is_open] = values[is_open]
         if (is_clear := rows["is_pinned"] & (field.snr() > DETECTION)).any():
@@ -244,7 +243,8 @@ class Search:
         """Return their places. Left in, they would be divided into ever more points. A pair gets a round to split."""
         rows = self.field.rows
         may_split = rows["is_new"] & rows["may_be_pair"] & ~rows["is_trial"]
-        is_knot = (rows["probability"] < _WORTH_KEEPING) & ~may_split & ~rows["is_given"]
+        least = np.where(rows["is_trial"], _EVEN, _WORTH_KEEPING)  # a trial that stays makes a knot look like a point
+        is_knot = (rows["probability"] < least) & ~may_split & ~rows["is_given"]
         if self.field.remove(is_knot):
             self.fit()
         return rows["place"][is_knot]

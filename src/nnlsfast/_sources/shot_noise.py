@@ -16,7 +16,7 @@ Array = NDArray[Any]
 
 _PIXELS = 2**14  # around the brightest sources, which give the gain to a few percent
 _MIN_WINDOWS = 10  # of the noise's filter, without which no line is fitted
-_LEAST_CHANGE = 0.2  # of the gain: the errors of a PSF imitate a smaller one
+_SYSTEMATIC = 0.04  # of the gain: the standard error that the errors of a PSF add to it
 _REACH = 10  # pixels, the most from each
 
 
@@ -60,9 +60,12 @@ def _gain(view: View, places: Array, reach: Array) -> float:
         return view.gain
     light = light[is_whole]
     line = fit_line((square * weights)[is_whole], light, 0.0, np.square(light), None)
-    is_other = line.significance * abs(line.slope - view.gain) > (DETECTION if view.gain else LIKELY) * line.slope
-    is_other &= abs(line.slope - view.gain) > _LEAST_CHANGE * view.gain
-    return line.slope if line.slope and is_other else view.gain
+    if not line.significance:
+        return view.gain
+    # The change shrinks to nothing as it becomes insignificant, so that chance never decides between two gains.
+    error, change = math.hypot(line.slope / line.significance, _SYSTEMATIC * view.gain), line.slope - view.gain
+    least = (DETECTION if view.gain else LIKELY) * error
+    return view.gain + change * (1 - (least / change) ** 2) if abs(change) > least else view.gain
 
 
 def _spacing(correlation: float, axes: int) -> int:

@@ -9,7 +9,7 @@ The steps are those of L-BFGS (Liu and Nocedal 1989) with one pair, a diagonal p
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, cast
 
 from nnlsfast import _constants as tuned
@@ -65,12 +65,12 @@ def _move(i: int, x: Vector, point: Point, change: Real) -> Real:
     return new - before
 
 
-@kernel(sums=3)
-def _step(i: int, x: Vector, gradient: Vector, point: Point, scale: Real, a: Real, b: Real) -> tuple[Real, ...]:
+@kernel(sums=1)
+def _step(i: int, x: Vector, gradient: Vector, point: Point, scale: Real, a: Real, b: Real) -> tuple[Real]:
     (g, h), s, last = _in_u(i, gradient[i], point), point[3], point[4]
     move = _move(i, x, point, -scale * h * (g - a * (g - last[i])) - b * s[i] if h > 0 else type(a)(0))
     s[i], last[i] = move, g
-    return g * move, move * move, (move * move) * (move * move)
+    return (g * move,)
 
 
 @kernel()
@@ -108,7 +108,6 @@ class Problem:
     floor: Vector  # under `x`; the method overwrites it with that under `u`
     weight: float = 0.0  # the mean of the weights that it chose last
     freedom: float = 0.0  # the degrees of freedom for each pixel that the data determine at those weights
-    moves: list[float] = field(default_factory=list)  # how far each step took `u`, where it took it farthest
 
 
 def iterate(f: Iterate, *, problem: Problem) -> Iterations:
@@ -123,9 +122,9 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
         return run(_measure, f.gradient, point, sign, carry)
 
     def step(*factors: Scalar) -> Sequence[Scalar]:
-        sums = run(_step, f.x, f.gradient, point, *factors)
+        (slope,) = run(_step, f.x, f.gradient, point, *factors)
         f.evaluate()
-        return *sums, *measure()
+        return slope, *measure()
 
     take_step = f.compiled(step, advances=False)
     renew, measure_again = f.backend.compiled(smoothness.renew), f.backend.compiled(measure)
@@ -146,9 +145,7 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
         scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)
         b = a - (tg - a * tt) / tt if a else 0.0
         before = f.value / misfit_unit + penalty / 2
-        slope, squares, fourths, penalty, sg, st, tg, tt = take_step(scale, a, b)
-        # Weighted by its own square, a move is not diluted by the empty parts of a frame.
-        problem.moves.append(math.sqrt(fourths / squares) if squares else 0.0)
+        slope, penalty, sg, st, tg, tt = take_step(scale, a, b)
         for _ in range(MAX_BACKTRACKS):
             rise = f.value / misfit_unit + penalty / 2 - before
             if rise <= SUFFICIENT_DECREASE * min(slope, 0.0) + f.backend.eps * abs(before) or not slope:
@@ -157,7 +154,6 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
             run(_shorten, f.x, point, keep)
             f.evaluate()
             (penalty, sg, st, tg, tt), slope = measure(), keep * slope
-            problem.moves[-1] *= keep
 
 
 # It is not among `methods`, because `solve` knows no noise level.
