@@ -64,11 +64,17 @@ class Default:
 
 
 class DefaultCall:
-    params, param_names = swept(["cells", "stars"]), ["scene"]
+    params, param_names = swept(["cells", "stars", "spots", "oversampled", "series"]), ["scene"]
     regress = True
 
     def setup(self, scene):
-        self.image, self.psf, _ = observed(scene, SHAPES["256²"])
+        kind, shape = ("stars", (24, 64, 64)) if scene == "spots" else (scene, SHAPES["256²"])
+        self.image, self.psf, truth = observed(kind, shape)
+        if scene == "oversampled":
+            self.psf = nf.psf.gaussian(6.0)
+        if scene in ("oversampled", "series"):
+            frames = [nf.Convolution(self.psf, shape) @ truth] * (8 if scene == "series" else 1)
+            self.image = problems.poisson_noise(np.squeeze(frames)).astype(np.float32)
         self.time_call(scene)
 
     def time_call(self, scene):

@@ -134,6 +134,16 @@ def test_a_few_stars_of_another_shape_do_not_narrow_the_psf(rng):
     assert result.psf.max() == pytest.approx(PSF.max()) and distances(places, result.sources).max() < 0.1
 
 
+def test_stars_near_the_top_of_the_range_do_not_widen_the_psf():
+    """The detector's response bends over, which flattens the forty brightest."""
+    field = fields.isolated(35, 400, (60, 150))
+    fluxes = field.fluxes * np.where(np.arange(len(field.fluxes)) < 40, 30, 1)
+    light = fields.light((400, 400), field.places, fluxes)
+    top = 1.2 * np.sort(fluxes)[-20] * PSF.max()
+    result = nf.deconvolve(problems.poisson_noise(top * np.tanh(light / top) + 200), PSF, max_iter=0)
+    assert result.psf.max() == pytest.approx(PSF.max(), rel=0.02)
+
+
 def test_a_difference_image_lists_its_negative_sources(rng):
     field = fields.isolated(34, 200, (12, 60))
     fluxes = field.fluxes * np.resize([1, -1], len(field.fluxes))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, larger
 from nnlsfast._deconvolve.likelihood import likelihood
 from nnlsfast._deconvolve.model import Model
@@ -118,7 +119,7 @@ class Restoration:
             x=self._on_host(result.x),
             estimates={**first.estimates, **estimates},
             background=np.array(first.background, self.dtype) if np.ndim(first.background) else first.background,
-            chi2=self._chi2(fit, freedom),
+            chi2=chi_square(self._models, fit, freedom, self.run.backend),
             _fit=dataclasses.replace(fit, background=fit.background + self.term.origins, pedestal=self._kept),
         )
 
@@ -126,18 +127,17 @@ class Restoration:
         frame = self.run.backend.download(x).reshape(self.blur.frame_shape)
         return np.add(frame, self._kept, out=frame) if np.any(self._kept) else frame
 
-    def _chi2(self, fit: Fit, freedom: float) -> float:
-        """The squared residuals, over what noise alone would leave of them after such a fit."""
-        backend, first, sums = self.run.backend, self._models[0], np.zeros(2)
-        for k, model in enumerate(self._models):
-            rows = slice(k * first.frame.data.size, (k + 1) * first.frame.data.size)
-            least, base, gain = model.noise.in_units_of(fit.unit).line(first.zero / fit.unit)
-            line = least, backend.operand(base), gain
-            sums += backend.run(
-                _squares, fit.signal[rows], fit.product[rows], backend.operand(model.noise.weights), *line
-            )
-        total, expected = sums.tolist()
-        return total / (expected * max(1 - freedom / len(self._models), _LEAST_LEFT)) if expected else 0.0
+
+def chi_square(models: Sequence[Model], fit: Fit, freedom: float, backend: Backend) -> float:
+    """The squared residuals, over what noise alone would leave of them after such a fit."""
+    first, sums = models[0], np.zeros(2)
+    for k, model in enumerate(models):
+        rows = slice(k * first.frame.data.size, (k + 1) * first.frame.data.size)
+        least, base, gain = model.noise.in_units_of(fit.unit).line(first.zero / fit.unit)
+        line = least, backend.operand(base), gain
+        sums += backend.run(_squares, fit.signal[rows], fit.product[rows], backend.operand(model.noise.weights), *line)
+    total, expected = sums.tolist()
+    return total / (expected * max(1 - freedom / len(models), _LEAST_LEFT)) if expected else 0.0
 
 
 @kernel(sums=2)

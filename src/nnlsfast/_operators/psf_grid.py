@@ -82,7 +82,7 @@ def shares(nodes: Any, places: Any) -> Array:
     return np.array([np.interp(places, nodes, unit) for unit in np.eye(len(nodes))])
 
 
-def seen_from(grid: PsfGrid, corner: Any, steps: Sequence[int] | None = None) -> PsfGrid:
+def seen_from(grid: PsfGrid, corner: Any, steps: Sequence[float] | None = None) -> PsfGrid:
     """With positions that count from a corner, in pixels or in `steps` of them."""
     axes: Any = zip(grid.positions, corner, steps or [1] * grid.ndim, strict=True)
     return PsfGrid(grid.psfs, tuple((one - start) / step for one, start, step in axes))

@@ -33,7 +33,7 @@ _LEAST_OF_TWO = 0.6  # standard deviations, by which each further axis lowers th
 _CUT_KNOTS = 0.5  # the density that each border adds to a knot's, since the end of any structure makes a peak
 _ON_KNOTS = 4.0  # the density of points on knots, at a point's curvature: it is generous, since a fit decides
 _MOSTLY = 0.6  # the share of points from which a frame is one of points: filaments and textures reach 0.4
-_ROUNDS = 20
+_ROUNDS, _SETTLED = 20, 1e-3  # of the EM algorithm: the most, and the change at which it stops
 
 
 class Population(NamedTuple):
@@ -69,7 +69,10 @@ class Population(NamedTuple):
             knot = min((np.sum((1 - points) * curvature) + _IMAGINED_KNOTS * _KNOT) / count, _SHARPEST_KNOT)
             squares = np.sum((1 - points) * np.square(curvature - knot)) + _IMAGINED_KNOTS * _KNOT_SPREAD**2
             spread = math.sqrt(squares / count)
+            change = max(np.abs(shares - found.shares).max(), abs(knot - found.knot))
             found = Population(tuple(shares.tolist()), float(knot), spread, float(share), self.crowding)
+            if change < _SETTLED:
+                break
         return found
 
     @property

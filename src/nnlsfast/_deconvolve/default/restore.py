@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nnlsfast._constants import DOMINANT, EXTENDED, MIN_STARS, OUTLIER, PHOTON_FLOOR
 from nnlsfast._deconvolve import notes
 from nnlsfast._deconvolve.default import correction, points
+from nnlsfast._deconvolve.default.binning import Bins
 from nnlsfast._deconvolve.default.evidence import Problem
 from nnlsfast._deconvolve.default.floor import local_floor
 from nnlsfast._deconvolve.default.sky import sky_alone
@@ -20,11 +21,12 @@ from nnlsfast._deconvolve.estimate.noise import noise_map
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.likelihood import as_counts
 from nnlsfast._deconvolve.model import Model, as_field, build_model
-from nnlsfast._deconvolve.restore import UNSHARED, Restoration, Shared, Show
+from nnlsfast._deconvolve.restore import UNSHARED, Restoration, Shared, Show, chi_square
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._plan import Plan
+from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
 from nnlsfast._sources import catalogue
@@ -129,15 +131,37 @@ def _extended(
         noise = "poisson" if any(one.noise.gain for one in models) else "gaussian"
     if noise == "poisson":
         models = _counted(models, 0.0 if settings.noise == "poisson" else None)
-    restoration = Restoration(models, noise, settings, last, least_photons=PHOTON_FLOOR)
+    settings = dataclasses.replace(settings, noise=noise, smoothing=smoothing)
+    if not (bins := Bins.of(models, settings)):
+        return _fitted(models, taken, settings, last, show, excess)[0]
+    first, binned, taken = models[0], list(map(bins.model, models)), list(map(bins.means, taken))
+    result, freedom = _fitted(
+        binned, taken, bins.settings(settings), last, lambda x: show(bins.scene(x, first)), excess
+    )
+    fit, host = bins.fit(cast(Fit, result._fit), models), dataclasses.replace(settings, device="cpu")
+    return dataclasses.replace(
+        result,
+        x=bins.scene(result.x, first),
+        background=np.array(first.background, result.x.dtype) if np.ndim(first.background) else first.background,
+        chi2=chi_square(models, fit, freedom / bins.size, host.backend(result.x.dtype)),
+        _fit=fit,
+    )
+
+
+def _fitted(
+    models: Sequence[Model], taken: Any, settings: ImageSettings, last: LastRun, show: Show, excess: float | None
+) -> tuple[Result, float]:
+    """With the degrees of freedom for each pixel."""
+    restoration = Restoration(models, settings.noise, settings, last, least_photons=PHOTON_FLOOR)
     term, blur, run = restoration.term, restoration.blur, restoration.run
     floors = (local_floor(*view, blur, run, settings.workers) for view in zip(models, taken, strict=True))
     floor = run.backend.operand(functools.reduce(np.minimum, floors))  # one view may show darkness that another hides
-    problem = Problem(term.noise, term.misfit_unit, term.coverage, smoothing, floor)
+    problem = Problem(term.noise, term.misfit_unit, term.coverage, settings.smoothing, floor)
     result = restoration.minimise(Settled.under(blur.psf, term.misfit_unit), {"problem": problem}, show)
     if excess or (excess is None and restoration.has_empty_sky):
         excess = restoration.trim(result, excess, fades=True)
-    return restoration.finish(result, {"sky_excess": excess or 0.0, "weight": problem.weight}, problem.freedom)
+    estimates = {"sky_excess": excess or 0.0, "weight": problem.weight}
+    return restoration.finish(result, estimates, problem.freedom), problem.freedom
 
 
 def _counted(models: Sequence[Model], origin: float | None) -> list[Model]:
