@@ -33,6 +33,8 @@ _LEAST_OF_TWO = 0.6  # standard deviations, by which each further axis lowers th
 _CUT_KNOTS = 0.5  # the density that each border adds to a knot's, since the end of any structure makes a peak
 _ON_KNOTS = 4.0  # the density of points on knots, at a point's curvature: it is generous, since a fit decides
 _MOSTLY = 0.6  # the share of points from which a frame is one of points: filaments and textures reach 0.4
+_ODDS_AMONG_POINTS, _ODDS_AMONG_KNOTS = 1.5, 2.5  # for admission: a knot that is drawn as a point harms a picture
+_FAINT = 12.0  # the signal-to-noise ratio at which noise doubles those odds
 _ROUNDS, _SETTLED = 20, 1e-3  # of the EM algorithm: the most, and the change at which it stops
 
 
@@ -86,6 +88,13 @@ class Population(NamedTuple):
     def probability(self, peaks: Peaks, prior: Array) -> Array:
         """That each is a point, or a blend of points."""
         return self._posterior(peaks, prior, _densities(peaks))
+
+    def admits(self, probability: Array, snr: Array) -> Array:
+        """Whether each is listed. Noise makes some faint knots as sharp as points, so among knots those need more."""
+        odds = _ODDS_AMONG_POINTS
+        if not self.is_mostly_points:
+            odds = _ODDS_AMONG_KNOTS * (1 + np.square(_FAINT / np.maximum(snr, 1)))
+        return probability > odds * (1 - probability)
 
     def chance(self, peaks: Peaks) -> Array:
         """That a fit will show each to be a point. Until then, a point is as flat as the knot that it lies on."""

@@ -125,8 +125,8 @@ def step(views: Sequence[View], members: Array, places: Array, flux: Array, radi
     each = [normal_equations(view, members, places, flux[:, k] * is_free, radius) for k, view in enumerate(views)]
     equations, pixels = (np.stack(parts, axis=1) for parts in zip(*each, strict=True))
     (n, v), d, own = pixels.shape, int(np.count_nonzero(radius)), members[:, 0]
-    moves, errors = np.empty((2, n, d)), np.empty((2, n, v))
-    found = Step(*moves, flux[own], *errors, pixels, np.empty((n, v, d, d)), np.empty((n, v, d)))
+    (move, position_error), (flux_error, chi2) = np.empty((2, n, d)), np.empty((2, n, v))
+    found = Step(move, position_error, flux[own], flux_error, chi2, pixels, np.empty((n, v, d, d)), np.empty((n, v, d)))
     known, threads = (
         (views[0].sigmas[radius > 0], np.array([view.correlation for view in views], float)),
         views[0].threads,

@@ -28,12 +28,10 @@ _CLOSE = 1.2  # in the same unit: an error in the PSF can imitate a pair that is
 
 # Probabilities of being a point.
 _WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2
-_SURE_AMONG_POINTS, _SURE_AMONG_KNOTS = 0.6, 0.8  # for admission: a knot that is drawn as a point harms a picture
 _EVEN = 0.5  # the prior for the halves of a pair, which the frame's share of single points says nothing about
 
 # Signal-to-noise ratios, in which the noise includes the clutter.
 _CLEAR = 4.0  # from which a peak stands out of its clutter
-_FAINT = 9.0  # below which a curvature is mostly noise
 _PROMINENT = 6.0  # which a knot on a filament seldom reaches, since the filament is clutter
 
 # Curvatures, over a point's.
@@ -41,6 +39,7 @@ _NARROW = 0.85  # the least across a pair
 _FITTED_PAIR = 0.74  # the same once the pair is fitted as one source, which overrates its flux
 _RIDGE = 0.15  # along a filament: two points that are so flat make two peaks
 _WIDEST = 0.7  # of a point under a PSF that is as much too narrow as can be corrected
+_SIZE_MARGIN = 2.0  # standard errors, by which a source must be wider than the PSF before that counts against it
 _CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relative excess of width
 
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
@@ -125,8 +124,9 @@ class Search:
         peaks = self.peaks.where(self._is_worth_a_fit(self.peaks) & is_wanted(self.peaks.places))
         cores = saturated_cores(self._views[0]) - self._views[0].centre
         # Points that are each other's clutter are told by their shape, if they are bright enough to show it.
-        is_plain = self.population.probability(peaks, self.population.prior(peaks.snr)) > _SURE_AMONG_KNOTS
-        is_clear = self._is_crowded() | (peaks.snr > _CLEAR) | (is_plain & (peaks.flux > _FAINT * peaks.noise))
+        probability = self.population.probability(peaks, self.population.prior(peaks.snr))
+        is_plain = self.population.admits(probability, peaks.flux / peaks.noise)
+        is_clear = self._is_crowded() | (peaks.snr > _CLEAR) | is_plain
         if not (self._field or len(cores) or is_clear.any()):
             return False
         field = self.field
@@ -158,11 +158,11 @@ class Search:
         self._filter_residual()
         rows, is_open = field.rows, ~field.rows["is_frozen"]
         peaks = self._finder.fitted(rows["place"], *field.flux_and_error())
-        flux_error = mean_flux(rows)[1]
+        flux, flux_error = mean_flux(rows)
         # The curvature is blind to a saturated core, and to light that the fit's background has taken from a galaxy.
         sizes, error = field.sizes()
         sizes = np.minimum(sizes, sizes.mean(axis=1, keepdims=True))  # clutter makes the largest unreliable
-        sizes -= 2 * (error * np.hypot(1, peaks.clutter / flux_error))[:, None]
+        sizes -= _SIZE_MARGIN * (error * np.hypot(1, peaks.clutter / flux_error))[:, None]
         limits = 1 - _CURVATURE_FOR_SIZE * sizes[:, -peaks.curvatures.shape[1] :]
         peaks = peaks._replace(curvatures=np.minimum(peaks.curvatures, limits))
         is_prominent = rows["contrast"] > _PROMINENT
@@ -173,7 +173,7 @@ class Search:
                 is_prominent, peaks.sharpest > _FITTED_PAIR, (peaks.sharpest > _NARROW) & self._is_crowded()
             ),
         }
-        judged["is_point"] = judged["probability"] > (_SURE_AMONG_POINTS if self._is_crowded() else _SURE_AMONG_KNOTS)
+        judged["is_point"] = self.population.admits(judged["probability"], flux / (flux_error * judged["doubt"]))
         for name, values in judged.items():
             rows[name][is_open] = values[is_open]
         if (is_clear := rows["is_pinned"] & (field.snr() > DETECTION)).any():

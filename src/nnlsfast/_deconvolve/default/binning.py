@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -180,4 +180,4 @@ def _binned(psf: NDArray[np.float64], widths: tuple[float, ...]) -> NDArray[np.f
     """What one coefficient of the spline adds to the bins."""
     taps = functools.reduce(np.multiply.outer, [_SPLINE if width > 1 else np.ones(1) for width in widths])
     padded = np.pad(resampled(psf, widths), [(n // 2, n // 2) for n in taps.shape])
-    return cast(NDArray[np.float64], check.psf(scipy.ndimage.convolve(padded, taps, mode="constant")))
+    return check.psf(scipy.ndimage.convolve(padded, taps, mode="constant"))
