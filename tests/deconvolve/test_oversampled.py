@@ -39,6 +39,7 @@ def test_bins_are_as_good_as_pixels(shape, psf, photons, sizes, monkeypatch):
     image, truth, blurred = observed(shape, psf, photons)
     result = nf.deconvolve(image, psf)
     assert sizes[0] > 1.9 and result.x.shape == shape and result.x.min() >= 0
+    assert result.x.dtype == result.residual.dtype == np.float32
     assert result.x.sum() == pytest.approx(truth.sum(), rel=0.01)
     assert result.chi2 == pytest.approx(1, abs=0.15)
     monkeypatch.setattr(Bins, "of", lambda *_: None)

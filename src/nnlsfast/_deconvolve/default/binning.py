@@ -149,9 +149,11 @@ class Bins:
             split = choose_split(binned.each(), [n // 2 for n in values.shape], shape, "free", HALO_ERROR)
         return binned._replace(split=split)
 
-    def settings(self, settings: ImageSettings) -> ImageSettings:
+    def settings(self, settings: ImageSettings, frame: Frame) -> ImageSettings:
         widths = np.divide(settings.widths(len(self._widths)), self._widths)
-        return dataclasses.replace(settings, resolution=tuple(widths.tolist()))
+        return dataclasses.replace(
+            settings, resolution=tuple(widths.tolist()), dtype=settings.precision(frame.data.dtype)
+        )
 
     def scene(self, x: Array, model: Model) -> Array:
         """On the pixels. Both pictures include the part of the `model`'s zero level that a result keeps."""

@@ -136,7 +136,7 @@ def _extended(
         return _fitted(models, taken, settings, last, show, excess)[0]
     first, binned, taken = models[0], list(map(bins.model, models)), list(map(bins.means, taken))
     result, freedom = _fitted(
-        binned, taken, bins.settings(settings), last, lambda x: show(bins.scene(x, first)), excess
+        binned, taken, bins.settings(settings, first.frame), last, lambda x: show(bins.scene(x, first)), excess
     )
     fit, host = bins.fit(cast(Fit, result._fit), models), dataclasses.replace(settings, device="cpu")
     return dataclasses.replace(
