@@ -18,11 +18,12 @@ def scmos(seed, shape=(16, 96, 96), peak=15, psf=VOLUME_PSF):
     rng = np.random.default_rng([33, seed])
     blurred, truth = problems.observe(peak * problems.cells(np.add(shape, psf.shape) - 1, count=5, seed=seed), psf)
     offset, rms = rng.normal(100, 3, shape[-2:]), rng.lognormal(np.log(2.5), 0.6, shape[-2:])
-    return np.rint(rng.normal(2 * rng.poisson(np.abs(blurred)) + offset, rms)), 2 * truth, offset, rms
+    counts = rng.poisson(np.abs(blurred).round(2))  # the draws must not depend on the rounding errors of an FFT
+    return np.rint(rng.normal(2 * counts + offset, rms)), 2 * truth, offset, rms
 
 
 @pytest.mark.filterwarnings("ignore:.*bad pixels")
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 1, 3])
 @pytest.mark.parametrize("peak", [15, 400])
 def test_each_further_map_helps_and_the_chi_square_is_one(seed, peak):
     image, truth, offset, rms = scmos(seed, peak=peak)

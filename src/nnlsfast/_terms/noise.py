@@ -119,11 +119,15 @@ def estimate_noise(
     read: Any = 0.0,
     subtracted: Any = 0.0,
     significance: float = LIKELY,
+    smooths_level: bool = False,
 ) -> Fitted:
     """The variance is `depth` times the sum of a line, whose slope is `gain` if that is known, and a factor on `read`.
 
     `subtracted` is light that was taken off the data, and has left its shot noise. With a `psf`, the axes before its
     own hold separate patches. Without one, the blur is taken to be slight. A slope of less `significance` is 0.
+
+    Under a map of read noise the quietest windows decide, and the noise of their level biases their variance upwards.
+    `smooths_level` prevents that, but changes the deviance.
     """
     psf = functools.reduce(np.multiply.outer, [np.array([1.0, 5, 9, 5, 1])] * data.ndim) if psf is None else psf
     axes = plane_axes(data.shape[-psf.ndim :], 4 * spacing + 1)
@@ -145,6 +149,7 @@ def estimate_noise(
     def in_windows(values: Any) -> Any:
         return filtered(values, DIFFERENCE**2, *where)[is_whole] if np.ndim(values) else values
 
+    level = filtered(data, [0.2] * 5, *where) if smooths_level else level
     level = level[is_whole] + in_windows(subtracted) / unit
     dark, typical, bright = np.quantile(level[:: level.size // SAMPLES | 1], [0.01, 0.5, 0.75]).tolist()
     kept = level > bright  # the slope rests on few bright windows, so none of those is left out

@@ -34,6 +34,7 @@ from nnlsfast._sources.search import Known
 from nnlsfast._terms.noise import Noise
 
 _UNBLURRED = 1e-3  # times the usual smoothing, where there is no blur: it only fills the ignored pixels
+_SLIGHT = 0.05  # of a typical pixel's variance: a smaller rise is not worth a map of weights
 _SAME_PSF = 0.03  # of its norm: a frame whose own sources show a PSF so near to its series' uses the series'
 
 
@@ -66,7 +67,7 @@ def _reaching_the_data(noise: Noise, frame: Frame) -> Noise:
     if (fall := float(deepest) - (OUTLIER / 2) ** 2 * noise.gain) <= 0:
         return noise
     lowered = noise._replace(origin=noise.origin - fall)
-    if DOMINANT * noise.gain * fall < noise.sigma**2:
+    if noise.gain * fall < _SLIGHT * noise.typical_variance(noise.origin + noise.sigma**2 / noise.gain):
         return lowered
     # The weights give the other pixels their variance back, as far as the line is to be trusted.
     level = scipy.ndimage.uniform_filter(np.nan_to_num(data, nan=np.nanmedian(data)), 3)

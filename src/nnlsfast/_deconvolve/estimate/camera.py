@@ -96,13 +96,14 @@ def _fitted(patches: Frame, known: Plan, spacing: int, gain: float | None = None
     if patches.read_noise is not None:
         variances = np.square(patches.read_noise, dtype=float)
         known = dataclasses.replace(known, read_noise=math.sqrt(variances.mean()))
-        best = fit(depth=depth, read=variances - variances.mean())
+        best = fit(depth=depth, read=variances - variances.mean(), smooths_level=True)
     else:
         best = fit(depth=depth)
         if known.weight and not known.weights_have_shot_noise:
-            other = fit(read=(depth - 1) / known.weight)
+            other = fit(read=(read := (depth - 1) / known.weight))
             if other.read_factor and other.deviance < best.deviance - _CLEARLY_BETTER:
-                best, known = other, dataclasses.replace(known, weights_are_read_noise=True)
+                best = fit(read=read, smooths_level=True)
+                known = dataclasses.replace(known, weights_are_read_noise=True)
     has_map = patches.read_noise is not None or known.weights_are_read_noise
     return dataclasses.replace(
         known,
