@@ -30,11 +30,11 @@ quick-benchmarks: .venv/dev
 regress: .venv/dev
 	$(BIN)/python asv_benchmarks/regress.py $(BASE)
 
-# Building compiles every kernel, so `newest` and `installs` share one wheel.
+# Building compiles every kernel, with no C compiler. It takes minutes, so `newest` and `installs` share one wheel.
 wheel: build/wheel/stamp
 build/wheel/stamp: pyproject.toml hatch_build.py $(shell git ls-files src 2> /dev/null) | $(BIN)/python
 	rm -rf build/wheel
-	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	CC=false CXX=false $(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir build/wheel .
 	touch $@
 
 newest: wheel

@@ -32,7 +32,7 @@ def sizes(monkeypatch):
 
 @pytest.mark.parametrize(
     ("shape", "psf"),
-    [((151, 170), PSF), ((900,), nf.psf.gaussian([9.0])), ((70, 40, 41), nf.psf.gaussian((4.5, 1.3, 1.3)))],
+    [((151, 170), PSF), ((70, 40, 41), nf.psf.gaussian((4.5, 1.3, 1.3)))],
 )
 @pytest.mark.parametrize("photons", [20, 5000])
 def test_bins_are_as_good_as_pixels(shape, psf, photons, sizes, monkeypatch):
@@ -58,6 +58,7 @@ def test_the_residual_is_that_of_the_result():
 
 def test_flips_and_tiles_share_the_bins():
     image, truth, _ = observed((201, 230))
+    image = image.astype(float)  # the steps amplify the rounding errors of float32
     whole = nf.deconvolve(image, PSF)
     flipped = nf.deconvolve(image[::-1, ::-1], PSF, plan=whole.plan).x[::-1, ::-1]
     error = np.linalg.norm(whole.x - truth)

@@ -201,8 +201,9 @@ def test_command_line(tmp_path, monkeypatch, rng, capsys):
         nf.psf.grid(widening().psfs[:, 0], (None, [0, 50, 300]))
     )
     assert main(["psf", "measure", "image.npy", "--grid", "2", "2", "-o", "measured.fits"]) == 0
-    assert restored("measured.fits --grid 2,2") == expected(nf.psf.measure(image, grid=2))
-    assert restored("--psf measure --grid 2,2") == expected(nf.psf.measure(image, grid=2))
+    measured = nf.psf.measure(image, grid=2)
+    assert restored("measured.fits --grid 2,2") == expected(nf.psf.grid(measured.psfs.astype(np.float32)))  # as stored
+    assert restored("--psf measure --grid 2,2") == expected(measured)
     assert main(["deconvolve", "image.npy", "grid.npy", "-o", "other.npy"]) == 1 and "--grid" in capsys.readouterr().err
     np.save("image.npy", rng.poisson(50, (9, 20, 20)))
     restored("--aperture 1.3 --wavelength 520 --voxel-size 300 90 90 --sample-index 1.33 --grid 3")

@@ -184,6 +184,6 @@ def brightest(rows: Array, is_point: Array, count: int) -> Array:
     if len(best) <= count:
         return best
     sizes, errors = np.einsum("nvaa->nva", rows["size"][best]), rows["size_error"][best]
-    deviations = np.abs((sizes - np.median(sizes, axis=0)).mean(axis=(1, 2)))
-    is_odd = deviations > np.median(deviations) + errors.mean(axis=(1, 2))
+    excess = (sizes - np.median(sizes, axis=0)).mean(axis=(1, 2))
+    is_odd = excess > LIKELY * np.maximum(np.median(np.abs(excess)), errors.mean(axis=(1, 2)))
     return best[np.argsort(is_odd, kind="stable")[:count]]

@@ -33,6 +33,7 @@ _CUTOFF = 0.01  # of the transfer function, where its band is taken to end
 _BAND = 0.25  # cycles for each bin: the most that the band may reach, since a restoration goes beyond it
 _LEAST_SIGMA = 1.9  # of the PSF's core, in bins: a Gaussian with that band has it
 _LEAST_BINS = 32  # along an axis: fewer cost nothing, and most of them would lie near its ends
+_LEAST_LINES = 16  # along that axis: for fewer, its matrices would take more memory than the bins save
 _LEAST_KEPT = 0.9  # of the pixels' weight: a bin has none if one of its pixels has none
 _SPLINE = np.array([1, 6, 1]) / 8  # the quadratic B-spline at its knots
 _CORRECTIONS = 3  # of a spline's coefficients, each of which leaves a tenth of the error in the band
@@ -100,6 +101,7 @@ class Bins:
         frame = models[0].frame
         widest = np.min([_widest_bins(psf) for one in models for psf in one.frame.psf.each()], axis=0)
         widest = np.minimum(widest, np.floor_divide(frame.whole, _LEAST_BINS)).clip(1)
+        widest[np.multiply(frame.shape, _LEAST_LINES) > frame.data.size] = 1
         if widest.max() == 1 or settings.boundary != "free" or np.less(frame.shape, 2 * widest - 1).any():
             return None
         bins, weights = cls(frame, widest.tolist()), [one.noise.weights for one in models]
