@@ -93,6 +93,14 @@ def test_turning_or_scaling_a_frame_turns_or_scales_its_result(change):
     assert relative_error(deconvolve(change(IMAGE), PSF).x, change(deconvolve(IMAGE, PSF).x)) < 0.01
 
 
+@pytest.mark.parametrize("shape", [(301, 300), (250, 391), (90, 90)])
+@pytest.mark.parametrize("move", [np.transpose, np.flipud, np.fliplr])
+def test_a_turned_frame_has_the_same_noise(shape, move):
+    image = camera(shape)[0]
+    first, second = estimate(image, PSF), estimate(move(image), PSF)
+    assert (second.sigma, second.electrons_per_count) == pytest.approx((first.sigma, first.electrons_per_count), 1e-9)
+
+
 def test_a_peak_that_several_patches_hold_is_no_saturation(rng):
     image = rng.normal(size=(200, 200))
     image[170:190, 170:190] += 900 * nf.psf.gaussian(2.0, 20)

@@ -118,6 +118,14 @@ def test_the_command_gives_nanometres_and_a_report(rng, tmp_path, monkeypatch, c
     assert (tmp_path / "psf.tif.report.png").stat().st_size > 2e4
 
 
+def test_a_stack_that_was_taken_for_a_series_is_refused_with_a_remedy(rng, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("beads.tif", beads(rng))
+    command = ["deconvolve", "beads.tif", "--psf", "measure", "-o", "out.tif"]
+    assert main(command) == 1 and "pass --axes ZYX" in capsys.readouterr().err
+    assert main([*command, "--axes", "ZYX"]) == 0
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*bad pixels")
 def test_light_curves_of_undersampled_stars_that_trail(shared):

@@ -89,6 +89,15 @@ def test_flips_and_tiles_list_the_same_sources(field, tmp_path):
             assert distances(places_of(one[one["snr"] > 7]), another).max() < 0.3
 
 
+@pytest.mark.slow
+def test_a_transposed_globular_cluster_lists_the_same_stars(shared):
+    image = fits.getdata(shared / "data/astronomy/m13.fits")
+    psf = nf.psf.measure(image)
+    table, turned = listed(image, psf), listed(image.T, psf.T)
+    clear = places_of(table[table["snr"] > 10])
+    assert len(clear) > 600 and distances(clear[:, ::-1], turned).max() < 0.5
+
+
 def test_small_galaxies_are_not_divided_into_pairs(shared):
     case = np.load(shared / "cases/photometry/mostly_galaxies.npz")
     table = listed(case["image"], case["truth"])
@@ -116,12 +125,19 @@ def test_spots_in_a_skewed_stack_stay_single(shear, rng):
     assert table["flux"] == pytest.approx(2e3 * psf.sum(), rel=0.02)
 
 
-@pytest.mark.parametrize(("scatter", "share"), [(3.5, 0), (8, 0.7)])
+@pytest.mark.parametrize(("scatter", "share"), [(3.5, 0), (5, 0), (8, 0.7)])
 def test_tight_clusters_give_no_warning_and_no_false_source(scatter, share, rng):
     centres = np.array([[40, 40], [40, 160], [100, 100], [160, 40], [160, 160]])
     field = fields.field(np.repeat(centres, 15, 0) + rng.normal(0, scatter, (75, 2)), rng.uniform(40, 80, 75), 200, 0)
     table = nf.deconvolve(field.image, PSF).sources
     assert len(table) >= share * 75 and (spatial.cKDTree(field.places).query(places_of(table))[0] < 2).all()
+
+
+def test_the_stars_of_tight_clusters_are_listed_if_there_is_no_extended_light(rng):
+    centres = np.array([[40, 40], [40, 160], [100, 100], [160, 40], [160, 160]])
+    field = fields.field(np.repeat(centres, 15, 0) + rng.normal(0, 5, (75, 2)), rng.uniform(40, 80, 75), 200, 0)
+    table = listed(field.image, sources="only")
+    assert np.count_nonzero(distances(field.places, table) < 1) >= 40
 
 
 def test_a_few_stars_of_another_shape_do_not_narrow_the_psf(rng):

@@ -191,7 +191,9 @@ def _measured(given: _arrange.Arranged, path: Path, cells: list[int] | None) -> 
                 image[(*window, *whole(image.shape[outer:]))][(0,) * outer], grid=cells, full_output=True
             )
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
+            may_be_stack = given.axes.endswith("QYX") and image.shape[-3] > 1
+            remedy = ". Only its first plane was used: if its planes are a stack, pass --axes ZYX" * may_be_stack
+            raise ValueError(f"{path}: {error}{remedy}") from error
         psfs.append(values)
         notes.append(f"{values if cells else f'a PSF of shape {values.shape}'} is measured {in_numbers(found)}")
     return dataclasses.replace(given, psf=psfs if len(psfs) > 1 else psfs[0], notes=notes)

@@ -43,6 +43,7 @@ class Shared(NamedTuple):
     sky_excess: float | None = None
     refinement: Refinement | None = None  # of the PSF, from the point sources
     population: Population | None = None  # of its peaks
+    are_points: bool = False  # whether its sources plainly share one size
     psf_error: float = 0.0
     nit: int | None = None  # None to run each tile to its own stop
     failure: str | None = None  # why the pilot did not succeed

@@ -97,16 +97,20 @@ def table_of(field: SourceList, unit: float, axes: int) -> Array:
     return table
 
 
-def resolved_widths(field: SourceList, is_source: Array) -> Array:
+def are_plainly_points(rows: Array) -> bool:
+    """Whether these sources share one size, which is known precisely."""
+    return bool(len(rows) and show_the_psf(rows) and np.sum(rows["size_error"] ** -2.0) > _PLAIN**-2)
+
+
+def resolved_widths(field: SourceList, is_source: Array, are_points: bool) -> Array:
     """The FWHM that each source itself has along each axis, if the PSF as it was given is right; or 0 for a point.
 
-    Unless the sources plainly share one size, each may be as much wider as its error or their scatter allows.
+    Unless the sources plainly `are_points`, each may be as much wider as its error or their scatter allows.
     """
     sizes, errors = np.einsum("nvaa->nva", field.rows["size"]), field.rows["size_error"]
     excess = np.where(sizes > LIKELY * errors, sizes, 0)
-    sources = field.rows[is_source]
-    if len(sources) and not (show_the_psf(sources) and np.sum(sources["size_error"] ** -2.0) > _PLAIN**-2):
-        excess = excess + np.hypot(errors, 2 * size_scatter(sources))
+    if not are_points:
+        excess = excess + np.hypot(errors, 2 * size_scatter(field.rows[is_source]))
     widths = np.array([view.stamps.refinement.widening(view.psf)[field.axes] for view in field.views])
     widths = widths * (1 + np.minimum(excess, _MAX_EXCESS))
     out, sigmas = np.zeros((len(sizes), 3)), np.array([view.sigmas[field.axes] for view in field.views])

@@ -141,14 +141,19 @@ def _normal_equations(task: int, thread: int, job: Any) -> None:
         own, n = n, n + 1 + slopes
     pairs = d * (d + 1) // 2
     for a in range(d):
-        offsets, plane, shift = work[0], columns[1 + a], np.float32(place[axes[a]] - centre[axes[a]])
+        offsets, plane, shift = work[a], columns[1 + a], np.float32(place[axes[a]] - centre[axes[a]])
         for i in range(size):
             offsets[i] = grid[a, i] - shift
             plane[i] = offsets[i] * roots[i]
         for b in range(a + 1):
-            stretched, slope, value, is_square = columns[n], columns[own + 1 + b], columns[own], np.float32(a == b)
+            # A shear of one axis alone would also rotate the PSF, so each of the two axes takes half.
+            stretched, value, is_square = columns[n], columns[own], np.float32(a == b)
+            other, slope, other_slope = work[b], columns[own + 1 + a], columns[own + 1 + b]
+            ratio = sigmas[axes[a]] / sigmas[axes[b]]
+            share, other_share = np.float32(ratio / 2), np.float32(1 / ratio / 2)
             for i in range(size):
-                stretched[i] = offsets[i] * slope[i] - is_square * value[i]
+                stretched[i] = share * other[i] * slope[i] + other_share * offsets[i] * other_slope[i]
+                stretched[i] -= is_square * value[i]
             _multiply(columns[n + pairs], offsets, columns[1 + b], size)
             n += 1
     for i in range(size):

@@ -17,6 +17,7 @@ from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
+PROMINENT = 6.0  # the `snr` that a peak seldom has on a filament or in a tight cluster, since those are its clutter
 _PEAKS_IN_A_TASK = 256
 _BORDER = 2.0  # in the PSF's sigma: nearer to the border, the curvature across it is that of a mirror image
 _THINNEST = 4.0  # in the PSF's sigma

@@ -92,7 +92,7 @@ def _fit_size(size: Any, error: Any, system: Any, flux: float, sigmas: Any) -> N
     total, k = max(flux + system[0, last], 1e-30), 1 + d
     for a in range(d):
         for b in range(a + 1):
-            size[a, b] = size[b, a] = system[k, last] / total * (1.0 if a == b else sigmas[a] / sigmas[b] / 2)
+            size[a, b] = size[b, a] = system[k, last] / total * (1.0 if a == b else 0.5)
             k += 1
         error[a] = math.sqrt(-system[k - 1, k - 1]) / total
 

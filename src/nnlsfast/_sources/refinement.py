@@ -12,6 +12,7 @@ from nnlsfast._constants import DETECTION, EXTENDED, GOOD_FIT, LIKELY, MAX_WIDTH
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import stack
 from nnlsfast._sources.field import SourceList, mean_flux
+from nnlsfast._sources.finder import PROMINENT
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
@@ -175,11 +176,11 @@ def psf_scatter(field: SourceList, is_point: Array) -> float:
 
 
 def brightest(rows: Array, is_point: Array, count: int) -> Array:
-    """The indices of the points that show the PSF best.
+    """The indices of the points that show the PSF best. Those in a cluster would show their neighbours instead.
 
     A detector near the top of its range makes the very brightest too wide, so those of the usual size come first.
     """
-    ratios = np.divide(*mean_flux(rows)) * is_point
+    ratios = np.divide(*mean_flux(rows)) * (is_point & (rows["contrast"] > PROMINENT))
     best = np.argsort(-ratios)[: np.count_nonzero(ratios > _BRIGHT)]
     if len(best) <= count:
         return best

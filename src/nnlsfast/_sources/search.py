@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION, GOOD_FIT, LIKELY
+from nnlsfast._constants import DETECTION, EXTENDED, GOOD_FIT, LIKELY
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import refinement
 from nnlsfast._sources.admission import Population
 from nnlsfast._sources.field import MIN_SEPARATION, SourceList, mean_flux
-from nnlsfast._sources.finder import Finder, Peaks, saturated_cores
+from nnlsfast._sources.finder import PROMINENT, Finder, Peaks, saturated_cores
 from nnlsfast._sources.shot_noise import refine_gains
 from nnlsfast._sources.view import View
 
@@ -30,13 +30,10 @@ _CLOSE = 1.2  # in the same unit: an error in the PSF can imitate a pair that is
 _WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2
 _EVEN = 0.5  # the prior for the halves of a pair, which the frame's share of single points says nothing about
 
-# Signal-to-noise ratios, in which the noise includes the clutter.
-_CLEAR = 4.0  # from which a peak stands out of its clutter
-_PROMINENT = 6.0  # which a knot on a filament seldom reaches, since the filament is clutter
+_CLEAR = 4.0  # the ratio to its noise and clutter together, from which a peak stands out
 
 # Curvatures, over a point's.
 _NARROW = 0.85  # the least across a pair
-_FITTED_PAIR = 0.74  # the same once the pair is fitted as one source, which overrates its flux
 _RIDGE = 0.15  # along a filament: two points that are so flat make two peaks
 _WIDEST = 0.7  # of a point under a PSF that is as much too narrow as can be corrected
 _SIZE_MARGIN = 2.0  # standard errors, by which a source must be wider than the PSF before that counts against it
@@ -51,6 +48,7 @@ class Known(NamedTuple):
 
     refinement: Refinement | None = None
     population: Population | None = None
+    are_points: bool = False  # whether the sources plainly share one size
 
 
 UNKNOWN = Known()
@@ -64,7 +62,7 @@ class Search:
 
     def __init__(self, views: Sequence[View], radius: Array, known: Known = UNKNOWN, takes_all: bool = False) -> None:
         self._views, self._radius, self._takes_all = views, radius, takes_all
-        self._known, self._given_population = known
+        self._known, self._given_population = known.refinement, known.population
         self._finder = Finder(views, np.flatnonzero(radius))
         self.peaks = self._finder.peaks(SOUGHT)
         self._census([self._known or Refinement()])
@@ -165,13 +163,11 @@ class Search:
         sizes -= _SIZE_MARGIN * (error * np.hypot(1, peaks.clutter / flux_error))[:, None]
         limits = 1 - _CURVATURE_FOR_SIZE * sizes[:, -peaks.curvatures.shape[1] :]
         peaks = peaks._replace(curvatures=np.minimum(peaks.curvatures, limits))
-        is_prominent = rows["contrast"] > _PROMINENT
+        is_thin = sizes[:, -1] < EXTENDED  # a pair is as narrow as a point across itself
         judged = {
             "doubt": np.sqrt(peaks.noise**2 + peaks.clutter**2) / flux_error,
             "probability": np.maximum(self.population.probability(peaks, self._priors()), self._takes_all),
-            "may_be_pair": np.where(
-                is_prominent, peaks.sharpest > _FITTED_PAIR, (peaks.sharpest > _NARROW) & self._is_crowded()
-            ),
+            "may_be_pair": is_thin & ((rows["contrast"] > PROMINENT) | self._is_crowded()),
         }
         judged["is_point"] = self.population.admits(judged["probability"], flux / (flux_error * judged["doubt"]))
         for name, values in judged.items():
@@ -193,7 +189,7 @@ class Search:
     def _is_worth_a_fit(self, peaks: Peaks) -> Array:
         is_likely = self.population.chance(peaks) > _WORTH_A_FIT
         may_be_pair = (peaks.sharpest > _NARROW) & (peaks.flattest > _RIDGE)
-        is_likely |= (peaks.snr > _PROMINENT) & (may_be_pair | (peaks.flattest > _WIDEST))
+        is_likely |= (peaks.snr > PROMINENT) & (may_be_pair | (peaks.flattest > _WIDEST))
         is_likely |= self._is_crowded() & (peaks.sharpest > _NARROW)
         return is_likely | self._takes_all
 
@@ -231,12 +227,14 @@ class Search:
         rows["is_trial"] &= field.neighbours(rows["place"], field.window)[:, 1] < len(rows)
         # An error in the PSF can imitate so close a pair, whatever the frame.
         nearest = field.neighbours(rows["place"], _CLOSE)[:, 1]
-        is_tried = rows["is_trial"] | (np.append(flux, 0)[nearest] > flux)
+        is_tried = rows["is_trial"] | (np.append(flux * ~rows["is_trial"], 0)[nearest] > flux)
         usual = np.clip(np.median(rows["chi2"], axis=0), 1, GOOD_FIT) if len(rows) else 1.0
         misfit = ((rows["chi2"] - usual) * rows["pixels"] - LIKELY * np.sqrt(2 * rows["pixels"])).sum(axis=1)
         is_half = is_tried & (flux > DETECTION * error) & (misfit < _LEFT * np.square(flux / error))
         prior = self.population.prior(rows["contrast"])
         is_paired = field.distance(rows["place"], rows["place"][is_half]) < _APART
+        # A trial that has merged with the source beside it now stands for that source.
+        is_tried &= field.distance(rows["place"], rows["place"][~rows["is_trial"]]) < _APART
         return np.where(is_tried & ~is_half, 0, np.maximum(prior, _EVEN * is_paired))
 
     def _remove_knots(self) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._constants import DETECTION, LIKELY
 from nnlsfast._sources.field import SourceList, mean_flux
-from nnlsfast._sources.stamps import around
+from nnlsfast._sources.stamps import boxes, pixels_of
 from nnlsfast._sources.view import View
 from nnlsfast._terms.noise import DIFFERENCE, estimate_noise, filtered, fit_line, plane_axes
 
@@ -50,10 +50,8 @@ def _gain(view: View, places: Array, reach: Array) -> float:
     spacing = _spacing(view.correlation, view.psf.values.ndim)
     if not (axes := plane_axes((2 * reach + 1).tolist(), 4 * spacing + 1)):
         return view.gain
-    data, light, weights = (
-        np.array([around(values, place, reach) for place in places], float)
-        for values in (view.data, view.light, view.maps()[0])
-    )
+    frames, pixels = (view.data, view.light, view.maps()[0]), np.transpose(pixels_of(places, view.shape))
+    data, light, weights = np.stack([boxes(frames, pixel, reach) for pixel in pixels], axis=1)
     square = np.square(filtered(data - light, DIFFERENCE, axes, spacing, 1))
     light, weights = (filtered(values, DIFFERENCE**2, axes, spacing, 1) for values in (np.maximum(light, 0), weights))
     if (is_whole := np.isfinite(square)).sum() < _MIN_WINDOWS:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._sources.stamps import boxes
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
@@ -84,7 +85,7 @@ def residuals(
     # A change is added to the PSF before that is normalised.
     for place, flux in zip(places, fluxes / view.stamps.total, strict=True):
         nearest = np.floor(place + 0.5).astype(int)
-        data, light, weights, base = _boxes(frames, nearest, margin)
+        data, light, weights, base = boxes(frames, nearest, margin)
         values = data - light
         if (is_sky := is_outer & ~np.isnan(values)).sum() < _SKY_PIXELS * len(terms):
             continue
@@ -121,16 +122,6 @@ def _robust_fit(terms: Array, values: Array) -> tuple[Array, float]:
 def _median(values: Array) -> float:
     """The upper one, in a fifth of the time that NumPy takes for so few values."""
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
-
-
-def _boxes(frames: Sequence[Array], pixel: Array, reach: Array) -> Array:
-    """One of each frame, which is NaN beyond it."""
-    low, high = np.maximum(pixel - reach, 0), np.minimum(pixel + reach + 1, frames[0].shape)
-    window, inner = tuple(map(slice, low, high)), tuple(map(slice, low - pixel + reach, high - pixel + reach))
-    boxes = np.full((len(frames), *(2 * reach + 1)), np.nan)
-    for box, values in zip(boxes, frames, strict=True):
-        box[inner] = values[window]
-    return boxes
 
 
 def _gridded(values: Array, axis: int, offset: float, step: int) -> Array:

@@ -5,6 +5,7 @@ Kernels see every frame as three axes, of which the leading ones may have length
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -221,10 +222,14 @@ class Stamps:
         return Blur(wings, self._shape[-wings.ndim :], boundary="zero") if wings.sum() > NOISELESS else None
 
 
-def around(values: Array, place: Array, reach: Array) -> Array:
-    """A box of them, which repeats the frame's border."""
-    axes = zip(np.rint(place).astype(int), reach, values.shape, strict=True)
-    return values[np.ix_(*(np.arange(at - k, at + k + 1).clip(0, n - 1) for at, k, n in axes))]
+def boxes(frames: Sequence[Array], pixel: Array, reach: Array) -> Array:
+    """One of each frame around a pixel, which is NaN beyond the frame."""
+    low, high = np.maximum(pixel - reach, 0), np.minimum(pixel + reach + 1, frames[0].shape)
+    window, inner = tuple(map(slice, low, high)), tuple(map(slice, low - pixel + reach, high - pixel + reach))
+    each = np.full((len(frames), *(2 * reach + 1)), np.nan)
+    for box, values in zip(each, frames, strict=True):
+        box[inner] = values[window]
+    return each
 
 
 def pixels_of(places: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:

@@ -46,6 +46,7 @@ class Recipe:
             levels=fields["levels"] and Levels(*fields["levels"]),
             refinement=Refinement.from_lists(*lists) if lists[0] else None,
             population=Population(*fields["population"]) if fields.get("population") else None,
+            are_points=fields.get("are_points", False),
             **{name: fields[name] for name in ("sky_excess", "psf_error", "nit", "failure")},
         )
         return cls(Plan.from_json(json.dumps(fields["plan"])), shared, fields.get("old"))

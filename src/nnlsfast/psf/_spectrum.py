@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._util.symmetry import even_starts
 from nnlsfast._util.windows import Window
 
 Array = NDArray[Any]
@@ -32,14 +33,9 @@ def window_shape(shape: Sequence[int], sigmas: Any) -> tuple[int, ...]:
 
 def busiest(images: Sequence[Array], shape: Sequence[int], most: int, overlap: int) -> list[tuple[int, Window]]:
     """The windows that vary most, up to `most` pixels, each with its image's number. Neighbours `overlap` times."""
-    found, thinned = [], tuple(slice(None, None, -(-k // _WINDOW)) for k in shape)
+    found, thinned = [], np.ix_(*(even_starts(k, 1, min(_WINDOW / k, 1)) for k in shape))
     for number, image in enumerate(images):
-        counts = (1 + math.ceil(overlap * (n - k) / k) for n, k in zip(image.shape, shape, strict=True))
-        starts = (
-            np.linspace(0, n - k, count).round().astype(int)
-            for n, k, count in zip(image.shape, shape, counts, strict=True)
-        )
-        for corner in itertools.product(*starts):
+        for corner in itertools.product(*(even_starts(n, k, overlap) for n, k in zip(image.shape, shape, strict=True))):
             window = tuple(slice(int(start), int(start) + k) for start, k in zip(corner, shape, strict=True))
             values = image[window][thinned].astype(float)
             if (values := values[~np.isnan(values)]).size:

@@ -48,6 +48,7 @@ class Found(NamedTuple):
     refinements: list[Refinement]  # of each view's PSF
     population: Population
     show_the_psf: bool
+    are_points: bool  # whether they are drawn as points, since they plainly share one size
     psf_error: float
     light: Array  # their image in each view
 
@@ -106,7 +107,10 @@ def find(
         ids = np.arange(len(table))
     table["id"] = ids[:, None]
     is_kept = search.field.admitted(threshold) | search.field.rows["is_given"]
-    return _subtracted(models, search, is_kept, table.ravel(), unit) if len(table) or is_kept.any() else None
+    if not (len(table) or is_kept.any()):
+        return None
+    are_points = known.are_points or catalogue.are_plainly_points(search.field.rows[is_kept])
+    return _subtracted(models, search, is_kept, table.ravel(), unit, are_points)
 
 
 def _view(model: Model, unit: float, threads: int) -> View:
@@ -133,13 +137,15 @@ def _admitted(field: SourceList, is_admitted: Array, unit: float, shape: tuple[i
     return _table(field, unit, shape)[is_admitted & _is_in_frame(field, shape)]
 
 
-def _subtracted(models: Sequence[Model], search: Search, is_kept: Array, table: Array, unit: float) -> Found:
+def _subtracted(
+    models: Sequence[Model], search: Search, is_kept: Array, table: Array, unit: float, are_points: bool
+) -> Found:
     """The candidates that are not kept have modelled the light around the others, so those are not fitted again."""
     shape, field, rows = models[0].frame.shape, search.field, search.field.rows
-    are_points = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
+    show_the_psf = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
     first = _table(field, unit, shape)[:, 0]
     is_drawn = is_kept & _is_in_frame(field, shape) & (first["flux"] > 0)
-    widths = catalogue.resolved_widths(field, is_kept)[is_drawn, -len(shape) :]
+    widths = catalogue.resolved_widths(field, is_kept, are_points)[is_drawn, -len(shape) :]
     points = Points(catalogue.places_of(first[is_drawn]), first["flux"][is_drawn], widths)
     rows["flux"][catalogue.is_unseen(field)] = 0
     field.remove(~is_kept)
@@ -151,7 +157,8 @@ def _subtracted(models: Sequence[Model], search: Search, is_kept: Array, table: 
         [without_sources(model, field, k, unit) for k, model in enumerate(models)],
         [view.stamps.refinement for view in field.views],
         search.population,
+        show_the_psf,
         are_points,
-        field.psf_error if are_points or is_kept.sum() < MIN_STARS else 0.0,  # objects of many sizes share no residual
+        field.psf_error if show_the_psf or is_kept.sum() < MIN_STARS else 0.0,  # objects of many sizes share none
         light if len(light) > 1 else light[0],
     )

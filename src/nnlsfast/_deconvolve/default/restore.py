@@ -81,7 +81,8 @@ def restore(
 ) -> Result:
     first, shape = models[0], models[0].frame.shape
     known = shared.refinement if settings.correct_psf else Refinement()
-    found = points.find(models, settings.sources, settings.workers, Known(known, shared.population), settings.threshold)
+    of_the_whole = Known(known, shared.population, shared.are_points)
+    found = points.find(models, settings.sources, settings.workers, of_the_whole, settings.threshold)
     each = [_agreed(one.frame.psf, found.refinements[k] if found else known) for k, one in enumerate(models)]
     models = [_with_psf(one, own) for one, own in zip(found.models if found else models, each, strict=True)]
 
@@ -173,9 +174,14 @@ def _counted(models: Sequence[Model], origin: float | None) -> list[Model]:
 
 
 def pilot(whole: Model, settings: ImageSettings, least: float) -> Shared:
-    """Tiles share the PSF's refinement and the population of peaks, unless the pilot sees too few sources."""
+    """Tiles share what the sources show of the PSF and of themselves, unless the pilot sees too few."""
     wanted = "auto" if settings.has_places else settings.sources
     found = points.find([whole], wanted, settings.workers, Known(None if settings.correct_psf else Refinement()))
     if not found or len(found.table) < MIN_STARS:
         return UNSHARED
-    return Shared(refinement=found.refinements[0], population=found.population, psf_error=found.psf_error)
+    return Shared(
+        refinement=found.refinements[0],
+        population=found.population,
+        are_points=found.are_points,
+        psf_error=found.psf_error,
+    )

@@ -13,6 +13,7 @@ from nnlsfast._deconvolve.model import build_model
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._plan import Plan
 from nnlsfast._sources.shot_noise import gain_without
+from nnlsfast._util.symmetry import standard_orientation
 from nnlsfast.psf._estimate import bounded
 from nnlsfast.psf._spectrum import busiest
 
@@ -32,7 +33,8 @@ def without_stars(pieces: Sequence[Frame], plan: Plan, camera: Camera, workers: 
     if not (found := points.find([model], "auto", workers)) or len(found.table) < MIN_STARS:
         return plan
     data, weights = model.frame.light(), np.broadcast_to(model.noise.weights, frame.shape)
-    gain = gain_without(data, found.light, weights, frame.psf.values, plan.correlation)
+    turned = standard_orientation(data, data.ndim)
+    gain = gain_without(turned(data), turned(found.light), turned(weights), turned(frame.psf.values), plan.correlation)
     if not 0 < gain < _LOWER * model.noise.gain:
         return plan
     # The sky keeps its variance, since the stars that are too faint to be fitted are as good as noise.

@@ -18,6 +18,7 @@ from nnlsfast._deconvolve.estimate.sky import planned_sky
 from nnlsfast._deconvolve.estimate.slices import with_even_slices
 from nnlsfast._deconvolve.frames import MAPS, Frame
 from nnlsfast._plan import Plan
+from nnlsfast._util.symmetry import standard_orientation
 
 
 def inspected(frame: Frame, workers: int | None) -> Frame:
@@ -30,8 +31,11 @@ def make_plan(patches: Sequence[Patch], shape: tuple[int, ...], camera: Camera) 
     """Measure the noise and the sky on patches from frames of that `shape`, which are already inspected."""
     frames = [patch.frame for patch in patches]
     stack, is_asked = _stacked(frames), frames[0].background is None
-    ratio = correlation(np.array([patch.deep.light() for patch in patches]), stack.psf.values)
-    plan = measure_noise(stack, _is_first(frames), ratio, shape, camera)
+    turned = standard_orientation(stack.light(), len(shape))
+    psf = stack.psf._replace(values=turned(stack.psf.values))
+    standard = dataclasses.replace(stack, psf=psf, **{name: turned(getattr(stack, name)) for name in MAPS})
+    ratio = correlation(turned(np.array([patch.deep.light() for patch in patches])), psf.values)
+    plan = measure_noise(standard, turned(_is_first(frames)), ratio, shape, camera)
     light = np.where(stack.data == plan.saturation, np.nan, stack.light().astype(float) - (plan.background or 0.0))
     sky = planned_sky(light, [one.corner for one in frames], plan.sigma * math.sqrt(plan.correlation), is_asked)
     slices = min(frames, key=lambda one: (one.index, one.corner)).slices
@@ -49,7 +53,7 @@ def _stacked(frames: Sequence[Frame]) -> Frame:
 
 
 def _is_first(frames: Sequence[Frame]) -> Any:
-    """Mark each pixel in only one patch. Patches overlap at a frame's end, and repeats would look like saturation."""
+    """Mark each pixel in only one patch. Patches overlap, and repeats would look like saturation."""
     marks = np.ones((len(frames), *frames[0].shape), bool)
     for (_, earlier), (k, later) in itertools.combinations(enumerate(frames), 2):
         if earlier.index == later.index:

@@ -11,24 +11,31 @@ import numpy as np
 from nnlsfast._constants import FRAMES, PATCH, PATCHES
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._terms.noise import DIFFERENCE, plane_axes
+from nnlsfast._util.symmetry import even_starts, standard_orientation
 
 
 class Patch(NamedTuple):
     """A piece of a frame, with the scores by which it is chosen."""
 
     frame: Frame
-    chance: bytes  # a hash of its position, which gives a repeatable random order
+    chance: bytes  # a hash of its place, which gives a repeatable random order
     peak: float
     darkness: float
     deep: Frame  # the piece with a plane on each side, which shows what the planes share
 
 
 def patch_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Within a plane. A small frame counts whole, since overlapping patches would count pixels twice."""
+    """Within a plane. A small frame counts whole."""
     if math.prod(shape) <= PATCHES * PATCH**2 // 2:
         return shape
     axes = plane_axes(shape, len(DIFFERENCE))
-    return tuple(min(n, PATCH ** (3 - len(axes))) if k in axes else 1 for k, n in enumerate(shape, -len(shape)))
+    return tuple(_side(n, PATCH ** (3 - len(axes))) if k in axes else 1 for k, n in enumerate(shape, -len(shape)))
+
+
+def _side(length: int, most: int) -> int:
+    """Of patches that hardly overlap. An odd number of them needs one in the very middle."""
+    side = math.ceil(length / (count := math.ceil(length / most)))
+    return side + count % 2 * (length - side) % 2
 
 
 def spread_over(frames: Sequence[Any]) -> list[Any]:
@@ -37,7 +44,7 @@ def spread_over(frames: Sequence[Any]) -> list[Any]:
 
 
 def sample(frame: Frame, patch: tuple[int, ...], count: int = PATCHES) -> list[Patch]:
-    starts = [np.minimum(np.arange(0, n, k), n - k) for n, k in zip(frame.shape, patch, strict=True)]
+    starts = [even_starts(n, k) for n, k in zip(frame.shape, patch, strict=True)]
     peaks = lows = frame.with_nan()
     for axis, (own, k) in enumerate(zip(starts, patch, strict=True)):
         if k > 1:
@@ -45,12 +52,12 @@ def sample(frame: Frame, patch: tuple[int, ...], count: int = PATCHES) -> list[P
                 np.stack([extreme.reduce(values[(*[slice(None)] * axis, slice(n, n + k))], axis) for n in own], axis)
                 for extreme, values in ((np.fmax, peaks), (np.fmin, lows))
             )
-    found = []
-    for corner, peak, low in zip(
-        itertools.product(*(own.tolist() for own in starts)), peaks.flat, lows.flat, strict=True
-    ):
-        place = frame.index, tuple(start + k for start, k in zip(frame.corner, corner, strict=True))
-        found += [(corner, hashlib.sha256(repr(place).encode()).digest(), float(peak), -float(low))] * bool(peak >= low)
+    numbers = standard_orientation(peaks, peaks.ndim)(np.arange(peaks.size).reshape(peaks.shape))
+    corners, found = list(itertools.product(*(own.tolist() for own in starts))), []
+    for rank, k in enumerate(numbers.flat):
+        if peaks.flat[k] >= lows.flat[k]:
+            chance = hashlib.sha256(repr((frame.index, frame.corner, rank)).encode()).digest()
+            found.append((corners[k], chance, float(peaks.flat[k]), -float(lows.flat[k])))
     windows = ((tuple(map(slice, corner, np.add(corner, patch))), scores) for corner, *scores in chosen(found, count))
     return [_patch(frame, window, scores) for window, scores in windows]
 
