@@ -63,4 +63,5 @@ MISMATCH = 0.3  # of the PSF's width: views that differ as much as a shift of th
 # The PSF.
 MIN_POSITIVE = 0.1  # its sum over its absolute sum; noise in wide, empty wings lowers it
 NOTICEABLE_SHIFT = 0.45  # pixels
+RANK_ERROR = 0.001  # of the PSF's light, from lowering its rank: three times that can move a bright result by 1%
 HALO_ERROR = 0.003  # of a blurred scene's contrast, from the halo's coarse grid: below the noise of 100,000 photons

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._backend import padded_fft, region, vectors
-from nnlsfast._backend.cpu import backend, banded, fft_passes, program
+from nnlsfast._backend.cpu import backend, banded, fft_passes, low_rank, program
 from nnlsfast._backend.kernel import Kernel
 from nnlsfast._deconvolve import picture, restore, richardson_lucy
 from nnlsfast._deconvolve.default import evidence, smoothness
@@ -24,7 +24,7 @@ from nnlsfast._runtime.code import Variant
 from nnlsfast._solve import iterate, run, sensitivity
 from nnlsfast._solve.methods import accelerated, directions, inner_outer, interior, multiplicative, quasi_newton
 from nnlsfast._solve.stopping import automatic, minimum, thresholds
-from nnlsfast._sources import equations, finder, photometry, smoothing, stamps
+from nnlsfast._sources import catalogue, equations, finder, photometry, smoothing, stamps
 from nnlsfast._terms import data, edges, filtered, gaussian, penalties, penalty, poisson, roughness
 
 PRECISIONS = {"float32": "complex64", "float64": "complex128"}  # what "real" and "complex" stand for
@@ -58,6 +58,8 @@ _SHARED: dict[Any, tuple[Any, ...]] = {
     program.combine: (N, N, N, N),
     program.follow: (N, N, INDICES, F1, "int64[2]"),
     banded._multiply: (V, V, "real[2]", (SPARSE, "real[2]", SPARSE), INDICES, (N,) * 8),
+    low_rank._filter_planes: (V, V, ("real[2]",) * 2, ("real[2]",) * 2, (N,) * 4, (N, N), (N,) * 5),
+    low_rank._combine_planes: (V, V, V, BOX, (N,) * 4),
     fft_passes.load_slabs: SLABS,
     fft_passes.store_slabs: SLABS,
     fft_passes.filter_columns: (
@@ -106,7 +108,9 @@ _DEFAULT_METHOD: dict[Any, tuple[Any, ...]] = {
     evidence._shorten: (V, POINT, R),
     smoothness._roughness: (V, V, N, N, R, BYTES, N),
     smoothness._renew: (V, V, (NEIGHBOURS, (R,) * 6, N), R, R, R, BYTES),
-    finder._curvatures_around: (F2, S3, S1, "int64[2]", "int64[2]", BOX, ("float64",) * 3),
+    catalogue._add_products: ([(S3,), (F3,)], F1, (F2,) * 3, ("int64[2]",) * 3),
+    finder._mark_peaks: ("bool[3]", S3, S1, "float32", BOX, N),
+    finder._describe: ((F3, F2), S3, S1, *("int64[2]",) * 3, BOX, ("float32",) * 3),
     equations._normal_equations: (
         *((F3, F1), "int64[2]", F1, SPLINE),
         *((BOX, S1, S1, S1, ("float32", S1, "float32", "float32")), (BOX, INDICES, F1, S2), (S3, S3, F3)),

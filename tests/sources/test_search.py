@@ -30,15 +30,15 @@ def distances(places, table):
     return spatial.distance.cdist(places, places_of(table)).min(axis=1, initial=np.inf)
 
 
-@pytest.mark.parametrize("count", [48, 0])
-def test_spots_in_an_autofluorescent_cell(count, rng):
+@pytest.mark.parametrize(("count", "width"), [(48, 1.0), (48, 0.87), (0, 1.0)])
+def test_spots_in_an_autofluorescent_cell(count, width, rng):
     sigmas, shape = np.array([1.6, 1.3, 1.3]), (24, 96, 96)
     grain = ndimage.gaussian_filter(rng.normal(size=shape), 4 * sigmas, mode="wrap")
     places = (np.argwhere(np.ones((2, 4, 6))) * [9, 22, 15] + [7, 14, 10] + rng.uniform(-2, 2, (48, 3)))[:count]
     spots = fields.light(
         shape, places, [55] * count, lambda *d: np.exp(-sum((d[k] / sigmas[k]) ** 2 for k in range(3)) / 2)
     )
-    table = listed(rng.poisson(100 * np.exp(0.25 * grain / grain.std()) + spots), nf.psf.gaussian(sigmas))
+    table = listed(rng.poisson(100 * np.exp(0.25 * grain / grain.std()) + spots), nf.psf.gaussian(width * sigmas))
     found = np.count_nonzero(distances(places, table) < 1.5)
     assert found >= 0.95 * count and len(table) - found <= 2
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from nnlsfast._backend.bands import Bands
+from nnlsfast._backend.factors import Factors, Shape
 from nnlsfast._backend.grid import Grid
 from nnlsfast._backend.kernel import Kernel, Operand, Vector
 from nnlsfast._backend.program import Pass, Program
@@ -145,6 +146,10 @@ class Backend(ABC):
 
     @abstractmethod
     def banded_product(self, forward: Bands, adjoint: Bands) -> Product: ...
+
+    def low_rank_product(self, factors: Factors, x_shape: Shape, y_shape: Shape, before: Shape) -> Product | None:
+        """Convolution of an array that is padded with `before` zeros, or None if this backend gains nothing by it."""
+        return None
 
     @abstractmethod
     def dense_product(self, matrix: NDArray[Any]) -> Product: ...

@@ -62,7 +62,7 @@ def contrast_kept(psf: NDArray[np.float64]) -> float:
     return min(float(np.einsum("i,i", flat, flat) ** 2 / np.einsum("i,i,i", flat, flat, flat)) / COMPACT, 1.0)
 
 
-def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool) -> Blur:
+def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool, tolerance: float = 0.0) -> Blur:
     """For the frames of several views, or of one. Their PSFs are padded to one shape, so that they see one scene."""
     first, values, splits = views[0], psf_grid.alike([one.psf.values for one in views]), [v.psf.split for v in views]
     split = Split.finest(splits) if may_split and all(splits) else None
@@ -82,6 +82,8 @@ def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool
         return blur_of(kernel, first.shape, boundary, center)
 
     blurs = [blur(own, one.psf.grid) for own, one in zip(values, views, strict=True)]
+    for one in blurs:
+        one.tolerance = tolerance
     return MultiviewBlur(blurs) if blurs[1:] else blurs[0]
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, larger
+from nnlsfast._constants import RANK_ERROR
 from nnlsfast._deconvolve.likelihood import likelihood
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._deconvolve.optics import convolution
@@ -73,7 +74,8 @@ class Restoration:
         self._models, self._settings = models, settings
         self.dtype = dtype = settings.precision(models[0].frame.data.dtype)
         frames = [one.frame for one in models]
-        self.blur = blur = convolution(frames, settings.boundary, float(np.finfo(dtype).eps), settings.splits)
+        eps, tolerance = float(np.finfo(dtype).eps), RANK_ERROR if settings.is_default else 0.0
+        self.blur = blur = convolution(frames, settings.boundary, eps, settings.splits, tolerance)
         term = likelihood(models, noise, dtype, least_photons)
         self.run = run = last.get(
             (noise, dtype, blur.key, hold_below),

@@ -34,15 +34,19 @@ def split(psf: NDArray[np.float64], eps: float) -> list[Term]:
     return [(first[i], middle[j], psf[i, j]) for i, j in np.argwhere(psf.any(axis=2))]
 
 
-def beats_fft(terms: list[Term], shape: tuple[int, ...], grid_shape: tuple[int, ...]) -> bool:
+def cost(terms: list[Term], shape: tuple[int, ...]) -> float:
+    """In nanoseconds. It is infinite if the tables would be too large."""
     rows, width, bands = shape[0] * shape[1], shape[2], len(terms[0][2])
     mixed = np.count_nonzero(terms[0][0]) * np.count_nonzero(terms[0][1])
     if rows * len(terms) * mixed > max(_ENTRIES_AN_ELEMENT * rows * width, _FEW_ENTRIES):
-        return False
+        return math.inf
     inside = width * (_PASS + _TAP * (bands + (mixed if mixed > 1 else 0)))
-    direct = rows * len(terms) * (_ROW + inside + _END_TAP * bands * min(bands - 1, width))
+    return float(rows * len(terms) * (_ROW + inside + _END_TAP * bands * min(bands - 1, width)))
+
+
+def fft_cost(grid_shape: tuple[int, ...]) -> float:
     size = math.prod(grid_shape)
-    return direct < _FFT * size * math.log2(size + 1)
+    return _FFT * size * math.log2(size + 1)
 
 
 def tabulate(terms: list[Term], shape: tuple[int, ...], center: tuple[int, ...], boundary: str) -> tuple[Bands, Bands]:

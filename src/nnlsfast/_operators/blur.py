@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nnlsfast._backend.base import Backend, Product
 from nnlsfast._backend.grid import Grid, as_three_axes
-from nnlsfast._operators import banded
+from nnlsfast._operators import banded, low_rank
 from nnlsfast._operators.base import Operator
 from nnlsfast._operators.geometry import BOUNDARIES, make_grid
 from nnlsfast._util import checks as check
@@ -22,6 +22,7 @@ class Blur(Operator):
 
     boundary: str
     keeps_zeros = False
+    tolerance = 0.0  # of the PSF's light: the sum of the errors that it may get, if that makes the product faster
 
     def __init__(
         self,
@@ -94,11 +95,30 @@ class Blur(Operator):
         if self._engine == "fft":
             return None
         terms = banded.split(self._unit_psf(), backend.eps)
-        better = banded.beats_fft(terms, as_three_axes(self.y_shape, 1), self.grid().shape)
+        better = banded.cost(terms, as_three_axes(self.y_shape, 1)) < banded.fft_cost(self.grid().shape)
         return terms if better or self._engine == "banded" else None
+
+    def _low_rank_product(self, backend: Backend, terms: list[banded.Term] | None) -> Product | None:
+        """None unless it beats the banded product with these `terms` or, with none, the FFT."""
+        if self._engine != "auto" or self.boundary not in ("free", "zero"):
+            return None
+        ones = (1,) * (3 - self.psf.ndim)
+        psf, x_shape, y_shape = (
+            self._unit_psf().reshape(ones + self.psf.shape),
+            ones + self.x_shape,
+            ones + self.y_shape,
+        )
+        least = banded.cost(terms, as_three_axes(self.y_shape, 1)) if terms else banded.fft_cost(self.grid().shape)
+        factors = low_rank.factors_of(psf, max(self.tolerance, 4 * backend.eps))
+        if not factors or low_rank.cost(factors, y_shape) > least:
+            return None
+        zeros = (0 if self.boundary == "free" else before for before, _ in self._reach())
+        return backend.low_rank_product(factors, x_shape, y_shape, (0,) * len(ones) + tuple(zeros))
 
     def bind(self, backend: Backend) -> Product:
         terms = self.banded_terms(backend)
+        if product := self._low_rank_product(backend, terms):
+            return product
         if terms is None:
             return backend.fft_product(self.grid(), self._unit_psf())
         shape, center = as_three_axes(self.y_shape, 1), as_three_axes(self.center, 0)

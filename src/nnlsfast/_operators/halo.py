@@ -64,6 +64,7 @@ class SplitBlur(Blur):
         return None
 
     def bind(self, backend: Backend) -> Product:
+        self._core.tolerance = self._halo.tolerance = self.tolerance
         ups, downs = zip(*map(self._splines, range(len(self.x_shape))), strict=True)
         averages = _Averages(backend, downs), _Averages(backend, ups)
         return _CoreAndHalo(backend, self._core.bind(backend), self._halo.bind(backend), *averages)

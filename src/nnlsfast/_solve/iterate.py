@@ -142,9 +142,10 @@ class Iterate:
     def evaluate(self) -> None:
         """Compute the value and the gradient at `x` from scratch."""
         objective = self.objective
-        objective.forward(self.x, self._gradient_as_data)
-        self.value = objective.term.evaluate(self._gradient_as_data, self._model)
-        objective.adjoint(self._gradient_as_data, self.gradient)
+        data = self._gradient_as_data if objective.spare_data is None else objective.spare_data
+        objective.forward(self.x, data)
+        self.value = objective.term.evaluate(data, self._model)
+        objective.adjoint(data, self.gradient)
         self._add_penalties(self.gradient)
         self.value += self.penalty_value
         if self.scaling.holds:

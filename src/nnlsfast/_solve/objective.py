@@ -24,7 +24,8 @@ class Objective:
         self.penalties: list[PenaltyTerm] = []
         self.quadratic, self.products = term.quadratic, 0
         self._product = operator.bind(backend)
-        self._spare = None if self._product.in_place else backend.zeros(self.size)
+        # A product that cannot work in place takes its data from here, so `adjoint` copies any that lie elsewhere.
+        self.spare_data = None if self._product.in_place else backend.zeros(self.data_size)
 
     def set_penalties(self, penalties: Sequence[Penalty], x_unit: float) -> None:
         """A penalty of the same kind as the last in its place keeps that one's buffers."""
@@ -46,11 +47,9 @@ class Objective:
     def adjoint(self, y: Vector, out: Vector) -> None:
         """`out` and `y` may be a pair."""
         self.products += 1
-        if self._spare is None:
-            self._product.adjoint(y, out)
-        else:
-            self._product.adjoint(y, self._spare)
-            self.backend.run(vectors.assign, out, self._spare, 1.0)
+        if self.spare_data is not None and y is not self.spare_data:
+            self.backend.run(vectors.assign, self.spare_data, y, 1.0)
+        self._product.adjoint(y if self.spare_data is None else self.spare_data, out)
 
     def gram(self) -> Product | None:
         """Products with the Hessian, if it is `AᵀA` and they are cheaper than two with `A`."""

@@ -1,6 +1,5 @@
 """The table of sources, and their picture."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,9 +9,10 @@ from numpy.typing import NDArray
 
 from nnlsfast._constants import DISTINCT, LIKELY, OUTLIER, PSF_UNCERTAINTY, RESOLVED
 from nnlsfast._operators.psf_core import FWHM
+from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.refinement import show_the_psf, size_scatter
-from nnlsfast._sources.stamps import pixels_of
+from nnlsfast._sources.stamps import in_3d, pixels_of
 
 Array = NDArray[Any]
 
@@ -129,8 +129,9 @@ def joined(tables: Sequence[Array], views: int, are_given: bool) -> Array:
 
 def draw(x: Array, places: Array, flux: Array, widths: Array) -> Array:
     """Add Gaussians of these FWHM, with their flux and centroid. One of no width is shared by the nearest pixels."""
-    lines, indices = [], []
-    for axis, (place, width, n) in enumerate(zip(places.T, widths.T, x.shape, strict=True)):
+    x, absent = np.ascontiguousarray(x), 3 - x.ndim
+    lines, indices = [np.ones((len(flux), 1))] * absent, [np.zeros((len(flux), 1), int)] * absent
+    for place, width, n in zip(places.T, widths.T, x.shape, strict=True):
         sigma = np.maximum(width / FWHM, 0.1)[:, None]
         reach = min(math.floor(OUTLIER * sigma.max() + 0.5), n) + 1
         pixels = np.rint(place)[:, None] + np.arange(-reach, reach + 1)
@@ -140,11 +141,19 @@ def draw(x: Array, places: Array, flux: Array, widths: Array) -> Array:
         # Sampling moves the centroid of a narrow Gaussian, and linear interpolation moves it back.
         shift = place[:, None] - (shares * pixels).sum(axis=1, keepdims=True)
         shares += np.abs(shift) * (np.where(shift > 0, np.roll(shares, 1, 1), np.roll(shares, -1, 1)) - shares)
-        shape = (len(place), *(-1 if k == axis else 1 for k in range(x.ndim)))
-        lines.append(shares.reshape(shape))
-        indices.append(np.pad(np.arange(n), 2 * reach, "symmetric")[pixels.astype(int) + 2 * reach].reshape(shape))
-    count = max(1, x.size // math.prod(line.size // len(line) for line in lines))  # which bounds the memory
-    for some in (slice(start, start + count) for start in range(0, len(flux), count)):
-        light = functools.reduce(np.multiply, (line[some] for line in lines), flux[some].reshape(-1, *[1] * x.ndim))
-        np.add.at(x, tuple(index[some] for index in indices), light.astype(x.dtype))
+        lines.append(shares)
+        indices.append(np.pad(np.arange(n), 2 * reach, "symmetric")[pixels.astype(int) + 2 * reach])
+    _add_products(1, False, 1, (x.reshape(in_3d(x.shape, 1)), np.array(flux, float), tuple(lines), tuple(indices)))
     return x
+
+
+@parallel
+def _add_products(task: int, thread: int, job: Any) -> None:
+    """Each source is the outer product of a line of shares along each axis, which fall on the pixels of its indices."""
+    out, flux, (along_z, along_y, along_x), (z, y, x) = job
+    for n in range(len(flux)):
+        for i in range(z.shape[1]):
+            for j in range(y.shape[1]):
+                row, share = out[z[n, i], y[n, j]], flux[n] * along_z[n, i] * along_y[n, j]
+                for k in range(x.shape[1] if share else 0):
+                    row[x[n, k]] += share * along_x[n, k]

@@ -17,7 +17,7 @@ Array = NDArray[Any]
 
 MIN_SEPARATION = 0.7  # in the PSF's sigma: a closer pair is one source
 _NEIGHBOURS = 6  # the most that are fitted with a source
-_STEPS = 6  # most sources settle in three
+STEPS = 6  # most sources settle in three
 _SETTLED = 0.2  # in its standard error: a smaller step is not taken
 _NONLINEAR = 10.0  # times the relative size of a step: the share of it that the next may have to mend
 _REACTION = 2.0  # times their overlap: the share of a source's step that its neighbour may have to answer
@@ -114,10 +114,9 @@ class SourceList:
         self.rows["is_pinned"] &= ~which
         self._disturb(which)
 
-    def remove(self, which: Array) -> bool:
-        """Return whether there were any."""
+    def remove(self, which: Array) -> None:
         if not which.any():
-            return False
+            return
         self._disturb(which)
         gone, self.rows = self.rows[which], self.rows[~which]
         renumbered = np.append(np.where(which, len(self.rows), np.cumsum(~which) - 1), len(self.rows))
@@ -126,7 +125,6 @@ class SourceList:
             self.redraw()
         else:
             self._draw(gone["place"], -gone["flux"])
-        return True
 
     def _disturb(self, which: Array) -> None:
         """Those sources and the ones that share their fit are to be fitted again."""
@@ -154,7 +152,7 @@ class SourceList:
         others = np.where(members == own, members[:, :1], members)  # of equal places, any may come first
         return np.c_[own, others[:, 1:]]
 
-    def _separations(self, which: Any) -> Array:
+    def separations(self, which: Any = slice(None)) -> Array:
         """Of those sources from the others in their fits, in the PSF's sigma."""
         places, members = np.r_[self.whitened(self.rows["place"]), np.full((1, 3), np.inf)], self.members[which]
         offsets = places.take(members[:, 1:], 0) - places.take(members[:, :1], 0)
@@ -163,7 +161,7 @@ class SourceList:
     def flux_and_error(self, which: Any = slice(None), separations: Array | None = None) -> tuple[Array, Array]:
         """Over all views. The error includes what the errors of its neighbours' PSF may add."""
         flux, error = mean_flux(self.rows)
-        overlaps = _overlap(self._separations(which) if separations is None else separations)
+        overlaps = _overlap(self.separations(which) if separations is None else separations)
         foreign = np.einsum("nk,nk->n", np.append(flux, 0)[self.members[which, 1:]], overlaps)
         alone = sum(view.flux_noise(self.rows["place"][which]) ** -2 for view in self.views) ** -0.5
         return flux[which], error[which] * np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * foreign / alone)
@@ -184,15 +182,20 @@ class SourceList:
         errors = self.rows["flux_error"] * self.widening()
         return (self.rows["flux"] / errors**2).sum(axis=1) / np.sqrt((errors**-2.0).sum(axis=1))
 
+    def is_inside(self) -> Array:
+        """Whether each source lies in the frame. The others stand for light from beyond it."""
+        places: Any = self.rows["place"]
+        return ((places >= -0.5) & (places < np.subtract(self.views[0].shape, 0.5))).all(axis=1)
+
     def admitted(self, threshold: float) -> Array:
         return self.rows["is_point"] & (self.snr() >= threshold)
 
-    def settle(self, least: float) -> None:
+    def settle(self, least: float, steps: int = STEPS) -> None:
         """Fit the sources. Those go that merge with a brighter one, or fall under `least` standard deviations."""
-        for count in range(_STEPS):
+        for count in range(steps):
             if not len(moved := self.step()):
                 break
-            flux, error = self.flux_and_error(moved, separations := self._separations(moved))
+            flux, error = self.flux_and_error(moved, separations := self.separations(moved))
             is_kept = self.rows["is_given"] | self.rows["is_frozen"]
             strengths = np.append(np.where(is_kept, np.inf, mean_flux(self.rows)[0]), 0)
             is_stronger = strengths[self.members[moved, 1:]] > flux[:, None]
@@ -240,5 +243,5 @@ class SourceList:
         """Those that the steps of these `lengths` have affected are to be fitted again."""
         beside = lengths[self.members[:, 1:]]
         near = np.flatnonzero(beside.any(axis=1))
-        is_affected = (_REACTION * _overlap(self._separations(near)) * beside[near] > 1).any(axis=1)
+        is_affected = (_REACTION * _overlap(self.separations(near)) * beside[near] > 1).any(axis=1)
         self.rows["is_settled"][near[is_affected]] = False

@@ -2,14 +2,16 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._backend.cpu.backend import CHUNK
 from nnlsfast._constants import SHARPEST_STAR
+from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.smoothing import blurred, gaussians
 from nnlsfast._sources.stamps import in_3d, pixels_of
@@ -47,8 +49,9 @@ class Filter:
             weights = blurred(weights.reshape(view.shape), self._narrow, view.threads) + np.float32(1e-6)
         self._smoothed, self.response = np.empty((2, *view.shape), np.float32)
         self.apply(None)
-        self.weights = weights * np.float32(float(self.point.max()) ** 2 / (aa - 2 * ab + bb) / view.correlation)
-        self.weights = self.weights / view.variance(self._smoothed)
+        weights = weights * np.float32(float(self.point.max()) ** 2 / (aa - 2 * ab + bb) / view.correlation)
+        variance = view.variance(self._smoothed)
+        self.weights = np.divide(weights, variance, out=variance if view.line[2] else None)
 
     def apply(self, light: Array | None) -> None:
         """Make `response` that to the data, less the `light` of the sources."""
@@ -87,24 +90,74 @@ class Filter:
 
 
 @parallel
-def _curvatures_around(task: int, thread: int, job: Any) -> None:
-    """The mean squares of the response's Laplacian and of its noise, at some `offsets` from each pixel."""
-    out, flux, weights, pixels, offsets, (dz, dy, dx), (along_z, along_y, along_x) = job
+def _mark_peaks(task: int, thread: int, job: Any) -> None:
+    """In some rows. Along an axis whose `gap` is 0, a pixel need not exceed its neighbours."""
+    marks, response, weights, least, (gap_z, gap_y, gap_x), rows = job
+    depth, height, width = response.shape
+    for number in range(task * rows, min((task + 1) * rows, depth * height)):
+        z, y = number // height, number % height
+        out, own = marks[z, y], response[z, y]
+        trust = weights[number * width * (len(weights) > 1) :]
+        for x in range(width):
+            out[x] = own[x] * abs(own[x]) * (trust[x] if len(weights) > 1 else trust[0]) > least * least
+        if gap_z:
+            _keep_higher(out, own, response[max(z - 1, 0), y], response[min(z + 1, depth - 1), y], z == 0)
+        if gap_y:
+            _keep_higher(out, own, response[z, max(y - 1, 0)], response[z, min(y + 1, height - 1)], y == 0)
+        if gap_x and width > 1:
+            _keep_higher(out[1 : width - 1], own[1:], own, own[2:], False)
+            out[0] &= own[0] >= own[1]
+            out[width - 1] &= own[width - 1] > own[width - 2]
+
+
+@internal
+def _keep_higher(marks: Any, own: Any, before: Any, after: Any, is_first: bool) -> None:
+    for x in range(len(marks)):
+        marks[x] &= ((own[x] > before[x]) | is_first) & (own[x] >= after[x])
+
+
+@inlined
+def _at(values: Any, z: int, y: int, x: int) -> float:
+    """Beyond its border, a frame repeats its last pixels."""
+    depth, height, width = values.shape
+    return float(values[min(max(z, 0), depth - 1), min(max(y, 0), height - 1), min(max(x, 0), width - 1)])
+
+
+@internal
+def _hessian(out: Any, values: Any, pixel: Any, steps: Any) -> None:
+    """Its negative, from differences over `steps`, which has a row for each of its axes."""
+    z, y, x = pixel[0], pixel[1], pixel[2]
+    for a in range(len(steps)):
+        i, j, k = steps[a, 0], steps[a, 1], steps[a, 2]
+        out[a, a] = 2 * _at(values, z, y, x) - _at(values, z + i, y + j, x + k) - _at(values, z - i, y - j, x - k)
+        for b in range(a):
+            p, q, r = steps[b, 0], steps[b, 1], steps[b, 2]
+            across = _at(values, z + i - p, y + j - q, x + k - r) + _at(values, z - i + p, y - j + q, x - k + r)
+            along = _at(values, z + i + p, y + j + q, x + k + r) + _at(values, z - i - p, y - j - q, x - k - r)
+            out[a, b] = out[b, a] = (across - along) / 4
+
+
+@parallel
+def _describe(task: int, thread: int, job: Any) -> None:
+    """The Hessian at each pixel. At some `offsets` from it, the mean squares of the Laplacian and of its noise."""
+    (hessians, around), flux, weights, pixels, offsets, steps, (dz, dy, dx), (along_z, along_y, along_x) = job
     depth, height, width = flux.shape
-    for k in range(task * _PEAKS_IN_A_TASK, min((task + 1) * _PEAKS_IN_A_TASK, len(out))):
+    for k in range(task * _PEAKS_IN_A_TASK, min((task + 1) * _PEAKS_IN_A_TASK, len(pixels))):
+        _hessian(hessians[k], flux, pixels[k], steps)
         squares, noise, count = 0.0, 0.0, 1e-9
         for s in range(len(offsets)):
             z, y, x = pixels[k, 0] + offsets[s, 0], pixels[k, 1] + offsets[s, 1], pixels[k, 2] + offsets[s, 2]
             if dz <= z < depth - dz and dy <= y < height - dy and dx <= x < width - dx:
-                twice = 2 * flux[z, y, x]
-                curvature = along_z * (twice - flux[z - dz, y, x] - flux[z + dz, y, x])
-                curvature += along_y * (twice - flux[z, y - dy, x] - flux[z, y + dy, x])
+                twice = np.float32(2) * flux[z, y, x]
+                curvature = along_y * (twice - flux[z, y - dy, x] - flux[z, y + dy, x])
                 curvature += along_x * (twice - flux[z, y, x - dx] - flux[z, y, x + dx])
+                if dz:
+                    curvature += along_z * (twice - flux[z - dz, y, x] - flux[z + dz, y, x])
                 squares += curvature * curvature
-                noise += 1 / weights[((z * height + y) * width + x) * (len(weights) > 1)]
+                noise += np.float32(1) / weights[((z * height + y) * width + x) * (len(weights) > 1)]
                 count += 1
-        out[k, 0] = squares / count
-        out[k, 1] = noise / count
+        around[k, 0] = squares / count
+        around[k, 1] = noise / count
 
 
 class Peaks(NamedTuple):
@@ -149,10 +202,9 @@ class Finder:
         self._steps = np.maximum(np.rint(sigmas), 1).astype(int) * np.isin(range(3), axes)
         shares = np.array([np.mean(one.weights) for one in self._filters], float)
         shares /= shares.sum()
-        self._point = sum(k * self._hessian_at_peak(one.point) for k, one in zip(shares, self._filters, strict=True))
-        # The Laplacian is scaled so that it too gives a point's flux.
-        self._along = np.zeros(3)
-        self._along[axes] = 1 / np.diag(self._point) / len(axes)
+        self._along = np.zeros(3)  # the Laplacian's weights, which make it too give a point's flux
+        point = sum(k * self._hessian_at_peak(one.point) for k, one in zip(shares, self._filters, strict=True))
+        self._over_point, self._along[axes] = np.linalg.pinv(point), 1 / np.diag(point) / len(axes)
         pairs = zip(shares, self._filters, strict=True)
         self._noise_gain = sum(k * one.laplacian_gain(self._steps, self._along) for k, one in pairs)
         self._annulus = _annulus(sigmas, axes)
@@ -168,19 +220,18 @@ class Finder:
         shares = (one.response * (one.weights / self._weights) for one in self._filters)
         self.response: Any = sum(shares) if self._filters[1:] else self._filters[0].response
 
-    def peaks(self, least: float) -> Peaks:
-        """The local maxima that lie so many standard deviations above the noise."""
-        response = self.response
-        is_peak = response > least / math.sqrt(self._weights.max())
-        for axis in self._blurred:
-            lines, marks = np.moveaxis(response, axis, 0), np.moveaxis(is_peak, axis, 0)
-            rises = lines[1:] > lines[:-1]
-            marks[1:] &= rises
-            marks[:-1] &= ~rises
+    def peaks(self, least: float, is_wanted: Callable[[Array], Array] | None = None) -> Peaks:
+        """The local maxima that lie so many standard deviations above the noise, at places that are wanted."""
+        response, is_peak = self.response, np.empty(self.response.shape, bool)
+        (depth, height, width), gaps = response.shape, tuple(int(axis in self._blurred) for axis in range(3))
+        rows = -(-CHUNK // width)
+        job = is_peak, response, self._weights.reshape(-1), np.float32(least), gaps, rows
+        _mark_peaks(self._threads, True, -(-depth * height // rows), job)
         pixels = np.stack(np.unravel_index(np.flatnonzero(is_peak), is_peak.shape), axis=1)
-        pixels = pixels[response[*pixels.T] > least * self._noise(pixels)]
-        places, flux = _vertices(response, pixels, self._blurred) - self._centre, response[*pixels.T].astype(float)
-        return self._described(places, pixels, flux, self._noise(pixels), 0.0)
+        places = _vertices(response, pixels, self._blurred) - self._centre
+        if is_wanted:
+            pixels, places = pixels[which := is_wanted(places)], places[which]
+        return self._described(places, pixels, response[*pixels.T].astype(float), self._noise(pixels), 0.0)
 
     def fitted(self, places: Array, flux: Array, errors: Array) -> Peaks:
         """Of sources that are subtracted. A fitted flux is free of the smooth light that a peak's height includes."""
@@ -196,28 +247,26 @@ class Finder:
         """`subtracted` is the curvature that was taken off with a fitted source."""
         margins = _BORDER * self._sigmas * (self._steps > 0)
         borders = ((pixels < margins) | (pixels > np.subtract(self.response.shape, 1) - margins)).sum(axis=1)
-        return Peaks(places, flux, noise, self._clutter(pixels), borders, subtracted + self._curvatures(pixels, flux))
-
-    def _curvatures(self, pixels: Array, flux: Array) -> Array:
-        """The principal ones of the response, over those of a point with that flux."""
-        ratios = np.linalg.pinv(self._point) @ _hessians(self.response, pixels, self._steps)
-        return _eigenvalues(ratios) / np.maximum(flux, np.finfo(np.float32).tiny)[:, None]
+        hessians, (squares, variances) = self._measured(self.response, pixels, self._annulus)
+        # Clutter is measured in the Laplacian, since the fit's own background takes up any smoother light.
+        clutter = _CLUTTER_GAIN * np.sqrt(np.maximum(squares - _NOISE_MARGIN * self._noise_gain * variances, 0))
+        curvatures = _eigenvalues(self._over_point @ hessians) / np.maximum(flux, np.finfo(np.float32).tiny)[:, None]
+        return Peaks(places, flux, noise, clutter, borders, subtracted + curvatures)
 
     def _noise(self, pixels: Array) -> Array:
         return np.broadcast_to(self._weights, self.response.shape)[*pixels.T].astype(float) ** -0.5
 
-    def _clutter(self, pixels: Array) -> Array:
-        """It is measured in the Laplacian, since the fit's own background takes up any smoother light."""
-        out = np.empty((len(pixels), 2))
-        job = out, self.response, self._weights.reshape(-1), np.ascontiguousarray(pixels), self._annulus
-        tasks = -(-len(pixels) // _PEAKS_IN_A_TASK)
-        _curvatures_around(self._threads, True, tasks, (*job, tuple(self._steps.tolist()), tuple(self._along.tolist())))
-        squares, noise = out.T
-        return _CLUTTER_GAIN * np.sqrt(np.maximum(squares - _NOISE_MARGIN * self._noise_gain * noise, 0))
+    def _measured(self, values: Array, pixels: Array, offsets: Array) -> tuple[Array, Array]:
+        steps = np.diag(self._steps)[self._steps > 0]
+        hessians, around = np.empty((len(pixels), len(steps), len(steps))), np.empty((len(pixels), 2))
+        laplacian = tuple(self._steps.tolist()), tuple(self._along.astype(np.float32))
+        job = (hessians, around), values, self._weights.reshape(-1), np.ascontiguousarray(pixels), offsets, steps
+        _describe(self._threads, True, -(-len(pixels) // _PEAKS_IN_A_TASK), (*job, *laplacian))
+        return hessians, around.T
 
     def _hessian_at_peak(self, point: Array) -> Array:
         peak = np.array([np.unravel_index(point.argmax(), point.shape)])
-        return _hessians(point, peak, self._steps)[0] / point.max()
+        return self._measured(point, peak, peak[:0])[0][0] / point.max()
 
 
 def _eigenvalues(matrices: Array) -> Array:
@@ -237,7 +286,7 @@ def _annulus(sigmas: Array, axes: Array) -> Array:
     nodes = nodes[(distances > _ANNULUS[0]) & (distances <= _ANNULUS[1])]
     offsets = np.zeros((len(nodes), 3), int)
     offsets[:, axes] = np.rint(nodes * sigmas[axes])
-    return np.unique(offsets, axis=0)
+    return offsets[np.unique(np.ravel_multi_index((offsets - offsets.min()).T, [np.ptp(offsets) + 1] * 3), True)[1]]
 
 
 def _shifted(values: Array, pixels: Array, step: Array) -> Array:
@@ -251,18 +300,6 @@ def _vertices(values: Array, pixels: Array, axes: Array) -> Array:
         before, after = _shifted(values, pixels, -step), _shifted(values, pixels, step)
         places[:, axis] += (after - before) / 2 / np.maximum(2 * top - before - after, np.finfo(float).tiny)
     return places
-
-
-def _hessians(values: Array, pixels: Array, lengths: Array) -> Array:
-    """Their negatives, from differences over steps of these lengths. An axis with a length of 0 is left out."""
-    steps, at = np.diag(lengths)[lengths > 0], functools.partial(_shifted, values, pixels)
-    hessians = np.empty((len(pixels), len(steps), len(steps)))
-    for a, step in enumerate(steps):
-        hessians[:, a, a] = 2 * values[*pixels.T] - at(step) - at(-step)
-        for b, other in enumerate(steps[:a]):
-            twist = at(step - other) + at(other - step) - at(step + other) - at(-step - other)
-            hessians[:, a, b] = hessians[:, b, a] = twist / 4
-    return hessians
 
 
 def saturated_cores(view: View) -> Array:

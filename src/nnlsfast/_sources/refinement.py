@@ -39,7 +39,7 @@ class Locus(NamedTuple):
     """The relative excess of width that enough sources share."""
 
     size: Array  # along each axis
-    is_precise: bool  # whether enough of them are bright enough to be told from galaxies one by one
+    is_precise: bool  # whether they are bright or many enough for a scatter like that of galaxies to show
 
 
 def _locus(matrices: Array, errors: Array, is_sure: Array) -> Locus | None:
@@ -56,7 +56,7 @@ def _locus(matrices: Array, errors: Array, is_sure: Array) -> Locus | None:
             return None
         size = np.average(sizes[members], 0, weights := spread[members] ** -2.0)
     error = np.linalg.norm(weights * errors[members], axis=0) / weights.sum(axis=0)
-    precise = int(np.sum(errors[members].mean(axis=1) < EXTENDED / LIKELY))
+    precise = float(np.square(np.minimum(EXTENDED / LIKELY / errors[members].mean(axis=1), 1)).sum())
     differs = (np.abs(size) > LIKELY * error + PSF_UNCERTAINTY / 10).any()
     return Locus(size, precise >= MIN_STARS) if differs else None
 
@@ -126,8 +126,7 @@ def refine_shapes(field: SourceList, is_point: Array, may_change: bool) -> bool:
     slight = np.clip(DETECTION / np.divide(*mean_flux(field.rows[best])).max(initial=1), *_SLIGHT)
     for count in range(rounds + 1):
         each = [_stacked_change(view, field, best, k) for k, view in enumerate(field.views)]
-        # Where the PSF stays as it is, later candidates take up some of its error, so the first measurement stands.
-        field.psf_error = max(*(error for _, error in each), 0.0 if may_change else field.psf_error)
+        field.psf_error = max(error for _, error in each)
         is_same = all(new is view.stamps.refinement for (new, _), view in zip(each, field.views, strict=True))
         if count == rounds or field.psf_error < slight or is_same:
             break

@@ -10,7 +10,7 @@ from nnlsfast._constants import DETECTION, EXTENDED, GOOD_FIT, LIKELY
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import refinement
 from nnlsfast._sources.admission import Population
-from nnlsfast._sources.field import MIN_SEPARATION, SourceList, mean_flux
+from nnlsfast._sources.field import MIN_SEPARATION, STEPS, SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT, Finder, Peaks, saturated_cores
 from nnlsfast._sources.shot_noise import refine_gains
 from nnlsfast._sources.view import View
@@ -20,6 +20,7 @@ Array = NDArray[Any]
 _FAINTEST = 2.0  # standard deviations: no lower peak is looked at, whatever the threshold
 SOUGHT = 3.5  # standard deviations: fainter sources are left out of the search, so that none spoils a brighter one
 _ROUNDS = 8  # each splits a blend once
+_EARLY_STEPS = 3  # of the fit in each round of a crowded frame, where the next round disturbs most sources anyway
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
 _APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
 _NEIGHBOURING = 8.0  # in the same unit: a peak so near is clutter to another, and must be fitted with it
@@ -39,6 +40,7 @@ _WIDEST = 0.7  # of a point under a PSF that is as much too narrow as can be cor
 _SIZE_MARGIN = 2.0  # standard errors, by which a source must be wider than the PSF before that counts against it
 _CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relative excess of width
 
+_PAIRED = 0.1  # of the peaks: in a frame with no single point, fewer that look like pairs are short filaments
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
 
@@ -92,29 +94,33 @@ class Search:
         field = self.field
         rejected, count = np.zeros((0, 3)), 0
         for number in range(_ROUNDS):
-            self.fit()
+            self.fit(steps=_EARLY_STEPS if self._is_crowded() else STEPS)
             if not number:
                 self._refine_width()
-            may_split = field.rows["may_be_pair"] & (field.snr() > LIKELY) & (number == 0)
-            if not (self._is_sure() | field.rows["is_given"] | may_split).any():
-                field.remove(~field.rows["is_point"])
+            if not (self._has_points() or (number == 0 and self._may_have_pairs())):
+                field.remove(~(field.rows["is_point"] & field.is_inside()))
                 return len(field.rows) > 0
             if not number:
                 self._refine_shape()
             elif number == 1:  # pairs show the PSF's width only once they are split
                 self._refine_width()
-            rejected = np.r_[rejected, self._remove_knots()]
+            rejected = np.r_[rejected, knots := self._remove_knots()]
+            if len(knots):
+                self._settle(SOUGHT, STEPS)
             before, count = count, int(self._is_sure().sum())
-            is_confused = number > 1 and count <= (1 + _MIN_YIELD) * before
+            is_confused = number > int(self._is_crowded()) and count <= (1 + _MIN_YIELD) * before
             if is_confused or number == _ROUNDS - 1 or not len(field.rows) or not self._add_next(rejected, is_wanted):
                 break
-        if number and count:  # the sources' neighbours were not known before
+        # The neighbours were not known before. But under a PSF that may not change, they take up some of its error.
+        if number and count and not self._known:
             self._refine_width()
-            self._refine_shape()
-        if refine_gains(field, field.rows[self._is_sure()]):
+            if field.psf_error or self.refinement.change is not None:
+                self._refine_shape()
+        if refine_gains(field, field.rows[self._is_sure()]) or len(knots) or not field.rows["is_settled"].all():
             self.fit()
         field.rows["is_new"] = False
-        self._remove_knots()
+        if len(self._remove_knots()):
+            self.fit()
         return len(field.rows) > 0
 
     def _add_first(self, is_wanted: Callable[[Array], Any]) -> bool:
@@ -147,13 +153,17 @@ class Search:
         field.add(peaks.places, peaks.flux, peaks.snr)
         self.fit(0.0)
 
-    def fit(self, least: float = SOUGHT) -> None:
-        """Fit the field's sources, drop those under `least` standard deviations, and judge the others."""
+    def _settle(self, least: float, steps: int) -> None:
         field = self.field
-        field.settle(least)
+        field.settle(least, steps)
         if self._views[0].stamps.has_wings and (field.rows["is_point"] | field.rows["is_given"]).any():
             field.redraw()
         self._filter_residual()
+
+    def fit(self, least: float = SOUGHT, steps: int = STEPS) -> None:
+        """Fit the field's sources, drop those under `least` standard deviations, and judge the others."""
+        self._settle(least, steps)
+        field = self.field
         rows, is_open = field.rows, ~field.rows["is_frozen"]
         peaks = self._finder.fitted(rows["place"], *field.flux_and_error())
         flux, flux_error = mean_flux(rows)
@@ -172,6 +182,8 @@ class Search:
         judged["is_point"] = self.population.admits(judged["probability"], flux / (flux_error * judged["doubt"]))
         for name, values in judged.items():
             rows[name][is_open] = values[is_open]
+        if not self._is_crowded():  # the fit of a knot need not converge
+            rows["is_settled"] |= ~rows["is_point"] & ~rows["is_given"]
         if (is_clear := rows["is_pinned"] & (field.snr() > DETECTION)).any():
             field.release(is_clear)
             self.fit(least)
@@ -182,6 +194,13 @@ class Search:
 
     def _is_sure(self) -> Array:
         return self.field.admitted(DETECTION)
+
+    def _has_points(self) -> bool:
+        return bool(np.any((self._is_sure() & self.field.is_inside()) | self.field.rows["is_given"]))
+
+    def _may_have_pairs(self) -> bool:
+        count = np.count_nonzero(self.field.rows["may_be_pair"] & (self.field.snr() > LIKELY))
+        return bool(count > _PAIRED * np.count_nonzero(self.peaks.flux > DETECTION * self.peaks.noise))
 
     def _is_crowded(self) -> bool:
         return self._takes_all or self.population.is_mostly_points
@@ -195,8 +214,14 @@ class Search:
 
     def _add_next(self, rejected: Array, is_wanted: Callable[[Array], Any]) -> bool:
         """The peaks of the residual that are worth a fit, or a trial as half of a pair. Return whether any is."""
-        field, peaks = self.field, self._finder.peaks(SOUGHT)
-        peaks = peaks.where(np.broadcast_to(is_wanted(peaks.places), peaks.flux.shape))
+        field = self.field
+
+        def is_new(places: Array) -> Array:
+            """Far from all sources the residual has the peaks that were judged before, unless it is crowded."""
+            is_near = self._is_crowded() or field.distance(places, field.rows["place"]) < _NEIGHBOURING
+            return np.broadcast_to(is_near & is_wanted(places), len(places))
+
+        peaks = self._finder.peaks(SOUGHT, is_new)
         peaks = peaks.where(field.distance(peaks.places, np.r_[field.rows["place"], rejected]) > MIN_SEPARATION)
         distances, is_taken = field.distance(peaks.places, field.rows["place"]), self._is_worth_a_fit(peaks)
         is_taken &= (distances < field.window) | (peaks.flux > _WINGS * self._views[0].flux_of_light(peaks.places))
@@ -224,17 +249,22 @@ class Search:
         """A source that is tried beside another must explain nearly all that was left there. Then both are a pair."""
         field, rows = self.field, self.field.rows
         flux, error = mean_flux(rows)
-        rows["is_trial"] &= field.neighbours(rows["place"], field.window)[:, 1] < len(rows)
+        others, separations = field.members[:, 1:], field.separations()
+
+        def is_near(which: Array, within: float) -> Array:
+            return np.any(np.append(which, False)[others] & (separations < within), axis=1)
+
+        rows["is_trial"] &= (separations < field.window).any(axis=1)
         # An error in the PSF can imitate so close a pair, whatever the frame.
-        nearest = field.neighbours(rows["place"], _CLOSE)[:, 1]
-        is_tried = rows["is_trial"] | (np.append(flux * ~rows["is_trial"], 0)[nearest] > flux)
+        is_stronger = np.append(flux * ~rows["is_trial"], 0)[others] > flux[:, None]
+        is_tried = rows["is_trial"] | (is_stronger & (separations < _CLOSE)).any(axis=1)
         usual = np.clip(np.median(rows["chi2"], axis=0), 1, GOOD_FIT) if len(rows) else 1.0
         misfit = ((rows["chi2"] - usual) * rows["pixels"] - LIKELY * np.sqrt(2 * rows["pixels"])).sum(axis=1)
         is_half = is_tried & (flux > DETECTION * error) & (misfit < _LEFT * np.square(flux / error))
         prior = self.population.prior(rows["contrast"])
-        is_paired = field.distance(rows["place"], rows["place"][is_half]) < _APART
+        is_paired = is_half | is_near(is_half, _APART)
         # A trial that has merged with the source beside it now stands for that source.
-        is_tried &= field.distance(rows["place"], rows["place"][~rows["is_trial"]]) < _APART
+        is_tried &= is_near(~rows["is_trial"], _APART)
         return np.where(is_tried & ~is_half, 0, np.maximum(prior, _EVEN * is_paired))
 
     def _remove_knots(self) -> Array:
@@ -243,8 +273,7 @@ class Search:
         may_split = rows["is_new"] & rows["may_be_pair"] & ~rows["is_trial"]
         least = np.where(rows["is_trial"], _EVEN, _WORTH_KEEPING)  # a trial that stays makes a knot look like a point
         is_knot = (rows["probability"] < least) & ~may_split & ~rows["is_given"]
-        if self.field.remove(is_knot):
-            self.fit()
+        self.field.remove(is_knot)
         return rows["place"][is_knot]
 
     def _refine_width(self) -> None:

@@ -26,6 +26,7 @@ _CURVED = 2 / 3  # of a residual's reach, beyond which a curved sky is fitted
 _OUTER = 60  # the percentile of the distance from a source, beyond which its sky is measured
 _STRAY = 3.0  # standard deviations, at which a value counts half as much
 _ROUNDS = 3
+_SKY_SAMPLES = 4096  # the most, which are far more than a source has
 _SKY_PIXELS = 2  # the least for each term of a sky
 _DOMINANT = 3.0  # times a typical source's weight: the most that one has, so that its surroundings cannot decide
 _MAD = 1.4826  # a normal variable's standard deviation over its median deviation
@@ -80,6 +81,8 @@ def residuals(
     else:
         radii = _radii(2 * margin + 1, view.sigmas)
         is_outer = (offsets[0] == 0) & (radii >= np.percentile(radii, _OUTER))
+    thinning = math.ceil((np.count_nonzero(is_outer) / _SKY_SAMPLES) ** (1 / max(len(scaled), 1)))
+    is_outer &= (offsets % thinning == 0).all(axis=0)
     basis, apart = np.stack(terms), _CORE * view.sigmas[1:]
     frames = view.data, view.light, *view.maps()
     # A change is added to the PSF before that is normalised.

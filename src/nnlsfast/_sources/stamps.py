@@ -20,11 +20,14 @@ from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.shear import Shear
+from nnlsfast._util.windows import Window
 
 Array = NDArray[Any]
 
 _DEGREE = 5  # a cubic spline errs by more than the photon noise of a bright star
 _MAX_STEPS = 3  # samples for each pixel, which resolve any PSF that is a pixel wide
+_PIXELS_FOR_A_SOURCE = 20_000  # that are added in the time that Python spends on it
+_CONVOLUTION = 5  # pixels that are added in the time that one is convolved
 WORK_ROWS = 8  # for a stamp and its three slopes, before and after each filter
 
 
@@ -145,7 +148,7 @@ class Stamps:
     """Draws points under a frame's PSF with its `refinement`.
 
     `total` is the sum that the refined PSF had before it was normalised. The core is interpolated for each source.
-    Wings beyond `reach` are smooth, so one convolution draws those of all.
+    Wings beyond `reach` are smooth, so they are not, and one convolution draws those of many.
     """
 
     def __init__(
@@ -205,7 +208,13 @@ class Stamps:
     def draw(self, light: Array, places: Array, flux: Array, threads: int) -> None:
         """Overwrite `light` with the image of these sources."""
         light[...] = 0
-        if len(places) and self._wings:
+        if self._wings and len(places) * (self._wings.psf.size + _PIXELS_FOR_A_SOURCE) < _CONVOLUTION * light.size:
+            wings = self._wings.psf.reshape(in_3d(self._wings.psf.shape, 1)).astype(light.dtype)
+            corners = np.transpose(pixels_of(places, self._shape)) - np.array(wings.shape) // 2
+            for corner, factor in zip(corners, flux.tolist(), strict=True):
+                window, inner = _overlap(corner, wings.shape, self._shape)
+                light[window] += factor * wings[inner]
+        elif self._wings:
             np.add.at(light, pixels_of(places, self._shape), flux)
             light[...] = self._wings.apply(light.ravel(), workers=threads).reshape(self._shape)
         self.add_cores(light, places, flux, threads)
@@ -222,10 +231,15 @@ class Stamps:
         return Blur(wings, self._shape[-wings.ndim :], boundary="zero") if wings.sum() > NOISELESS else None
 
 
+def _overlap(corner: Array, box: Any, frame: Any) -> tuple[Window, Window]:
+    """Of a box at that corner with a frame, as a window of each."""
+    low, high = np.maximum(corner, 0), np.minimum(corner + box, frame)
+    return tuple(map(slice, low, high)), tuple(map(slice, low - corner, high - corner))
+
+
 def boxes(frames: Sequence[Array], pixel: Array, reach: Array) -> Array:
     """One of each frame around a pixel, which is NaN beyond the frame."""
-    low, high = np.maximum(pixel - reach, 0), np.minimum(pixel + reach + 1, frames[0].shape)
-    window, inner = tuple(map(slice, low, high)), tuple(map(slice, low - pixel + reach, high - pixel + reach))
+    window, inner = _overlap(pixel - reach, 2 * reach + 1, frames[0].shape)
     each = np.full((len(frames), *(2 * reach + 1)), np.nan)
     for box, values in zip(each, frames, strict=True):
         box[inner] = values[window]

@@ -80,7 +80,11 @@ class View:
         least, own, slope = self.line
         if base is None:
             base = own.reshape(self.shape) if len(own) > 1 else own[0]
-        return np.maximum(least, base + slope * light) if slope else base
+        if not (slope and np.ndim(light)):
+            return np.maximum(least, base + slope * light) if slope else base
+        variance = slope * light
+        variance += base
+        return np.maximum(variance, least, out=variance)
 
     def flux_of_light(self, places: Array) -> Array:
         """The flux of a source whose peak would equal the known sources' light at each of these places."""

@@ -29,7 +29,7 @@ def standard_orientation(images: Array, ndim: int) -> Callable[[Any], Any]:
     for axis, n in enumerate(total.shape):
         profile = np.moveaxis(total, axis, 0).reshape(n, -1).sum(axis=1, dtype=float)
         moments.append(float(np.sum((profile - profile[::-1]) * np.arange(n))))
-    flips = [axis for axis, moment in enumerate(moments, -ndim) if moment < 0]
+    flips = tuple(axis for axis, moment in enumerate(moments, -ndim) if moment < 0)
     keys = list(zip(total.shape, np.abs(moments).tolist(), strict=True))
     is_swapped = ndim > 1 and keys[-2] > keys[-1]
 

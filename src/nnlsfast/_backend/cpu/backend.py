@@ -14,8 +14,10 @@ from nnlsfast._backend.base import Backend, Fourier, Product
 from nnlsfast._backend.cpu import fftw
 from nnlsfast._backend.cpu.banded import BandedProduct
 from nnlsfast._backend.cpu.fft import CpuFourier, FftProduct, Passes
+from nnlsfast._backend.cpu.low_rank import LowRankProduct
 from nnlsfast._backend.cpu.memory import aligned_zeros, thread_rows
 from nnlsfast._backend.cpu.program import CpuProgram, combine
+from nnlsfast._backend.factors import Factors, Shape
 from nnlsfast._backend.grid import Grid
 from nnlsfast._backend.kernel import MAX_REDUCTIONS, Kernel, Vector
 from nnlsfast._backend.padded_fft import PaddedFourier, PaddedProduct
@@ -104,6 +106,10 @@ class CpuBackend(Backend):
 
     def banded_product(self, forward: Bands, adjoint: Bands) -> Product:
         return BandedProduct(forward, adjoint, self.dtype, self.threads_for(forward.size), self.launch)
+
+    def low_rank_product(self, factors: Factors, x_shape: Shape, y_shape: Shape, before: Shape) -> Product:
+        threads = self.threads_for(math.prod(y_shape))
+        return LowRankProduct(factors, x_shape, y_shape, before, self.dtype, threads, self.launch)
 
     def dense_product(self, matrix: NDArray[Any]) -> Product:
         return _BlasProduct(self, matrix)

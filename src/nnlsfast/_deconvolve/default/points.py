@@ -128,13 +128,12 @@ def _table(field: SourceList, unit: float, shape: tuple[int, ...]) -> Array:
     return table
 
 
-def _is_in_frame(field: SourceList, shape: tuple[int, ...]) -> Array:
-    """The others stand for light from beyond it."""
-    return is_inside(field.rows["place"][:, -len(shape) :], shape) | field.rows["is_given"]
+def _is_in_frame(field: SourceList) -> Array:
+    return field.is_inside() | field.rows["is_given"]
 
 
 def _admitted(field: SourceList, is_admitted: Array, unit: float, shape: tuple[int, ...]) -> Array:
-    return _table(field, unit, shape)[is_admitted & _is_in_frame(field, shape)]
+    return _table(field, unit, shape)[is_admitted & _is_in_frame(field)]
 
 
 def _subtracted(
@@ -144,7 +143,7 @@ def _subtracted(
     shape, field, rows = models[0].frame.shape, search.field, search.field.rows
     show_the_psf = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
     first = _table(field, unit, shape)[:, 0]
-    is_drawn = is_kept & _is_in_frame(field, shape) & (first["flux"] > 0)
+    is_drawn = is_kept & _is_in_frame(field) & (first["flux"] > 0)
     widths = catalogue.resolved_widths(field, is_kept, are_points)[is_drawn, -len(shape) :]
     points = Points(catalogue.places_of(first[is_drawn]), first["flux"][is_drawn], widths)
     rows["flux"][catalogue.is_unseen(field)] = 0

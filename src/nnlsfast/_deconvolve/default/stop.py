@@ -14,6 +14,8 @@ from nnlsfast._solve.stopping.base import Check, Rule
 _STEPS = 20, 25  # for an image or a signal, and for a volume: by then a frame of ordinary brightness has settled
 _HAZE_POWER = 2 / 3  # the number of steps grows as this power of the contrast that is lost to haze
 _SHARE = 0.15  # of the misfit: one that falls by less is held up by an error in the PSF, which more steps amplify
+_EXACT = 1e-3  # of the start's misfit: a fit that gets below this has no such error, and is followed for longer
+_SPAN = 20  # steps, over which such a fit must gain that share
 _SETTLED = 0.1  # in the reduced chi-square: a smaller gain from one update of the weights to the next is not pursued
 
 
@@ -35,7 +37,9 @@ class Settled(Rule):
             misfits.append(state.objective)
             if state.nit < self.steps or (state.nit - self.steps) % STEPS_PER_UPDATE:
                 return False
-            has_settled = misfits[-1 - STEPS_PER_UPDATE] - misfits[-1] < max(least, _SHARE * misfits[-1])
+            span = _SPAN if misfits[-1] < _EXACT * misfits[0] else STEPS_PER_UPDATE
+            gain = misfits[-1 - span] - misfits[-1]
+            has_settled = gain < max(least * STEPS_PER_UPDATE / span, _SHARE * misfits[-1])
             return has_settled and "the fit has settled"
 
         return check

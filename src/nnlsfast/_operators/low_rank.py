@@ -1,0 +1,54 @@
+"""Write a PSF as a few products of factors along each axis, and tell what a convolution with those costs."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnlsfast._backend.factors import Factors
+from nnlsfast._runtime.sums import ROWS, SPAN_BYTES
+
+_MAX_RANK = 8  # along the last axis or the first, beyond which the FFT is faster
+_MAX_TAPS = 128  # the same along any axis
+_ROUNDING = 64 * float(np.finfo(float).eps)  # the relative error of the factorisation itself
+_NEGATIVE = 1e-6  # of the PSF's light: an FFT in float32 leaves as much below zero
+
+# Nanoseconds, as in `banded`.
+_TAP = 2.0  # for a block of weighted sums
+_BLOCK = 8.0
+_ROW = 40.0
+
+
+def factors_of(psf: NDArray[np.float64], tolerance: float) -> Factors | None:
+    """The cheapest whose errors add up to at most that share of the PSF's light, and leave it as positive as it was."""
+    if max(psf.shape) > _MAX_TAPS:
+        return None
+    tolerance = max(tolerance, _ROUNDING)
+    firsts, lasts = _principal(psf.reshape(len(psf), -1)), _principal(psf.reshape(-1, psf.shape[-1]).T)
+    middle = np.einsum("syx,xr->syr", np.einsum("zyx,zs->syx", psf, firsts), lasts)
+    energies, light = np.square(middle).sum(axis=1), np.abs(psf).sum()
+    lost = np.square(psf).sum() - energies.cumsum(axis=0).cumsum(axis=1)
+    # The root of the squared errors is never more than their sum.
+    ranks = np.argwhere(lost < (tolerance * light) ** 2 + _ROUNDING * energies.sum()) + 1
+    for terms, rank in sorted(ranks.tolist(), key=math.prod):
+        found = Factors(firsts[:, :terms], middle[:terms, :, :rank], lasts[:, :rank])
+        errors = (values := found.psf()) - psf
+        if np.abs(errors).sum() <= tolerance * light and values[(values < 0) & (psf >= 0)].sum() > -_NEGATIVE * light:
+            return found
+    return None
+
+
+def _principal(matrix: NDArray[np.float64]) -> Any:
+    """The first left singular vectors. The PSF may be large, and an SVD would also take its right ones."""
+    return np.linalg.eigh(np.einsum("an,bn->ab", matrix, matrix))[1][:, ::-1][:, :_MAX_RANK]
+
+
+def cost(factors: Factors, shape: tuple[int, ...]) -> float:
+    """In nanoseconds, for a result of that shape in float32."""
+    (terms, _, rank), (depth, height, width), taps = factors.middle.shape, shape, factors.taps
+    spans, planes = math.ceil(4 * width / SPAN_BYTES), depth + taps[0] - 1
+    along = (height + taps[1] + ROWS) * (_ROW + spans * math.ceil(rank / ROWS) * (_BLOCK + _TAP * taps[2]))
+    across = math.ceil(height / ROWS) * spans * terms * (_BLOCK + _TAP * rank * (taps[1] + ROWS))
+    deep = math.ceil(depth / ROWS) * height * spans * (_BLOCK + _TAP * terms * (taps[0] + ROWS))
+    return planes * (along + across) + deep * (taps[0] > 1)

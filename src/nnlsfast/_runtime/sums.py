@@ -1,0 +1,15 @@
+"""A primitive that keeps a block of weighted sums in vector registers, which LLVM does not do by itself."""
+
+from typing import Any
+
+from nnlsfast._runtime.language import primitive
+
+ROWS, SPAN_BYTES = 4, 128  # of a block: eight registers of AVX-512, which hide the latency of its two multipliers
+
+
+@primitive
+def weighted_sums(target: Any, pitch: int, rows: int, columns: int, source: Any, step: int, weights: Any) -> None:
+    """`target[m * pitch + j] = Σ_k weights[k * ROWS + m] * source[k * step + j]`, for `m < rows` and `j < columns`.
+
+    Neither reaches beyond the block, but a whole span of `source` is always read. There must be some `weights`.
+    """

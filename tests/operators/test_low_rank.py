@@ -1,0 +1,61 @@
+"""The convolution with a PSF of low rank, against SciPy."""
+
+import numpy as np
+import pytest
+from reference import convolve
+
+import nnlsfast as nf
+from nnlsfast._backend.cpu.backend import CpuBackend
+from nnlsfast._backend.cpu.low_rank import LowRankProduct
+from nnlsfast._backend.factors import Factors
+from nnlsfast._operators.blur import Blur
+from nnlsfast._operators.low_rank import factors_of
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("boundary", ["free", "zero"])
+@pytest.mark.parametrize(
+    ("shape", "taps", "ranks"),
+    [
+        ((1, 1, 1), (1, 3, 2), (1, 2)),
+        ((1, 3, 5), (1, 9, 12), (1, 3)),
+        ((1, 131, 1409), (1, 6, 11), (1, 6)),
+        ((2, 1, 33), (7, 1, 4), (1, 1)),
+        ((13, 37, 70), (4, 7, 8), (3, 5)),
+    ],
+)
+def test_equals_scipys_convolution_and_has_its_adjoint(shape, taps, ranks, boundary, dtype, rng):
+    factors = Factors(*map(rng.random, [(taps[0], ranks[0]), (ranks[0], taps[1], ranks[1]), (taps[2], ranks[1])]))
+    psf, backend = factors.psf(), CpuBackend(dtype, 2)
+    x_shape = Blur(psf, shape, boundary=boundary).x_shape
+    before = tuple(0 if boundary == "free" else k - 1 - k // 2 for k in taps)
+    product = backend.low_rank_product(factors, x_shape, shape, before)
+    x, y, tolerance = rng.random(x_shape, dtype), rng.random(shape, dtype), 30 * backend.eps
+    blurred, back = np.full(y.size + 40, -1, dtype), np.full(x.size + 40, -1, dtype)
+    product.forward(x.ravel(), blurred[: y.size])
+    product.adjoint(y.ravel(), back[: x.size])
+    expected = convolve(x.astype(float), psf, boundary).ravel()
+    np.testing.assert_allclose(blurred[: y.size], expected, atol=tolerance * psf.sum())
+    assert back[: x.size] @ x.ravel().astype(float) == pytest.approx(expected @ y.ravel(), rel=tolerance)
+    assert (blurred[y.size :] == -1).all() and (back[x.size :] == -1).all()
+
+
+def test_the_rank_is_as_low_as_the_tolerance_allows(rng):
+    moffat = nf.psf.moffat(4, 25)[None]
+    rounded = factors_of(moffat, 1e-3)
+    assert rounded.middle.shape == (1, 25, 4) and np.abs(rounded.psf() - moffat).sum() < 1e-3
+    two = nf.psf.gaussian((2, 1.5, 1.5), 21) + nf.psf.gaussian((3, 4, 4), 21)
+    assert factors_of(two, 1e-12).middle.shape == (2, 21, 2)
+    assert factors_of(moffat, 1e-12) is None and factors_of(rng.random((1, 20, 20)), 1e-3) is None
+
+
+def test_a_lower_rank_adds_no_negative_light():
+    assert factors_of(nf.psf.airy(4.0, 25)[None], 0.1).psf().min() > -1e-6
+
+
+@pytest.mark.parametrize("center", [None, (1, 12, 3)])
+def test_a_separable_volume_takes_this_product(center, rng):
+    psf, x = nf.psf.gaussian((2, 1.3, 1.3), (9, 13, 13)), rng.random((20, 40, 70))
+    ours, exact = (Blur(psf, x.shape, boundary="zero", center=center, engine=engine) for engine in ("auto", "fft"))
+    assert isinstance(ours.bind(CpuBackend(np.float64)), LowRankProduct)
+    np.testing.assert_allclose(ours.apply(x.ravel()), exact.apply(x.ravel()), atol=1e-13)
