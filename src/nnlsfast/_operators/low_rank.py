@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from nnlsfast._backend.factors import Factors
 from nnlsfast._runtime.sums import ROWS, SPAN_BYTES
 
-_MAX_RANK = 8  # along the last axis or the first, beyond which the FFT is faster
+_MAX_RANK = 8  # along the last axis, beyond which the FFT is faster
 _MAX_TAPS = 128  # the same along any axis
+_MAX_TERMS = 3  # along the first axis, each of which needs a volume in memory, where the FFT needs two in all
+_MAX_SIZE = 2**17  # of a PSF: a larger one would take longer to factorise than a small image takes to restore
 _ROUNDING = 64 * float(np.finfo(float).eps)  # the relative error of the factorisation itself
 _NEGATIVE = 1e-6  # of the PSF's light: an FFT in float32 leaves as much below zero
 
@@ -22,10 +24,11 @@ _ROW = 40.0
 
 def factors_of(psf: NDArray[np.float64], tolerance: float) -> Factors | None:
     """The cheapest whose errors add up to at most that share of the PSF's light, and leave it as positive as it was."""
-    if max(psf.shape) > _MAX_TAPS:
+    if max(psf.shape) > _MAX_TAPS or psf.size > _MAX_SIZE:
         return None
     tolerance = max(tolerance, _ROUNDING)
-    firsts, lasts = _principal(psf.reshape(len(psf), -1)), _principal(psf.reshape(-1, psf.shape[-1]).T)
+    firsts = _principal(psf.reshape(len(psf), -1), _MAX_TERMS)
+    lasts = _principal(psf.reshape(-1, psf.shape[-1]).T, _MAX_RANK)
     middle = np.einsum("syx,xr->syr", np.einsum("zyx,zs->syx", psf, firsts), lasts)
     energies, light = np.square(middle).sum(axis=1), np.abs(psf).sum()
     lost = np.square(psf).sum() - energies.cumsum(axis=0).cumsum(axis=1)
@@ -39,9 +42,9 @@ def factors_of(psf: NDArray[np.float64], tolerance: float) -> Factors | None:
     return None
 
 
-def _principal(matrix: NDArray[np.float64]) -> Any:
+def _principal(matrix: NDArray[np.float64], count: int) -> Any:
     """The first left singular vectors. The PSF may be large, and an SVD would also take its right ones."""
-    return np.linalg.eigh(np.einsum("an,bn->ab", matrix, matrix))[1][:, ::-1][:, :_MAX_RANK]
+    return np.linalg.eigh(np.einsum("an,bn->ab", matrix, matrix))[1][:, ::-1][:, :count]
 
 
 def cost(factors: Factors, shape: tuple[int, ...]) -> float:

@@ -1,4 +1,4 @@
-"""Detect point sources with a matched filter that does not respond to a smooth background."""
+"""Find the peaks of the filtered views, and measure their curvatures and their clutter."""
 
 import functools
 import math
@@ -10,11 +10,10 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu.backend import CHUNK
-from nnlsfast._constants import SHARPEST_STAR
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._sources.smoothing import blurred, gaussians
-from nnlsfast._sources.stamps import in_3d, pixels_of
+from nnlsfast._sources.matched_filter import Filter
+from nnlsfast._sources.stamps import pixels_of
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
@@ -27,66 +26,6 @@ _ANNULUS = 3.0, 6.0  # in the PSF's sigma: the radii between which the clutter a
 _SPACINGS = 0.5, 1.0, 2.0  # of its samples along 1, 2 and 3 axes, in the same unit
 _NOISE_MARGIN = 1.5  # times its expected variance, which the noise in an annulus seldom reaches by chance
 _CLUTTER_GAIN = 1.5  # a fitted flux takes up this much more of a texture than the Laplacian does
-
-
-class Filter:
-    """A Gaussian as wide as the PSF, less one twice as wide. `weights` are the inverse variances of its response."""
-
-    def __init__(self, view: View) -> None:
-        self.sigmas = sigmas = np.where(view.sigmas > 0, np.maximum(view.sigmas, SHARPEST_STAR), 0)
-        self._view, (self._narrow, self._wide) = view, (gaussians(k * sigmas, view.shape) for k in (1, math.sqrt(3)))
-        pairs = [(np.pad(a, len(b) // 2), np.convolve(a, b)) for a, b in zip(self._narrow, self._wide, strict=True)]
-        aa, ab, bb = (math.prod(float(p[i] @ p[j]) for p in pairs) for i, j in ((0, 0), (0, 1), (1, 1)))
-        self.point = self._of_a_point()
-        self._gain = 1 / self.point.max()  # so that the response is a source's flux
-
-        self._data = view.data if view.saturated is None else np.where(view.saturated, np.float32(view.top), view.data)
-        self._gaps, weights = np.isnan(self._data) if view.has_gaps else None, view.weights
-        if self._gaps is not None:
-            self._seen = np.maximum(blurred((~self._gaps).astype(np.float32), self._narrow, view.threads), 1e-3)
-            self._seen_around = blurred(self._seen, self._wide, view.threads)
-        if len(weights) > 1:
-            weights = blurred(weights.reshape(view.shape), self._narrow, view.threads) + np.float32(1e-6)
-        self._smoothed, self.response = np.empty((2, *view.shape), np.float32)
-        self.apply(None)
-        weights = weights * np.float32(float(self.point.max()) ** 2 / (aa - 2 * ab + bb) / view.correlation)
-        variance = view.variance(self._smoothed)
-        self.weights = np.divide(weights, variance, out=variance if view.line[2] else None)
-
-    def apply(self, light: Array | None) -> None:
-        """Make `response` that to the data, less the `light` of the sources."""
-        view, smooth, out = self._view, self._smoothed, self.response
-        residual = self._data if light is None else np.subtract(self._data, light, out=out)
-        if light is not None and view.saturated is not None:
-            residual[view.saturated] = 0  # they bound no source's light, since its charge may have bled there
-        if self._gaps is None:
-            blurred(blurred(residual, self._narrow, view.threads, smooth), self._wide, view.threads, out)
-        else:
-            blurred(np.where(self._gaps, np.float32(0), residual), self._narrow, view.threads, smooth)
-            np.divide(blurred(smooth, self._wide, view.threads, out), self._seen_around, out=out)
-            smooth /= self._seen
-        np.subtract(smooth, out, out=out)
-        out *= self._gain
-
-    def laplacian_gain(self, steps: Array, along: Array) -> float:
-        """The variance of white noise in a Laplacian of the response, over that in the response."""
-        narrow = [np.pad(a, len(b) // 2 + k) for a, b, k in zip(self._narrow, self._wide, steps, strict=True)]
-        wide = [np.pad(np.convolve(a, b), k) for a, b, k in zip(self._narrow, self._wide, steps, strict=True)]
-        taps = functools.reduce(np.multiply.outer, narrow) - functools.reduce(np.multiply.outer, wide)
-        laplacian = sum(
-            k * (2 * taps - np.roll(taps, step, axis) - np.roll(taps, -step, axis))
-            for axis, (step, k) in enumerate(zip(steps, along, strict=True))
-        )
-        return float(np.square(laplacian).sum() / np.square(taps).sum())
-
-    def _of_a_point(self) -> Array:
-        """The response around one of unit flux, before any gain."""
-        psf = self._view.psf.values
-        psf, reaches = psf.reshape(in_3d(psf.shape, 1)), [len(taps) - 1 for taps in self._wide]
-        centre = np.rint(self._view.centre).astype(int) + np.array(psf.shape) // 2
-        core = psf[tuple(slice(max(c - k, 0), c + k + 1) for c, k in zip(centre, reaches, strict=True))]
-        smooth = blurred(np.pad(core.astype(np.float32), np.c_[reaches, reaches]), self._narrow, 1)
-        return smooth - blurred(smooth, self._wide, 1)
 
 
 @parallel
@@ -193,7 +132,7 @@ class Finder:
         self._filters, self._blurred = [Filter(view) for view in views], axes
         self._centre, self._threads = views[0].centre, views[0].threads
         self._weights: Any = sum((one.weights for one in self._filters[1:]), self._filters[0].weights)
-        self._sigmas = sigmas = np.mean([one.sigmas for one in self._filters], axis=0)
+        self._sigmas = sigmas = np.mean([one.taps.sigmas for one in self._filters], axis=0)
         # A frame that is thinner than a point shows no curvature across it.
         is_long = np.take(views[0].shape / np.maximum(sigmas, 1), axes) > _THINNEST
         axes = axes[is_long] if is_long.any() else axes
@@ -203,11 +142,11 @@ class Finder:
         shares = np.array([np.mean(one.weights) for one in self._filters], float)
         shares /= shares.sum()
         self._along = np.zeros(3)  # the Laplacian's weights, which make it too give a point's flux
-        point = sum(k * self._hessian_at_peak(one.point) for k, one in zip(shares, self._filters, strict=True))
+        point = sum(k * self._hessian_at_peak(one.taps.point) for k, one in zip(shares, self._filters, strict=True))
         self._over_point, self._along[axes] = np.linalg.pinv(point), 1 / np.diag(point) / len(axes)
         pairs = zip(shares, self._filters, strict=True)
-        self._noise_gain = sum(k * one.laplacian_gain(self._steps, self._along) for k, one in pairs)
-        self._annulus = _annulus(sigmas, axes)
+        self._noise_gain = sum(k * one.taps.laplacian_gain(self._steps, self._along) for k, one in pairs)
+        self._annulus = _annulus(tuple(sigmas), tuple(axes))
         self._combine()
 
     def update(self, lights: Sequence[Array]) -> None:
@@ -278,14 +217,15 @@ def _eigenvalues(matrices: Array) -> Array:
     return np.stack([(a + d) / 2 - half_gap, (a + d) / 2 + half_gap], axis=1)
 
 
-def _annulus(sigmas: Array, axes: Array) -> Array:
+@functools.lru_cache(8)
+def _annulus(sigmas: tuple[float, ...], axes: tuple[int, ...]) -> Array:
     """Offsets around a peak, beyond its own response. They lie symmetrically, so a flip does not change them."""
     lines = np.arange(-_ANNULUS[1], _ANNULUS[1] + 0.1, _SPACINGS[len(axes) - 1])
     nodes = np.stack(np.meshgrid(*[lines] * len(axes)), axis=-1).reshape(-1, len(axes))
     distances = np.linalg.norm(nodes, axis=1)
     nodes = nodes[(distances > _ANNULUS[0]) & (distances <= _ANNULUS[1])]
     offsets = np.zeros((len(nodes), 3), int)
-    offsets[:, axes] = np.rint(nodes * sigmas[axes])
+    offsets[:, axes] = np.rint(nodes * np.take(sigmas, axes))
     return offsets[np.unique(np.ravel_multi_index((offsets - offsets.min()).T, [np.ptp(offsets) + 1] * 3), True)[1]]
 
 

@@ -20,7 +20,7 @@ Array = NDArray[Any]
 _FAINTEST = 2.0  # standard deviations: no lower peak is looked at, whatever the threshold
 SOUGHT = 3.5  # standard deviations: fainter sources are left out of the search, so that none spoils a brighter one
 _ROUNDS = 8  # each splits a blend once
-_EARLY_STEPS = 3  # of the fit in each round of a crowded frame, where the next round disturbs most sources anyway
+_EARLY_STEPS = 3  # of a fit that shows whether there are points, or that the next round of a crowded frame disturbs
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
 _APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
 _NEIGHBOURING = 8.0  # in the same unit: a peak so near is clutter to another, and must be fitted with it
@@ -94,13 +94,15 @@ class Search:
         field = self.field
         rejected, count = np.zeros((0, 3)), 0
         for number in range(_ROUNDS):
-            self.fit(steps=_EARLY_STEPS if self._is_crowded() else STEPS)
+            self.fit(steps=_EARLY_STEPS if self._is_crowded() or not number else STEPS)
             if not number:
                 self._refine_width()
             if not (self._has_points() or (number == 0 and self._may_have_pairs())):
                 field.remove(~(field.rows["is_point"] & field.is_inside()))
                 return len(field.rows) > 0
             if not number:
+                if not self._is_crowded():  # one that is removed as a knot gets no second chance
+                    self.fit(steps=STEPS - _EARLY_STEPS)
                 self._refine_shape()
             elif number == 1:  # pairs show the PSF's width only once they are split
                 self._refine_width()

@@ -26,7 +26,7 @@ _CURVED = 2 / 3  # of a residual's reach, beyond which a curved sky is fitted
 _OUTER = 60  # the percentile of the distance from a source, beyond which its sky is measured
 _STRAY = 3.0  # standard deviations, at which a value counts half as much
 _ROUNDS = 3
-_SKY_SAMPLES = 4096  # the most, which are far more than a source has
+_SKY_SAMPLES = 2048  # the most: far more than a source has, and so few that BLAS starts no threads
 _SKY_PIXELS = 2  # the least for each term of a sky
 _DOMINANT = 3.0  # times a typical source's weight: the most that one has, so that its surroundings cannot decide
 _MAD = 1.4826  # a normal variable's standard deviation over its median deviation
@@ -116,9 +116,9 @@ def _robust_fit(terms: Array, values: Array) -> tuple[Array, float]:
     for _ in range(_ROUNDS):
         scatter = _MAD * _median(np.abs(deviations))
         weighted = terms / (1 + np.square(deviations / (_STRAY * scatter or 1.0)))
-        gram = np.einsum("an,bn->ab", weighted, terms) + np.finfo(np.float32).eps * np.eye(len(terms))
-        coefficients = np.linalg.solve(gram, np.einsum("an,n", weighted, values))
-        deviations = values - np.einsum("an,a", terms, coefficients)
+        gram = weighted @ terms.T + np.finfo(np.float32).eps * np.eye(len(terms))
+        coefficients = np.linalg.solve(gram, weighted @ values)
+        deviations = values - coefficients @ terms
     return coefficients, scatter
 
 

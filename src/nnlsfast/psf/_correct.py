@@ -68,6 +68,7 @@ def correction(spectrum: Spectrum, psf: Psf, noise: float = 0.0) -> Mixture:
         if np.count_nonzero(is_clear) < _MIN_BANDS:
             continue
 
+        @functools.cache
         def modulus(scale: float, bands: Bands = bands, is_clear: Array = is_clear) -> Array:
             return np.sqrt(np.maximum(bands.means(passed(scale))[is_clear], np.finfo(float).eps))
 

@@ -96,8 +96,9 @@ class LowRankProduct:
         self._dtype, self._threads, self._launch = dtype, threads, launch
         self._span = span = SPAN_BYTES // dtype.itemsize
         terms, taps, rank = factors.middle.shape
-        self._rings = thread_rows(threads, _STRIP * span * (taps + ROWS - 1) * rank, dtype)
-        self._lines = thread_rows(threads, _STRIP * span + len(factors.last), dtype)
+        widest = min(_STRIP, math.ceil(max(x_shape[2], y_shape[2]) / span)) * span
+        self._rings = thread_rows(threads, widest * (taps + ROWS - 1) * rank, dtype)
+        self._lines = thread_rows(threads, widest + len(factors.last), dtype)
         self.in_place = len(factors.first) > 1  # since the planes are then filtered into a volume of their own
         volume = max(x_shape[0] * self._pitch(y_shape), y_shape[0] * self._pitch(x_shape))
         self._planes = aligned_zeros(terms * volume * self.in_place, dtype)

@@ -1,0 +1,83 @@
+"""A matched filter for point sources, which does not respond to a smooth background."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnlsfast._constants import SHARPEST_STAR
+from nnlsfast._sources.smoothing import blurred, gaussians
+from nnlsfast._sources.stamps import in_3d
+from nnlsfast._sources.view import View
+from nnlsfast._util.memo import once_per_array
+
+Array = NDArray[Any]
+
+
+class _Taps:
+    """A Gaussian as wide as the PSF, less one twice as wide. `point` is its response around a point of unit flux."""
+
+    def __init__(self, psf: Array, sigmas: Array, centre: Array, shape: tuple[int, ...]) -> None:
+        self.sigmas = sigmas = np.where(sigmas > 0, np.maximum(sigmas, SHARPEST_STAR), 0)
+        self.narrow, self.wide = (gaussians(k * sigmas, shape) for k in (1, math.sqrt(3)))
+        psf, reaches = psf.reshape(in_3d(psf.shape, 1)), [len(taps) - 1 for taps in self.wide]
+        middle = np.rint(centre).astype(int) + np.array(psf.shape) // 2
+        core = psf[tuple(slice(max(c - k, 0), c + k + 1) for c, k in zip(middle, reaches, strict=True))]
+        smooth = blurred(np.pad(core.astype(np.float32), np.c_[reaches, reaches]), self.narrow, 1)
+        self.point = smooth - blurred(smooth, self.wide, 1)
+        pairs = [(np.pad(a, len(b) // 2), np.convolve(a, b)) for a, b in zip(self.narrow, self.wide, strict=True)]
+        first, second = (functools.reduce(np.multiply.outer, lines) for lines in zip(*pairs, strict=True))
+        self._taps = first - second
+        self.energy = float(np.square(self._taps, dtype=float).sum())
+
+    def laplacian_gain(self, steps: Array, along: Array) -> float:
+        """The variance of white noise in a Laplacian of the response, over that in the response."""
+        taps = np.pad(self._taps, np.c_[steps, steps])
+        laplacian = sum(
+            along[axis] * (2 * taps - np.roll(taps, steps[axis], axis) - np.roll(taps, -steps[axis], axis))
+            for axis in np.flatnonzero(steps).tolist()
+        )
+        return float(np.square(laplacian).sum()) / self.energy
+
+
+@once_per_array
+def _taps_for(psf: Array, sigmas: tuple[float, ...], centre: tuple[float, ...], shape: tuple[int, ...]) -> _Taps:
+    return _Taps(psf, np.array(sigmas), np.array(centre), shape)
+
+
+class Filter:
+    """Filters a view with its `taps`. `weights` are the inverse variances of the `response`."""
+
+    def __init__(self, view: View) -> None:
+        self._view, self.taps = view, _taps_for(view.psf.values, tuple(view.sigmas), tuple(view.centre), view.shape)
+        self._narrow, self._wide, peak = self.taps.narrow, self.taps.wide, float(self.taps.point.max())
+        self._gain = np.float32(1 / peak)  # so that the response is a source's flux
+        self._data = view.data if view.saturated is None else np.where(view.saturated, np.float32(view.top), view.data)
+        self._gaps, weights = np.isnan(self._data) if view.has_gaps else None, view.weights
+        if self._gaps is not None:
+            self._seen = np.maximum(blurred((~self._gaps).astype(np.float32), self._narrow, view.threads), 1e-3)
+            self._seen_around = blurred(self._seen, self._wide, view.threads)
+        if len(weights) > 1:
+            weights = blurred(weights.reshape(view.shape), self._narrow, view.threads) + np.float32(1e-6)
+        self._smoothed, self.response = np.empty((2, *view.shape), np.float32)
+        self.apply(None)
+        weights = weights * np.float32(peak**2 / self.taps.energy / view.correlation)
+        variance = view.variance(self._smoothed)
+        self.weights = np.divide(weights, variance, out=variance if view.line[2] else None)
+
+    def apply(self, light: Array | None) -> None:
+        """Make `response` that to the data, less the `light` of the sources."""
+        view, smooth, out = self._view, self._smoothed, self.response
+        residual = self._data if light is None else np.subtract(self._data, light, out=out)
+        if light is not None and view.saturated is not None:
+            residual[view.saturated] = 0  # they bound no source's light, since its charge may have bled there
+        if self._gaps is None:
+            blurred(blurred(residual, self._narrow, view.threads, smooth), self._wide, view.threads, out)
+        else:
+            blurred(np.where(self._gaps, np.float32(0), residual), self._narrow, view.threads, smooth)
+            np.divide(blurred(smooth, self._wide, view.threads, out), self._seen_around, out=out)
+            smooth /= self._seen
+        np.subtract(smooth, out, out=out)
+        out *= self._gain
