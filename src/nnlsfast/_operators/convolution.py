@@ -70,7 +70,7 @@ class Convolution(_Map):
     center
         The index of the PSF's origin. The default is `psf.shape // 2`.
     engine
-        `"fft"`, `"banded"` for direct sums, which suit narrow or separable PSFs, or `"auto"` for the faster of the two.
+        `"fft"`, `"banded"` for direct sums, which suit narrow or separable PSFs, or `"auto"` for the fastest way.
     tolerance
         With 0 the convolution is exact. With a positive value, a PSF that has wide, smooth wings is split into an exact
         core and a halo on a coarse grid, if that is much faster. The error in a blurred scene is then about this
