@@ -16,8 +16,9 @@ from nnlsfast._backend.kernel import Kernel
 from nnlsfast._deconvolve import picture, restore, richardson_lucy
 from nnlsfast._deconvolve.default import evidence, smoothness
 from nnlsfast._deconvolve.estimate.bad_pixels import _excess
-from nnlsfast._nnls import kernels, sparse, validity
-from nnlsfast._nnls.poisson import multiply
+from nnlsfast._nnls import validity
+from nnlsfast._nnls.models import driver
+from nnlsfast._nnls.solvers import kernels, nonnegative, sparse
 from nnlsfast._operators import matrix
 from nnlsfast._runtime import calls, threads
 from nnlsfast._runtime.code import Variant
@@ -156,9 +157,10 @@ _LEAST_SQUARES: dict[Any, tuple[Any, ...]] = {
     kernels.solve_alone: kernels.ALONE,
     kernels.in_turn: (INDICES, N, BATCH, INDICES, F2, (*(F3,) * 8, "int64[2]")),
     kernels.in_lanes: (INDICES, N, BATCH, B, "int64[2]", (*(F4,) * 6, F3, F3)),
+    nonnegative._in_groups: (N, ("uint8[2]", N, N), F2, F1, (F2, F3, F1, F2), (F3, F4, F3, "int64[3]")),
     sparse.sweep_columns: (INDICES, "uint32[1]", F1, (F1,) * 4, F1, F1, N),
     validity.first_fault: (N, *(F2,) * 6),
-    multiply: (F3, INDICES, F2, F2),
+    driver.in_turn: (INDICES, N, BATCH, (B, N, "float64", N, B, F1, F1, INDICES, F2), INDICES, F2),
 }
 PARTS = {"nnls": _LEAST_SQUARES, "deconvolve": _SHARED | _DEFAULT_METHOD, "methods": _SHARED | _OTHER_METHODS}
 

@@ -13,7 +13,7 @@ import scipy.sparse.linalg
 
 import nnlsfast as nf
 from nnlsfast import nnls, nnls_batch
-from nnlsfast._nnls import sparse
+from nnlsfast._nnls.solvers import sparse
 
 CASES = [
     "default_iteration_cap", "wide_float32", "false_zero_rnorm", "weighted_steps", "tiny_scale", "tiny_solution",

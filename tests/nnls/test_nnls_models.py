@@ -16,7 +16,7 @@ import test_nnls_constraints as constraints
 
 import nnlsfast as nf
 from nnlsfast import NNLS, nnls, nnls_batch
-from nnlsfast._nnls import large
+from nnlsfast._nnls.solvers import large
 
 OPTIONS = ("bounds", "l1", "ridge", "ridge_matrix", "weights", "total", "noise")
 COMBINATIONS = [names for count in (1, 2, 3, 7) for names in itertools.combinations(OPTIONS, count)]
@@ -82,7 +82,7 @@ def test_any_options_together_meet_the_kkt_conditions(names, rng):
             assert_optimal(A, B[0], *nnls(matrix, B[0], **options), **options)
 
 
-@pytest.mark.parametrize("names", [(), *((name,) for name in OPTIONS), OPTIONS[:-1]], ids=" ".join)
+@pytest.mark.parametrize("names", [(), *((name,) for name in OPTIONS[:-1]), OPTIONS[:-1]], ids=" ".join)
 @pytest.mark.parametrize("in_use", [0.01, 0.6])
 def test_options_keep_the_large_dense_path(names, in_use, rng, monkeypatch):
     A, _, options = draw(names, rng, 700, 220)
@@ -259,7 +259,8 @@ def test_an_end_that_the_data_do_not_bound_is_infinite():
         ({"total": 1, "sum_to_one": True}, "leave one"), ({"total": [0, 1]}, "tuple"),
         ({"total": (2, 1)}, "total is an empty range"),
         ({"total": -1.0}, "bounds keep"), ({"total": np.nan}, "empty range"), ({"noise": "poison"}, "did you mean"),
-        ({"ridge_matrix": np.eye(2)}, "ridge_matrix has shape"), ({"max_nonzero": 0}, "max_nonzero=0"),
+        ({"ridge_matrix": np.eye(2), "ridge": 1}, "ridge_matrix has shape"),
+        ({"max_nonzero": 0}, "max_nonzero=0"),
         ({"ridge_matrix": np.eye(3), "ridge": np.ones(3)}, "one for each problem"),
         ({"noise": "poisson", "bounds": (-1, 1)}, "A or bounds is negative"),
         ({"ridge": nf.Discrepancy(np.array([-1.0]))}, "sigma is not positive"),

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import scipy
 
-from nnlsfast._nnls import interval as intervals
-from nnlsfast._nnls import kernels, labels, lazy, poisson, reductions, selection
-from nnlsfast._nnls import ridge as rules
-from nnlsfast._nnls.algebra import Array
-from nnlsfast._nnls.batch_cpu import CpuSolver
+from nnlsfast._nnls import labels, lazy
+from nnlsfast._nnls.dispatch import Dispatcher
+from nnlsfast._nnls.models.fit import UNMET, Model
 from nnlsfast._nnls.operands import Problems, positions
 from nnlsfast._nnls.options import Options
-from nnlsfast._nnls.problem import DEFAULT, UNSOLVED, Batch
+from nnlsfast._nnls.solvers import kernels, nonnegative
+from nnlsfast._nnls.solvers.algebra import Array
+from nnlsfast._nnls.solvers.problem import DEFAULT, UNSOLVED, Batch
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._util import checks as check
 from nnlsfast._util import device_arrays
@@ -153,27 +153,28 @@ def _walk(
     device, threads = options.device, available_threads(workers)
     if len(given["A"].shape) < 2:
         _refuse_shape(given["A"].shape)
-    problems = Problems(given, options.is_poisson, on_device := device == "cuda" and device_arrays.holds(given["B"]))
+    on_device = device == "cuda" and device_arrays.holds(given["B"])
+    stored = () if device == "cuda" or options.has_model or profile else nonnegative.STORED
+    problems = Problems(given, options.is_poisson, on_device, stored)
     m, n, shape, count = problems.m, problems.n, problems.shape, problems.count
-    solver, width = _Solver(options, n, count, threads), 2 if profile else n
+    solver, width = Dispatcher(options, n, count, threads), 2 if profile else n
     allocate = device_arrays.empty if on_device else np.empty
     X = allocate(count * width).reshape((*shape, width)) if out is None else _target(out, (*shape, n), axis, given)
     is_direct = on_device or (X.flags.carray and X.dtype == np.float64 and not profile)
     norms, tally = allocate(count), np.zeros(NOT_OPTIMAL + 1, int)
     details = Details(np.zeros(count * has_details, np.int8), np.zeros(count * has_details))
     size = 8 + problems.copied_elements() + (0 if is_direct else n)
-    size += (2 * m + 2 * n + 256) * (options.needs_host or bool(profile)) + (m + n) * n * bool(options.max_nonzero) // 8
+    size += (m + 2 * n + 256) * (options.needs_host or bool(profile))
     size += (m + n) * (device == "cuda") + m * n * (device == "cuda" and given["A"].ndim > 2)
     step = max(threads, int(min(_CHUNK_ELEMENTS[device] / size, _CHUNK_WORK[device] / (m * n * n + 1))))
     for first in range(0, count, step):
         part = slice(first, min(first + step, count))
         rows = X.reshape((count, n))[part] if is_direct else np.empty((part.stop - first, n))
         batch, is_empty, noise = problems.chunk(part, rows, norms[part])
-        status, ridge = solver.solve(batch, is_empty, noise.get("sigma"))
+        model = solver.solve(batch, *([noise["sigma"]] if "sigma" in noise else []))
+        status, ridge = _outcomes(batch, model, is_empty)
         if profile:
-            batch = batch._replace(ridge=np.nan_to_num(ridge)[:, None] + np.zeros(n)) if options.rule else batch
-            rise = profile[1] * noise["deviation"] ** 2
-            rows = intervals.ends(batch, solver.core, profile[0], rise, solver.matrix, options.is_poisson)
+            rows = solver.ends(batch, ridge, profile[0], profile[1] * noise["deviation"] ** 2)
             status[np.isnan(rows).any(axis=1) & (batch.norms < math.inf)] = NOT_OPTIMAL
         tally += np.bincount(status[status != SOLVED], minlength=len(tally))
         if has_details:
@@ -197,45 +198,23 @@ def _warn(tally: Array, count: int, fails_quietly: bool) -> None:
         warn("; ".join(sentences), RuntimeWarning)
 
 
-class _Solver:
-    """The core problem's solver on a device, wrapped in those of the options."""
-
-    def __init__(self, options: Options, n: int, count: int, threads: int) -> None:
-        self._options, self.matrix = options, options.matrix(n)
-        if options.device == "cuda":
-            from nnlsfast._nnls.batch_cuda import CudaSolver
-
-            core: reductions.Solve = CudaSolver(count)
-        else:
-            core = CpuSolver(count, threads)
-        core = core if self.matrix is None else reductions.with_ridge_matrix(core, self.matrix)
-        core = reductions.with_range_of_totals(core)
-        self.core = poisson.with_poisson_noise(core) if options.is_poisson else core
-
-    def solve(self, batch: Batch, is_empty: Array, sigma: Array | None) -> tuple[Array, Any]:
-        """Each problem's status and ridge."""
-        options, status = self._options, np.zeros(len(batch.X), np.int8)
-        ridge: Any = 0.0
-        if options.max_nonzero:
-            batch = selection.restricted(batch, self.core, options.max_nonzero, self.matrix, options.is_poisson)
-        if options.rule:
-            ridge, is_unmet = rules.choose(options.rule, batch, self.core, sigma, self.matrix, options.is_poisson)
-            status[is_unmet] = RULE_NOT_MET
-        else:
-            reductions.solve_all(self.core, batch)
-            if batch.ridge.size:
-                ridge = np.where(np.ptp(batch.ridge, axis=1) == 0, batch.ridge[:, 0], np.nan)
-        on_device = device_arrays.holds(batch.norms)
-        norms = batch.norms.copy_to_host() if on_device else batch.norms  # type: ignore[attr-defined]
-        if not (is_solved := (norms >= 0) & (norms < math.inf)).all():
-            cases = [is_solved, is_empty, norms > 0, norms == UNSOLVED]
-            status = np.select(cases, [status, NO_DATA, OVERFLOW, NOT_OPTIMAL], NOT_FINITE)
-            X = batch.X.copy_to_host() if on_device else batch.X  # type: ignore[attr-defined]
-            X[~is_solved], norms[~is_solved], ridge = np.nan, np.nan, np.where(is_solved, ridge, np.nan)
-            if on_device:
-                batch.X.copy_to_device(X)  # type: ignore[attr-defined]
-                batch.norms.copy_to_device(norms)  # type: ignore[attr-defined]
-        return status, ridge
+def _outcomes(batch: Batch, model: Model, is_empty: Array) -> tuple[Array, Any]:
+    """Each problem's status and ridge. One that failed gets NaN for its results."""
+    status = np.where(model.marks == UNMET, np.int8(RULE_NOT_MET), np.int8(SOLVED))
+    ridge: Any = model.ridges if model.rule else 0.0
+    if batch.ridge.size:
+        ridge = np.where(np.ptp(batch.ridge, axis=1) == 0, batch.ridge[:, 0], np.nan)
+    on_device = device_arrays.holds(batch.norms)
+    norms = batch.norms.copy_to_host() if on_device else batch.norms  # type: ignore[attr-defined]
+    if not (is_solved := (norms >= 0) & (norms < math.inf)).all():
+        cases = [is_solved, is_empty, norms > 0, norms == UNSOLVED]
+        status = np.select(cases, [status, NO_DATA, OVERFLOW, NOT_OPTIMAL], NOT_FINITE)
+        X = batch.X.copy_to_host() if on_device else batch.X  # type: ignore[attr-defined]
+        X[~is_solved], norms[~is_solved], ridge = np.nan, np.nan, np.where(is_solved, ridge, np.nan)
+        if on_device:
+            batch.X.copy_to_device(X)  # type: ignore[attr-defined]
+            batch.norms.copy_to_device(norms)  # type: ignore[attr-defined]
+    return status, ridge
 
 
 def _target(out: Any, shape: tuple[int, ...], axis: int, given: dict[str, Any]) -> Array:

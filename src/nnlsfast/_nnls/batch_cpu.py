@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._backend.cpu.memory import aligned_zeros
-from nnlsfast._nnls import block_pivoting, kernels, large, problem, work
-from nnlsfast._nnls.algebra import Array
-from nnlsfast._nnls.problem import Batch
+from nnlsfast._nnls.models import driver
+from nnlsfast._nnls.models.fit import Model
+from nnlsfast._nnls.solvers import block_pivoting, kernels, large, nonnegative, problem, work
+from nnlsfast._nnls.solvers.algebra import Array
+from nnlsfast._nnls.solvers.problem import Batch
 from nnlsfast._runtime.lanes import WIDTH
 
 _MAX_LANE_COLUMNS = 48
 _MAX_LANE_ENTRIES = 2**15  # of a matrix, if each lane has its own
 _SAFE_EIGENVALUE = 1e-3  # of the Gram matrix of unit columns
+_CONVERTED = 2**18  # values of the right-hand sides that are converted to float64 at once
+_IN_USE = 1 / 3  # of many columns, from which pivoting is faster
 _TASK_WORK = 100_000  # entries of a matrix
 
 
@@ -22,17 +26,60 @@ class CpuSolver:
 
     def __init__(self, count: int, threads: int) -> None:
         self._threads, self._count, self._spaces = max(1, min(threads, count)), count, dict[Any, tuple[Array, ...]]()
+        self._shared: list[nonnegative.Shared | None] = []
 
-    def __call__(self, batch: Batch, todo: Array, responses: Array) -> None:
-        """Fill `X`, `norms` and `responses` for the problems `todo`. Each solver passes its failures to the next."""
+    def solve(self, batch: Batch, todo: Array) -> None:
+        """Fill `X` and `norms` for the problems `todo`. Each solver passes its failures to the next."""
+        if len(todo) == len(batch.B) and nonnegative.may_suit(batch) and (shared := self._shared_by(batch)):
+            nonnegative.solve(shared, batch, self._threads)
+            todo = np.flatnonzero(batch.norms == problem.UNSOLVED)
+        if batch.B.dtype == np.float64:
+            self._solve_any(batch, todo)
+            return
+        size = max(self._threads, _CONVERTED // max(batch.B.shape[1], 1))
+        for some in (todo[first : first + size] for first in range(0, len(todo), size)):
+            part = _part(batch, some)
+            self._solve_any(part, np.arange(len(some)))
+            batch.X[some], batch.norms[some] = part.X, part.norms
+
+    def _shared_by(self, batch: Batch) -> nonnegative.Shared | None:
+        """The first chunk decides for all."""
+        if not self._shared:
+            self._shared.append(nonnegative.shared_by(batch) if self._suits_pivoting(batch) else None)
+        return self._shared[0]
+
+    def _suits_pivoting(self, batch: Batch) -> bool:
+        """With many columns, the active-set method is faster if few are in use, which some of the problems show."""
+        if batch.X.shape[1] <= _MAX_LANE_COLUMNS:
+            return True
+        some = _part(batch, np.linspace(0, len(batch.X) - 1, WIDTH).astype(int))
+        self._in_turn(some, np.arange(WIDTH))
+        return bool(np.mean(some.X[some.norms >= 0] > 0) > _IN_USE) if (some.norms >= 0).any() else False
+
+    def _solve_any(self, batch: Batch, todo: Array) -> None:
         m, n = batch.A.shape[1:]
-        if self._count == len(todo) == 1 and not responses.size and large.is_large(m, n, bool(batch.ridge.any())):
-            if large.attempt(batch, lambda part: self._in_turn(part, todo, responses)):
+        if self._count == len(todo) == 1 and large.is_large(m, n, bool(batch.ridge.any())):
+            if large.attempt(batch, lambda part: self._in_turn(part, todo)):
                 return
-        elif len(todo) >= WIDTH and not responses.size:
+        elif len(todo) >= WIDTH:
             todo = self._in_lanes(batch, _by_matrix(batch, todo))
         if len(todo):
-            self._in_turn(batch, _by_matrix(batch, todo), responses)
+            self._in_turn(batch, _by_matrix(batch, todo))
+
+    def solve_under(self, model: Model, batch: Batch, todo: Array) -> None:
+        """The same under a model, which also gets its results."""
+        (m, n), todo = batch.A.shape[1:], _by_matrix(batch, todo)
+        if self._count == 1 and large.is_large(m, n, False) and not batch.is_warm:
+            # Least squares through LAPACK gives most of the passive set, which is slow to find one column at a time.
+            self._solve_any(batch._replace(total=problem.DEFAULT), todo)
+            batch = batch._replace(is_warm=True)
+        sizes = m, n, model.most, batch.total.size > 0, driver.has_own_ridge(batch, model)
+        memory, size = np.zeros((self._threads, driver.memory_of_search(*sizes))), self._problems_in_a_task(batch, todo)
+        tasks = functools.partial(driver.in_turn, self._threads, False, -(-len(todo) // size))
+        kernels.interruptible(lambda limit: tasks((todo, size, batch, model, limit, memory)), driver.SOLVES * m, n)
+
+    def _problems_in_a_task(self, batch: Batch, todo: Array) -> int:
+        return max(1, min(_task_size(*batch.A.shape[1:]) // 8, len(todo) // (8 * self._threads)))
 
     def _in_lanes(self, batch: Batch, todo: Array) -> Array:
         """Solve by block pivoting, and return the unsolved problems. Skip wide, ill-conditioned matrices."""
@@ -45,11 +92,11 @@ class CpuSolver:
         kernels.in_lanes(self._threads, False, -(-len(todo) // size), operands)
         return todo[batch.norms[todo] == problem.UNSOLVED]
 
-    def _in_turn(self, batch: Batch, todo: Array, responses: Array) -> None:
+    def _in_turn(self, batch: Batch, todo: Array) -> None:
         (m, n), space = batch.A.shape[1:], self._space(batch, False)
-        size = max(1, min(_task_size(m, n) // 8, len(todo) // (8 * self._threads)))
+        size = self._problems_in_a_task(batch, todo)
         tasks = functools.partial(kernels.in_turn, self._threads, False, -(-len(todo) // size))
-        kernels.interruptible(lambda limit: tasks((todo, size, batch, limit, responses, space)), m, n)
+        kernels.interruptible(lambda limit: tasks((todo, size, batch, limit, problem.DEFAULT, space)), m, n)
 
     def _space(self, batch: Batch, has_lanes: bool) -> tuple[Array, ...]:
         """The operands of a kernel that are each thread's own, with no matrix loaded."""
@@ -70,6 +117,14 @@ class CpuSolver:
             self._spaces[key] = zeros(*columns.shape[1:]) if has_raw else columns, columns, gram, info, *others
         work.matrix_info(np.moveaxis(self._spaces[key][3], -2, 0)).key[...] = 0
         return self._spaces[key]
+
+
+def _part(batch: Batch, some: Array) -> Batch:
+    """A copy of these problems, with right-hand sides in float64."""
+    names = "which", "roots", "B", "lower", "upper", "l1", "ridge", "total"
+    fields: dict[str, Any] = {name: one.take(some, 0) for name in names if len(one := getattr(batch, name)) > 1}
+    fields["B"] = fields.get("B", batch.B).astype(np.float64)
+    return batch._replace(**fields, X=batch.X.take(some, 0), norms=batch.norms[some])
 
 
 def _task_size(m: int, n: int) -> int:

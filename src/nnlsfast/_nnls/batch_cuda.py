@@ -1,6 +1,7 @@
 """`nnls_batch` on CUDA: each thread runs the CPU's active-set method on one problem.
 
 Each stage is a kernel of its own. In one they would spill registers, and threads at different stages would take turns.
+A model, which solves its problem many times, is one kernel all the same.
 The threads' memory is in Fortran order, so that neighbouring threads use neighbouring addresses. A matrix that all
 problems share is stored once, with its Gram matrix.
 """
@@ -13,9 +14,12 @@ import numpy as np
 from numba import cuda
 
 from nnlsfast._backend.cuda import launch
-from nnlsfast._nnls import kernels, problem, work
-from nnlsfast._nnls.algebra import Array, dot
-from nnlsfast._nnls.problem import Batch
+from nnlsfast._nnls.models import driver, selection
+from nnlsfast._nnls.models.fit import PER_ROW, Fit, Model
+from nnlsfast._nnls.models.selection import Search
+from nnlsfast._nnls.solvers import kernels, problem, work
+from nnlsfast._nnls.solvers.algebra import Array, dot, padded
+from nnlsfast._nnls.solvers.problem import Batch
 from nnlsfast._runtime.compiler.port import Port
 from nnlsfast._runtime.language import inlined, named_after
 from nnlsfast._util import device_arrays
@@ -72,10 +76,19 @@ def _by_columns(i: int, counts: Array, space: Any, limit: Array) -> None:
         counts[i] = kernels.attempt(False, limit, matrix, column_work, row_work, qr)
 
 
-def _conclude(i: int, todo: Array, counts: Array, space: Any, fields: Any, responses: Array) -> None:
+def _conclude(i: int, todo: Array, counts: Array, space: Any, fields: Any, nothing: Array) -> None:
     matrix, column_work, row_work, qr = _memory_of(space, i)
     if counts[i] != _NOT_FINITE:
-        kernels.conclude(todo[i], counts[i], Batch(*fields), responses, matrix, column_work, row_work, qr)
+        kernels.conclude(todo[i], counts[i], Batch(*fields), nothing, matrix, column_work, row_work, qr)
+
+
+def _under_model(i: int, todo: Array, fields: Any, wanted: Any, whole: Any, few: Any, shared: Any) -> None:
+    """`whole` and `few` are the fields of a batch with a row for each thread, and the threads' memory for it."""
+    vectors, totals, responses, nothing, limit, choices, ranking = shared
+    first = Fit(i, Batch(*whole[0]), vectors[i], totals[i], responses, nothing, limit, _memory_of(whole[1], i))
+    second = Fit(i, Batch(*few[0]), vectors[i], totals[i], responses, nothing, limit, _memory_of(few[1], i))
+    work.matrix_info(first.memory[0][3]).key[0] = 0
+    driver.solve_problem(todo[i], Batch(*fields), Model(*wanted), Search(first, second, choices[i], ranking[i]))
 
 
 def _subtract(columns: Array, count: int, factors: Array, vector: Array) -> None:
@@ -112,7 +125,10 @@ def _on_threads(stage: Callable[..., None]) -> Any:
     return each
 
 
-STAGES = {one: _on_threads(one) for one in (_load_matrix, _fill_gram, _prepare, _by_gram, _by_columns, _conclude)}
+STAGES = {
+    one: _on_threads(one)
+    for one in (_load_matrix, _fill_gram, _prepare, _by_gram, _by_columns, _conclude, _under_model)
+}
 
 
 def _run(stage: Callable[..., None], count: int, *operands: Any) -> None:
@@ -126,26 +142,57 @@ class CudaSolver:
         self._count, self._spaces = count, dict[Any, Any]()
         self._limit = device_arrays.to_device(np.array([kernels.NO_LIMIT]))
 
+    def _threads(self, numbers: int) -> int:
+        """If each needs so many."""
+        room = _SHARE_OF_MEMORY * (device_arrays.free_memory() or math.inf) / (8 * numbers)
+        return int(max(1, min(self._count, _MAX_THREADS, room)))
+
     def _space(self, batch: Batch, is_shared: bool) -> tuple[Any, Any]:
         """Each thread's count of passive columns, and its memory."""
         (m, n), has_raw = batch.A.shape[1:], len(batch.roots) > 1
         shapes = kernels.shapes(m, n, batch.total.size > 0, batch.ridge.size > 0)
         if (key := (m, shapes, has_raw, is_shared)) not in self._spaces:
-            own = [*shapes[3 if is_shared else 0 :], *shapes[:has_raw], (n + 1,)]
-            room = _SHARE_OF_MEMORY * (device_arrays.free_memory() or math.inf) / (8 * sum(map(math.prod, own)))
-            threads = int(max(1, min(self._count, _MAX_THREADS, room)))
-            matrix = [device_arrays.empty((1 if is_shared else threads, *shape), order="F") for shape in shapes[:3]]
-            others = [device_arrays.empty((threads, *shape), order="F") for shape in shapes[3:]]
-            raw = device_arrays.empty(matrix[0].shape, order="F") if has_raw else matrix[0]
-            space = raw, *matrix, *others, device_arrays.empty((threads, n), np.int64, "F")
-            self._spaces[key] = device_arrays.empty((threads,), np.int64), space
+            threads = self._threads(
+                sum(map(math.prod, [*shapes[3 if is_shared else 0 :], *shapes[:has_raw], (n + 1,)]))
+            )
+            self._spaces[key] = device_arrays.empty((threads,), np.int64), _memory(threads, shapes, is_shared, has_raw)
         return self._spaces[key]
 
-    def __call__(self, batch: Batch, todo: Array, responses: Array) -> None:
-        """Fill `X`, `norms` and `responses` for the problems `todo`."""
+    def solve_under(self, model: Model, batch: Batch, todo: Array) -> None:
+        """Fill `X`, `norms` and the model's results for the problems `todo`."""
+        (m, n), most, empty = batch.A.shape[1:], model.most, device_arrays.empty
+        has_sum, has_ridge = batch.total.size > 0, driver.has_own_ridge(batch, model)
+        threads = min(self._threads(driver.memory_of_search(m, n, most, has_sum, has_ridge)), len(todo))
+        there: Any = Batch(*map(_uploaded, batch))
+        wanted: Any = Model(*map(_uploaded, model))
+        roots, B, chosen = empty((threads, m)), empty((threads, m)), _uploaded(todo)
+
+        def own(A: Any, n: int) -> Any:
+            terms = (empty((threads, k)) for k in (n, n, n, n * has_ridge, int(has_sum)))
+            which, X, norms = empty((threads,), np.int64), empty((threads, n)), empty((threads,))
+            memory = _memory(threads, kernels.shapes(m, n, has_sum, has_ridge), False, True)
+            return (A, which, roots, B, *terms, batch.data_rows, False, X, norms), memory
+
+        fits = own(there.A, n), own(empty((threads, m, most)), most)
+        shared = (
+            empty((threads, PER_ROW, m), order="F"),
+            _uploaded(np.zeros((threads, 2))),
+            empty((threads, driver.responses_for(model.rule))),
+            _uploaded(problem.DEFAULT),
+            self._limit,
+            empty((threads, selection.CHOICES, most), np.int64, "F"),
+            empty((threads, selection.RANKING + most, padded(n + (n == 0))), order="F"),
+        )
+        for first in range(0, len(todo), threads):
+            part = chosen[first : first + threads]
+            _run(_under_model, len(part), part, tuple(there), tuple(wanted), *fits, shared)
+        _download((batch.X, batch.norms, *model[-3:]), (there.X, there.norms, *wanted[-3:]))
+
+    def solve(self, batch: Batch, todo: Array) -> None:
+        """Fill `X` and `norms` for the problems `todo`."""
         counts, space = self._space(batch, is_shared := len(batch.A) == len(batch.roots) == 1)
         there: Any = Batch(*map(_uploaded, batch))
-        answers, chosen, fields = _uploaded(responses), _uploaded(todo), tuple(there)
+        nothing, chosen, fields = _uploaded(problem.DEFAULT), _uploaded(todo), tuple(there)
         _run(_load_matrix, min(len(space[1]), len(todo)), chosen, space, fields)
         if is_shared:
             _run(_fill_gram, space[2].shape[1], space)
@@ -155,10 +202,22 @@ class CudaSolver:
                 _run(_prepare, len(part), part, counts, space, fields, shrinks)
                 _run(_by_gram, len(part), counts, space, self._limit)
                 _run(_by_columns, len(part), counts, space, self._limit)
-            _run(_conclude, len(part), part, counts, space, fields, answers)
-        for host, device in ((batch.X, there.X), (batch.norms, there.norms), (responses, answers)):
-            if host is not device and host.size:
-                device.copy_to_host(host)
+            _run(_conclude, len(part), part, counts, space, fields, nothing)
+        _download((batch.X, batch.norms), (there.X, there.norms))
+
+
+def _memory(threads: int, shapes: Any, is_shared: bool, has_raw: bool) -> Any:
+    """For the `shapes` of `kernels`. All threads have one matrix if that `is_shared`."""
+    matrix = [device_arrays.empty((1 if is_shared else threads, *shape), order="F") for shape in shapes[:3]]
+    others = [device_arrays.empty((threads, *shape), order="F") for shape in shapes[3:]]
+    raw = device_arrays.empty(matrix[0].shape, order="F") if has_raw else matrix[0]
+    return raw, *matrix, *others, device_arrays.empty((threads, shapes[0][0]), np.int64, "F")
+
+
+def _download(hosts: Any, devices: Any) -> None:
+    for host, device in zip(hosts, devices, strict=True):
+        if host is not device and host.size:
+            device.copy_to_host(host)
 
 
 def _uploaded(value: Any) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._backend.kernel import at
-from nnlsfast._nnls import kernels
-from nnlsfast._nnls.algebra import EPS
 from nnlsfast._nnls.functions import nnls
+from nnlsfast._nnls.solvers import kernels
+from nnlsfast._nnls.solvers.algebra import EPS
 from nnlsfast._runtime.language import overload
 
 _PAYLOAD = 33  # words, followed by the limit on the steps, the total and the norm

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnlsfast._nnls import batch, labels
-from nnlsfast._nnls.algebra import Array
-from nnlsfast._nnls.options import NOT_NEGATIVE, Options
+from nnlsfast._nnls.options import NO_RIDGE, NOT_NEGATIVE, Options
 from nnlsfast._nnls.solver import NNLS
+from nnlsfast._nnls.solvers.algebra import Array
 from nnlsfast._util import checks as check
 from nnlsfast._util.warn import warn
 
@@ -22,7 +22,7 @@ def nnls(
     *,
     bounds: Any = NOT_NEGATIVE,
     l1: ArrayLike = 0.0,
-    ridge: Any = 0.0,
+    ridge: Any = NO_RIDGE,
     ridge_matrix: Any = None,
     weights: ArrayLike | None = None,
     sum_to_one: bool = False,
@@ -106,7 +106,7 @@ def nnls_batch(
     *,
     bounds: Any = NOT_NEGATIVE,
     l1: ArrayLike = 0.0,
-    ridge: Any = 0.0,
+    ridge: Any = NO_RIDGE,
     ridge_matrix: Any = None,
     weights: ArrayLike | None = None,
     sum_to_one: bool = False,

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._nnls import validity
-from nnlsfast._nnls.algebra import Array
 from nnlsfast._nnls.labels import CORES
-from nnlsfast._nnls.problem import DEFAULT, Batch
+from nnlsfast._nnls.solvers.algebra import Array
+from nnlsfast._nnls.solvers.problem import DEFAULT, Batch
 from nnlsfast._util import checks as check
 from nnlsfast._util import device_arrays
 
@@ -29,19 +29,19 @@ class BatchArgument:
             raise ValueError(
                 f"{name} has shape {self.array.shape}, but A needs its last axis to have length {core[-1]}: {remedy}"
             )
-        self.is_shared = math.prod(self.shape) == 1
+        self.is_shared, self.dtype = math.prod(self.shape) == 1, np.dtype(np.float64)
 
     _read = staticmethod(check.real_array)
 
     def chunk(self, shape: tuple[int, ...], part: slice, masked: float | None = math.nan) -> Array:
-        """The entries for a range of the flattened batch, or the only one, as contiguous float64."""
-        values = np.require(self.select(self.array, shape, part), np.float64, ["C", "A", "W"])
+        """The entries for a range of the flattened batch, or the only one, as contiguous numbers of `dtype`."""
+        values = np.require(self.select(self.array, shape, part), self.dtype, ["C", "A", "W"])
         if self.mask is np.ma.nomask or masked is None:
             return values
         return np.where(self.select(self.mask, shape, part), masked, values)
 
     def is_read_in_place(self, shape: tuple[int, ...]) -> bool:
-        is_whole = self.array.shape == shape + self._core and self.array.dtype == np.float64
+        is_whole = self.array.shape == shape + self._core and self.array.dtype == self.dtype
         return self.is_shared or (is_whole and self.array.flags.carray and self.mask is np.ma.nomask)
 
     def select(self, array: Any, shape: tuple[int, ...], part: slice) -> Array:
@@ -76,9 +76,12 @@ def positions(shape: tuple[int, ...], part: slice) -> Any:
 
 
 class Problems:
-    """All that a call gives, with core axes last. An argument that has its default is left out."""
+    """All that a call gives, with core axes last. An argument that has its default is left out.
 
-    def __init__(self, given: dict[str, Any], is_poisson: bool, on_device: bool) -> None:
+    The right-hand sides keep their type, if it is one of those `stored`.
+    """
+
+    def __init__(self, given: dict[str, Any], is_poisson: bool, on_device: bool, stored: Any = ()) -> None:
         self.m, self.n = given["A"].shape[-2:]
         if "total" in given and not self.n:
             raise ValueError("A has no columns, so x has no sum: leave out sum_to_one and total")
@@ -87,6 +90,8 @@ class Problems:
             core = tuple(getattr(self, letter) for letter in CORES[name])
             kind = DeviceArgument if on_device and name == "B" else BatchArgument
             self._operands[name] = kind(value, _LABELS.get(name, name), core, may_repeat=name not in ("A", "B"))
+        if (sides := self._operands["B"]).array.dtype in stored:
+            sides.dtype = sides.array.dtype
         self._bank = self._read_bank() if "index" in given else None
         try:
             self.shape = np.broadcast_shapes(*(operand.shape for operand in self._operands.values()))

@@ -8,13 +8,14 @@ import numpy as np
 import scipy
 
 from nnlsfast._nnls import validity
-from nnlsfast._nnls.algebra import Array
-from nnlsfast._nnls.problem import DEFAULT
 from nnlsfast._nnls.ridge import rule_of
+from nnlsfast._nnls.solvers.algebra import Array
+from nnlsfast._nnls.solvers.problem import DEFAULT
 from nnlsfast._solve.stopping import Discrepancy
 from nnlsfast._util import checks as check
 
 NOT_NEGATIVE = (0, math.inf)
+NO_RIDGE = 0.0  # its identity tells it from a ridge of 0 that a user has given
 _DEFAULTS = {"lower": 0, "upper": math.inf, "l1": 0, "ridge": 0}
 _NUMBERS = (float, int, np.float64)
 
@@ -48,6 +49,8 @@ class Options:
     ) -> None:
         self.given: dict[str, Any] = {}
         if ridge_matrix is not None:
+            if ridge is NO_RIDGE:
+                raise ValueError("ridge_matrix has no effect without its weight: pass ridge too, as a number or a rule")
             self.ridge_matrix = ridge_matrix
         if max_nonzero is not None:
             self.max_nonzero = check.integer(max_nonzero, "max_nonzero", 1)
@@ -84,10 +87,14 @@ class Options:
             self.given[name] = value
 
     @property
+    def has_model(self) -> bool:
+        """Whether the core problem is solved repeatedly."""
+        return bool(self.rule or self.is_poisson or self.max_nonzero)
+
+    @property
     def needs_host(self) -> bool:
-        """Whether Python takes part between the solver's passes."""
-        is_repeated = self.rule or self.is_poisson or self.max_nonzero or "most" in self.given
-        return bool(is_repeated) or self.ridge_matrix is not None
+        """Whether the host prepares the problems for a model, or for the rows of a penalty."""
+        return self.has_model or "most" in self.given or self.ridge_matrix is not None
 
     @property
     def is_plain(self) -> bool:
@@ -103,14 +110,16 @@ class Options:
     def shared(self, m: int, n: int) -> tuple[Array, ...] | None:
         """The roots of the weights, the bounds, `l1`, the ridge and the total, as in a `Batch` of the core problem.
 
-        None if they need more than that, or are anything but numbers and vectors without labels.
+        None if they are anything but numbers and vectors without labels. A model may need more than these.
         """
-        if self.rule or self.is_poisson or self.max_nonzero or self.device != "cpu":
+        if self.device != "cpu":
             return None
         if not self.given:
             return _ALL_DEFAULT
         rows = list(_ALL_DEFAULT)
         for name, value in self.given.items():
+            if name == "sigma" and type(value) in _NUMBERS and 0 < value < math.inf:
+                continue
             if (place := _PLACES.get(name)) is None or not n:
                 return None
             length = m if place == 0 else 1 if place == 5 else n
@@ -135,9 +144,9 @@ class Options:
             return None
         if type(matrix) is not np.ndarray and scipy.sparse.issparse(matrix):
             check.finite_array(matrix.data, "ridge_matrix")
-            matrix = matrix.toarray() if is_dense else matrix
+            matrix = (matrix.toarray() if is_dense else matrix).astype(np.float64)
         else:
-            matrix = check.finite_array(matrix, "ridge_matrix")
+            matrix = np.asarray(check.finite_array(matrix, "ridge_matrix"), np.float64)
         if matrix.ndim != 2 or matrix.shape[1] != n:
             raise ValueError(
                 f"ridge_matrix has shape {matrix.shape}, but A has {n} columns: pass a matrix with as many"

@@ -9,17 +9,20 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from nnlsfast._nnls import batch, kernels, large, sparse
-from nnlsfast._nnls.algebra import EPS, PADDING, Array
+from nnlsfast._nnls import batch, dispatch
 from nnlsfast._nnls.batch import Details
-from nnlsfast._nnls.options import NOT_NEGATIVE, Options
-from nnlsfast._nnls.problem import DEFAULT
+from nnlsfast._nnls.options import NO_RIDGE, NOT_NEGATIVE, Options
+from nnlsfast._nnls.solvers import kernels, large, sparse
+from nnlsfast._nnls.solvers.algebra import EPS, PADDING, Array
+from nnlsfast._nnls.solvers.problem import DEFAULT
 from nnlsfast._operators.matrix import as_operator
 from nnlsfast._solve.solver import MAX_DENSE_ENTRIES
 from nnlsfast._util import checks as check
+from nnlsfast._util.warn import warn
 
 _FLOAT, _NOTHING = np.dtype(np.float64), np.zeros(0)
 _DIRECT_WORK = 100_000  # entries of the matrices of a batch that is not worth threads
+_FLAT = 0.1  # of the objective: a solution at which the rounding of G is worth so much is set by that rounding
 _MAX_PROBED_COLUMNS = 2000  # of an operator
 
 
@@ -39,6 +42,7 @@ class NNLS:
 
     _shared: Any = None  # the options, if all problems share them
     _direct: Any = None  # the arguments of the compiled solver
+    _modelled: Any = None  # the same for a model
     _gram: tuple[Array, Array] | None = None  # the matrix, and the map from `B @ A` to right-hand sides
 
     def __init__(
@@ -47,7 +51,7 @@ class NNLS:
         *,
         bounds: Any = NOT_NEGATIVE,
         l1: ArrayLike = 0.0,
-        ridge: Any = 0.0,
+        ridge: Any = NO_RIDGE,
         ridge_matrix: Any = None,
         weights: ArrayLike | None = None,
         sum_to_one: bool = False,
@@ -71,12 +75,15 @@ class NNLS:
             m, n = A.shape
             if shared := options.shared(m, n):
                 A = A if A.dtype is _FLOAT and A.flags.carray else np.array(A, _FLOAT, order="C")
+                if options.has_model:
+                    self._modelled = dispatch.alone(A, shared, options)
+                    return self
                 shared = (A, *shared) if options.ridge_matrix is None else _with_penalty_rows(A, options, *shared)
                 if size := _direct_memory(len(shared[0]), n, shared[6].size, shared[5].size):
                     self._direct = shared, m, n, size
         elif scipy.sparse.issparse(A):
             self._A = sparse.checked(A)
-            self._shared = options.shared(*A.shape)
+            self._shared = None if options.has_model else options.shared(*A.shape)
         return self
 
     @classmethod
@@ -90,12 +97,12 @@ class NNLS:
         gram = np.array(check.finite_array(G, "G"), _FLOAT)
         if gram.ndim != 2 or len(gram) != gram.shape[1]:
             raise ValueError(f"G has shape {gram.shape}: pass the square matrix A.T @ A")
-        lengths = np.sqrt(np.abs(gram.diagonal()))
-        scale = np.divide(1, lengths, where=lengths > 0, out=np.zeros_like(lengths))
+        is_zero, lengths = gram.diagonal() == 0, _lengths(gram)
+        scale = 1 / lengths
         unit = gram * scale * scale[:, None]
         values, vectors = np.linalg.eigh(unit)
         rounding = len(gram) * math.sqrt(np.finfo(np.result_type(np.asarray(G), np.float32)).eps) / 100
-        if max(np.abs(unit - unit.T).max(initial=0), -values.min(initial=0)) > rounding or gram[lengths == 0].any():
+        if max(np.abs(unit - unit.T).max(initial=0), -values.min(initial=0)) > rounding or gram[is_zero].any():
             raise ValueError("G is not symmetric and positive semidefinite: pass A.T @ A")
         roots = np.sqrt(np.maximum(values, EPS * values.max(initial=1)))  # smaller eigenvalues are only rounding
         solver = cls(roots[:, None] * vectors.T * lengths, **options)
@@ -147,8 +154,10 @@ class NNLS:
 
     def _directly(self, B: Any, x0: Any) -> tuple[Array, Any] | None:
         """Solve a few small problems with one compiled call. Return None if they are of another kind, or fail."""
-        if not (self._direct and type(B) is np.ndarray and (B.dtype is _FLOAT or B.dtype.kind in "fiub")):
+        if not (type(B) is np.ndarray and (B.dtype is _FLOAT or B.dtype.kind in "fiub")):
             return None
+        if not self._direct:
+            return self._modelled.solve(B) if self._modelled and x0 is None else None
         (shared, m, n, size), shape, flags = self._direct, B.shape, kernels.COLD
         if shape == (m,):
             X = x = np.empty(n)
@@ -250,7 +259,28 @@ class NNLS:
         plain._gram = None
         X, _, *details = plain.solve(self._sides(B), x0, full_output=full_output)
         value = np.sum(X * (X @ self._gram[0] / 2 - np.asarray(B)), axis=-1) + self._options.penalty(X)
+        # Our factor has the curvature of rounding where G has none, so it ends a solution that G would not.
+        squares = np.square(X) @ np.square(_lengths(self._gram[0]))
+        is_unbounded = (value < 0) & (EPS * len(self._A) * squares > -_FLAT * value)
+        if X.ndim == 1 and is_unbounded:
+            raise ValueError(
+                "B is not of the form B @ A, and leaves the objective without a minimum: pass bounds or a ridge"
+            )
+        if is_unbounded.any():
+            X[is_unbounded], value[is_unbounded] = math.nan, math.nan
+            for one in details:
+                one.status[is_unbounded] = batch.NOT_OPTIMAL
+            warn(
+                f"{is_unbounded.sum()} of {value.size} problems have no minimum, so their results are NaN",
+                RuntimeWarning,
+            )
         return (X, value if X.ndim > 1 else float(value), *details)
+
+
+def _lengths(gram: Array) -> Array:
+    """Of the columns. One of zeros takes the longest, as its unit."""
+    lengths = np.sqrt(np.abs(gram.diagonal()))
+    return np.where(lengths > 0, lengths, lengths.max(initial=0) or 1.0)
 
 
 def _with_penalty_rows(A: Array, options: Options, roots: Array, *terms: Array) -> tuple[Array, ...]:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from nnlsfast._nnls.algebra import EPS, Array
-from nnlsfast._nnls.problem import own
+from nnlsfast._nnls.solvers.algebra import EPS, Array
+from nnlsfast._nnls.solvers.problem import own
 from nnlsfast._runtime.calls import Compiled
 from nnlsfast._runtime.language import inlined
 

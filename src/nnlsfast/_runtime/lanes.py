@@ -19,7 +19,7 @@ def lanes(array: Any) -> Any:
 
 @primitive
 def read(row: Any, i: int, fill: float) -> Any:
-    """Lanes `i` of a row of any length, with `fill` past its end."""
+    """Lanes `i` of a row of any length and any real type, with `fill` past its end."""
     return row[i] if i < len(row) else fill
 
 

@@ -190,21 +190,31 @@ def _in_row(builder: Any, kind: Any, row: Any, i: Any) -> tuple[Any, Any, Any]:
     data, (length,) = raw_arrays.parts(builder, kind, row)
     left = builder.sub(length, start := builder.mul(i, _WORD(WIDTH)))
     inside = builder.icmp_signed("<", ir.VectorType(_WORD, WIDTH)(list(range(WIDTH))), _repeat(builder, left))
-    pointer = builder.bitcast(builder.gep(data, [start]), _REALS.as_pointer())
+    pointer = builder.bitcast(builder.gep(data, [start]), ir.VectorType(data.type.pointee, WIDTH).as_pointer())
     return pointer, builder.icmp_signed(">=", left, _WORD(WIDTH)), inside
 
 
 @intrinsic
 def read(_: Any, row: Any, i: Any, fill: Any) -> Any:
+    is_float, bits = isinstance(row.dtype, types.Float), row.dtype.bitwidth
+
+    def as_reals(builder: Any, values: Any) -> Any:
+        if is_float:
+            return values if bits == 64 else builder.fpext(values, _REALS)
+        return (builder.sitofp if row.dtype.signed else builder.uitofp)(values, _REALS)
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, is_whole, inside = _in_row(builder, row, *arguments[:2])
-        out, others = cgutils.alloca_once(builder, _REALS), _repeat(builder, arguments[2])
+        out, stored = cgutils.alloca_once(builder, _REALS), pointer.type.pointee
         with builder.if_else(is_whole, likely=True) as (whole, partly):
             with whole:
-                builder.store(builder.load(pointer, align=8), out)
+                builder.store(as_reals(builder, builder.load(pointer, align=bits // 8)), out)
             with partly:
-                name = f"masked.load.v{WIDTH}f64.p0"
-                builder.store(_llvm(builder, name, _REALS, pointer, _LANE(8), inside, others), out)
+                name = f"masked.load.v{WIDTH}{'f' if is_float else 'i'}{bits}.p0"
+                values = as_reals(
+                    builder, _llvm(builder, name, stored, pointer, _LANE(bits // 8), inside, stored(None))
+                )
+                builder.store(builder.select(inside, values, _repeat(builder, arguments[2])), out)
         return builder.load(out)
 
     return _REAL(row, types.int64, types.float64), emit

@@ -7,11 +7,11 @@ run the same instructions. A lane that is ill-conditioned, or that cycles, is le
 import math
 from typing import Any, NamedTuple
 
-from nnlsfast._nnls import problem
-from nnlsfast._nnls.active_set import MIN_EIGENVALUE, NEGLIGIBLE
-from nnlsfast._nnls.algebra import EPS, Array, four_products, padded, products
-from nnlsfast._nnls.problem import Batch
-from nnlsfast._nnls.work import Unknowns, rows, scalars, unknowns
+from nnlsfast._nnls.solvers import problem
+from nnlsfast._nnls.solvers.active_set import MIN_EIGENVALUE, NEGLIGIBLE
+from nnlsfast._nnls.solvers.algebra import EPS, Array, four_products, padded, products
+from nnlsfast._nnls.solvers.problem import Batch
+from nnlsfast._nnls.solvers.work import Unknowns, rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, prefetch, spread, transpose, where
 from nnlsfast._runtime.language import inlined, internal
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from nnlsfast._nnls.algebra import EPS, Array
-from nnlsfast._nnls.problem import Batch
+from nnlsfast._nnls.solvers.algebra import EPS, Array
+from nnlsfast._nnls.solvers.problem import Batch
 
 _FROM = 3e7  # m n², below which the active-set method is as quick
 _SAMPLE, _MIN_EIGENVALUE = 32, 1e-4  # of that many neighbouring columns, for pivoting to be worth a Gram matrix

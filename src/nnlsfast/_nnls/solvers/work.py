@@ -6,7 +6,7 @@ functions are inlined, so a part costs only its address. They also take `lanes` 
 
 from typing import NamedTuple
 
-from nnlsfast._nnls.algebra import Array
+from nnlsfast._nnls.solvers.algebra import Array
 from nnlsfast._runtime.language import inlined
 
 
@@ -61,7 +61,7 @@ class MatrixInfo(NamedTuple):
 
     lengths: Array
     has_gram: Array  # for each column
-    key: Array  # one more than its place in the bank, or 0 if there is none; then the problem that loaded it
+    key: Array  # one more than its place in the bank, or 0 if there is none; then the problem that weighed it, or -1
 
 
 _SCALARS = len(Unknowns._fields)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from nnlsfast._nnls import large
-from nnlsfast._nnls.algebra import Array
-from nnlsfast._nnls.large import Terms
+from nnlsfast._nnls.solvers import large
+from nnlsfast._nnls.solvers.algebra import Array
+from nnlsfast._nnls.solvers.large import Terms
 from nnlsfast._runtime.calls import Compiled
 from nnlsfast._solve.solver import MAX_DENSE_ENTRIES
 from nnlsfast._solve.solver import solve as solve_iteratively

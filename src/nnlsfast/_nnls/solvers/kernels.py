@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._backend.kernel import formula
-from nnlsfast._nnls import active_set, block_pivoting, problem, work
-from nnlsfast._nnls.algebra import PADDING, Array, copy, padded
-from nnlsfast._nnls.problem import Batch
+from nnlsfast._nnls.solvers import active_set, block_pivoting, problem, work
+from nnlsfast._nnls.solvers.algebra import PADDING, Array, copy, padded
+from nnlsfast._nnls.solvers.problem import Batch
 from nnlsfast._runtime.calls import Compiled
 from nnlsfast._runtime.lanes import WIDTH
 from nnlsfast._runtime.language import inlined, internal
@@ -162,8 +162,32 @@ def memory_for(m: int, n: int, has_sum: bool, has_ridge: bool) -> int:
 
 
 @inlined
-def _cut(memory: Any, shape: Any) -> tuple[Any, Any]:
+def cut(memory: Any, shape: Any) -> tuple[Any, Any]:
+    """A matrix from the start of some memory, and the rest of that."""
     return reshaped(memory, np.float64, shape), memory[padded(shape[0] * shape[1]) :]
+
+
+@inlined
+def aligned(memory: Any) -> Any:
+    """A load that straddles two cache lines costs double."""
+    return memory[-address(memory) // 8 % PADDING :]
+
+
+@inlined
+def carve(memory: Any, m: int, n: int, has_sum: bool, has_ridge: bool, has_raw: bool) -> tuple[Any, Any]:
+    """The matrix, `column_work`, `row_work` and the factors of one thread; and the rest of the memory."""
+    sizes = shapes(m, n, has_sum, has_ridge)
+    raw, rest = cut(memory, sizes[0])
+    columns, rest = cut(rest if has_raw else memory, sizes[0])
+    gram, rest = cut(rest, sizes[1])
+    info, rest = cut(rest, sizes[2])
+    column_work, rest = cut(rest, sizes[3])
+    row_work, rest = cut(rest, sizes[4])
+    Q, rest = cut(rest, sizes[5])
+    R, rest = cut(rest, sizes[6])
+    return ((raw, columns, gram, info), column_work, row_work, (Q, R, reshaped(rest, np.int64, (n,)))), rest[
+        padded(n) :
+    ]
 
 
 @functools.partial(Compiled, as_written=True)
@@ -178,18 +202,11 @@ def solve_alone(
     """
     A, roots, lower, upper, l1, ridge, total = shared
     (m, n), count = A.shape, len(norms) or 1
-    rest = memory[-address(memory) // 8 % PADDING :]  # a load that straddles two cache lines costs double
-    sizes = shapes(m, n, total.shape[1] > 0, ridge.shape[1] > 0)
-    columns, rest = _cut(rest, sizes[0])
-    gram, rest = _cut(rest, sizes[1])
-    info, rest = _cut(rest, sizes[2])
-    column_work, rest = _cut(rest, sizes[3])
-    row_work, rest = _cut(rest, sizes[4])
-    Q, rest = _cut(rest, sizes[5])
-    R, rest = _cut(rest, sizes[6])
+    space, rest = carve(aligned(memory), m, n, total.shape[1] > 0, ridge.shape[1] > 0, False)
+    matrix, column_work, row_work, factors = space
     nothing, index = reshaped(rest, np.float64, (1, 0)), reshaped(rest[1:], np.int64, (1,))
     if not flags & KEPT:
-        index[0] = work.matrix_info(info).key[0] = 0
+        index[0] = work.matrix_info(matrix[3]).key[0] = 0
     batch = Batch(
         reshaped(A, np.float64, (1, m, n)),
         index,
@@ -205,8 +222,8 @@ def solve_alone(
         reshaped(x, np.float64, (count, n)),
         norms if len(norms) else rest[:1],
     )
-    factors, result = (Q, R, reshaped(rest[2:], np.int64, (n,))), 0.0
+    result = 0.0
     for k in range(count):
-        solve_one(k, batch, limit, nothing, (columns, columns, gram, info), column_work, row_work, factors)
+        solve_one(k, batch, limit, nothing, matrix, column_work, row_work, factors)
         result += batch.norms[k] if batch.norms[k] >= 0 else math.nan
     return result

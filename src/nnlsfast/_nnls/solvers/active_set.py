@@ -12,9 +12,9 @@ Either goes on from the true residual, until that brings no more gain.
 import math
 from typing import Any
 
-from nnlsfast._nnls import problem
-from nnlsfast._nnls.algebra import EPS, Array, clear, copy, dot, products, subtract
-from nnlsfast._nnls.work import rows, scalars, unknowns
+from nnlsfast._nnls.solvers import problem
+from nnlsfast._nnls.solvers.algebra import EPS, Array, clear, copy, dot, products, subtract
+from nnlsfast._nnls.solvers.work import rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, spread, where
 from nnlsfast._runtime.language import inlined, internal
 
@@ -262,6 +262,8 @@ def solve(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work
     r = row.residual[: column_work.shape[1] if by_gram else wide]
     first, count, steps = _begin(n, column_work), 0, 0
     is_linear = first >= 0 or dot(col.cost, col.cost) > 0
+    if by_gram:
+        problem.store_gram_columns(matrix, column_work)
     for turn in range(ROUNDS):
         _, square, rounding = problem.misfit(columns, column_work, row_work)
         if by_gram:

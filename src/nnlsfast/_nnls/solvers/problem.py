@@ -17,16 +17,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnlsfast._backend.kernel import formula
-from nnlsfast._nnls.algebra import EPS, PADDING, Array, clear, clip, copy, dot, normalise, padded, products, subtract
-from nnlsfast._nnls.work import matrix_info, rows, scalars, unknowns
+from nnlsfast._nnls.solvers.algebra import (
+    EPS,
+    PADDING,
+    Array,
+    clear,
+    clip,
+    copy,
+    dot,
+    normalise,
+    padded,
+    products,
+    subtract,
+)
+from nnlsfast._nnls.solvers.work import matrix_info, rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, read, spread, total, where
 from nnlsfast._runtime.language import inlined, internal
 
 UNSOLVED = -1.0  # in place of a norm, if the optimality conditions are not met
 DEFAULT = np.zeros((1, 0))  # in place of an array of a `Batch`
 
+_CACHED = 2**15  # entries of a matrix that stay in the second cache
 _TINY, _HUGE = 1e-300, 1e100
-_EXACT = 8 * EPS  # a residual that is only rounding
+EXACT = 8 * EPS  # a residual that is only rounding
 
 
 class Batch(NamedTuple):
@@ -62,7 +75,7 @@ def own(array: Array, k: int) -> Any:
 def holds(info: Array, k: int, index: Array, roots: Array) -> bool:
     """Whether the matrix that was loaded last is that of problem `k`."""
     known = matrix_info(info)
-    if known.key[0] != own(index, k) + 1:
+    if known.key[0] != own(index, k) + 1 or known.key[1] < 0:
         return False
     before, now = own(roots, int(known.key[1])), own(roots, k)
     for i in range(len(now) if len(roots) > 1 else 0):  # noqa: SIM110 (Numba compiles no generators)
@@ -71,9 +84,9 @@ def holds(info: Array, k: int, index: Array, roots: Array) -> bool:
     return True
 
 
-@internal
-def _apply_weights(values: Array, roots: Array, out: Array) -> float:
-    """Multiply by the weights' roots, normalise, and return the length. A value of weight 0 may be NaN."""
+@inlined
+def weighted(values: Array, roots: Array, out: Array) -> float:
+    """Multiply by the weights' roots, and return the sum of the squares. A value of weight 0 may be NaN."""
     target = lanes(out)
     sums = others = spread(0.0)
     for i in range(len(target)):
@@ -82,7 +95,13 @@ def _apply_weights(values: Array, roots: Array, out: Array) -> float:
             root = read(roots, i, 0.0)
             value = where(root == 0, 0.0, root * value)
         target[i], sums, others = value, others, sums + value * value
-    return normalise(out, total(sums + others))
+    return total(sums + others)
+
+
+@internal
+def _apply_weights(values: Array, roots: Array, out: Array) -> float:
+    """Normalise the weighted values, and return their length."""
+    return normalise(out, weighted(values, roots, out))
 
 
 @internal
@@ -229,13 +248,30 @@ def store_gram_column(j: int, matrix: Any) -> None:
     matrix_info(info).has_gram[j] = 1
 
 
+@internal
+def store_gram_columns(matrix: Any, column_work: Array) -> None:
+    """Those that a start needs. One by one, each would read all of a large matrix from memory."""
+    (_, columns, gram, info), col = matrix, unknowns(column_work)
+    is_known, step = matrix_info(info).has_gram, max(_CACHED // max(columns.shape[1], 1) // PADDING, 1) * PADDING
+    for first in range(0, len(columns) if len(columns) > step else 0, step):
+        for j in range(len(columns)):
+            if col.guess[j] != col.z[j] and not is_known[j]:
+                if not first:
+                    clear(gram[j])
+                products(columns[first:], min(step, len(columns) - first), columns[j], gram[j, first:])
+                is_known[j] = first + step >= len(columns)
+
+
 @inlined
 def gram_column(j: int, matrix: Any, column_work: Array, out: Array) -> None:
     """Column `j` of `SᵀS`. That of the stored matrix is computed when it is first needed."""
     col, gram = unknowns(column_work), matrix[2]
-    if not matrix_info(matrix[3]).has_gram[j]:
+    if not len(gram):  # it would be too large to keep
+        clear(out)
+        products(matrix[1], len(matrix[1]), matrix[1][j], out)
+    elif not matrix_info(matrix[3]).has_gram[j]:
         store_gram_column(j, matrix)
-    w, target, entries = unknowns(lanes(column_work)), lanes(out), lanes(gram[j])
+    w, target, entries = unknowns(lanes(column_work)), lanes(out), lanes(gram[j] if len(gram) else out)
     for i in range(len(target)):
         target[i] = col.shrink[j] * w.shrink[i] * entries[i] + col.share[j] * w.share[i]
     out[j] = 1.0
@@ -253,4 +289,4 @@ def store(k: int, batch: Batch, column_work: Array, square: float) -> None:
         peaks = maximum(peaks, where(abs(w.spare[i]) < math.inf, 0.0, 1.0))
     for j in range(len(x)):
         x[j] = col.spare[j]
-    batch.norms[k] = math.inf if largest(peaks) else size * math.sqrt(square) if square > _EXACT**2 else 0.0
+    batch.norms[k] = math.inf if largest(peaks) else size * math.sqrt(square) if square > EXACT**2 else 0.0

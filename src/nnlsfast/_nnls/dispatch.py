@@ -1,0 +1,128 @@
+"""The one place that chooses how a chunk of a batch is solved: as the core problem alone, or under a model."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nnlsfast._nnls.batch_cpu import CpuSolver
+from nnlsfast._nnls.models import driver
+from nnlsfast._nnls.models.fit import TOO_FEW, Model
+from nnlsfast._nnls.options import Options
+from nnlsfast._nnls.ridge import code_of
+from nnlsfast._nnls.solvers import kernels
+from nnlsfast._nnls.solvers.algebra import Array, padded
+from nnlsfast._nnls.solvers.problem import DEFAULT, Batch
+
+_NONE, _FIRST = np.zeros(1), np.zeros(1, np.int64)
+
+
+def model_of(options: Options, n: int, count: int, noise: Array = _NONE, is_profile: bool = False) -> Model:
+    """With room for the results of so many problems."""
+    rule, most = None if is_profile else options.rule, options.max_nonzero or 0
+    wanted = options.is_poisson, code_of(rule), float(getattr(rule, "factor", 0.0)), most * (most < n), is_profile
+    return Model(*wanted, noise, np.zeros(count), np.zeros(count, np.int64), np.zeros((count * is_profile, 2)))
+
+
+class Alone(NamedTuple):
+    """A model for one right-hand side at a time, without the broadcasting and the checks of a batch."""
+
+    A: Array
+    shared: tuple[Array, ...]  # as `Options.shared` gives them
+    options: Options
+    memory: int
+
+    def solve(self, b: Array) -> tuple[Array, float] | None:
+        """None if it is no such right-hand side, or if there is anything to report."""
+        (_, m, n), (roots, *terms), options = self.A.shape, self.shared, self.options
+        if b.shape != (m,) or (options.is_poisson and not b.min(initial=0) >= 0):
+            return None
+        model = model_of(options, n, 1, np.array([float(options.given.get("sigma", 0))]))
+        X, norms = np.empty((1, n)), np.empty(1)
+        batch = self.A, _FIRST, roots, np.array(b, float, ndmin=2), *terms, m, False, X, norms
+        driver.in_turn(1, False, 1, (_FIRST, 1, batch, model, kernels.UNLIMITED, np.zeros((1, self.memory))))
+        return (X[0], norms.item()) if 0 <= norms.item() < math.inf and not model.marks.item() else None
+
+
+def alone(A: Array, shared: tuple[Array, ...], options: Options) -> Alone | None:
+    """None if it would take so long that it must be open to Ctrl-C, or if only a batch can check or prepare it."""
+    (m, n), (_, lower, _, _, ridge, total) = A.shape, shared
+    if kernels.is_long(driver.SOLVES * m, n) or options.ridge_matrix is not None or not A.size:
+        return None
+    if options.is_poisson and not (A.min() >= 0 and (not lower.size or lower.min() >= 0)):
+        return None
+    has_ridge = bool(ridge.size or options.rule)
+    memory = driver.memory_of_search(m, n, min(options.max_nonzero or 0, n), total.size > 0, has_ridge)
+    return Alone(A[None], shared, options, memory)
+
+
+class Dispatcher:
+    """For a batch of `count` problems with `n` unknowns."""
+
+    def __init__(self, options: Options, n: int, count: int, threads: int) -> None:
+        self._options, self._n, self._penalty = options, n, options.matrix(n)
+        if options.device == "cuda":
+            from nnlsfast._nnls.batch_cuda import CudaSolver
+
+            self._device: Any = CudaSolver(count)
+        else:
+            self._device = CpuSolver(count, threads)
+
+    def solve(self, batch: Batch, sigma: Array = _NONE) -> Model:
+        """Fill `X` and `norms`. The model holds the other results."""
+        model, todo = model_of(self._options, self._n, len(batch.X), sigma), np.arange(len(batch.X))
+        batch = self._with_penalty(batch)
+        if not (model.is_poisson or model.rule):
+            self._solve_core(batch, todo)
+            if not model.most:
+                return model
+            has_many = (np.count_nonzero(batch.X, axis=1) > model.most) & (batch.norms < math.inf)
+            batch, todo = batch._replace(is_warm=True), todo[has_many]
+        if len(todo):
+            self._device.solve_under(model, batch, todo)
+        if (model.marks == TOO_FEW).any():
+            raise ValueError(
+                f"max_nonzero={model.most} is too few for the bounds and the total: raise it, or widen them"
+            )
+        return model
+
+    def ends(self, batch: Batch, ridges: Array, w: Array, rise: Array) -> Array:
+        """For a batch that is solved: each problem's least and greatest `w @ x` at which the objective has so risen."""
+        model = model_of(self._options, self._n, len(batch.X), rise, is_profile=True)
+        todo, model.ends[...] = np.flatnonzero(batch.norms < math.inf), math.nan
+        model.ends[todo] = 0.0
+        if self._options.rule:
+            batch = batch._replace(ridge=np.nan_to_num(ridges)[:, None] + np.zeros(self._n))
+        if len(todo) and w.any():
+            batch = _stacked(self._with_penalty(batch), w[None], np.ones(1))
+            self._device.solve_under(model, batch._replace(is_warm=True), todo)
+        if batch.total.size and w.any() and not np.ptp(w):  # the ends of the sum itself are known without rounding
+            np.clip(model.ends, *np.sort(w[0] * batch.total[:, [0, -1]]).T[..., None], out=model.ends)
+        return np.sort(model.ends)  # where the two coincide, rounding may have exchanged them
+
+    def _solve_core(self, batch: Batch, todo: Array) -> None:
+        """A range of totals takes two passes, as in `solve_least_squares`, so that the core's fastest solvers serve."""
+        has_range = batch.total.shape[1] > 1
+        self._device.solve(batch._replace(total=DEFAULT) if has_range else batch, todo)
+        if has_range:
+            with np.errstate(invalid="ignore"):
+                nearest = np.clip(sums := batch.X.sum(axis=1), *batch.total.T)
+            if len(outside := todo[(batch.norms < math.inf) & (nearest != sums)]):
+                self._device.solve(batch._replace(total=nearest[:, None], is_warm=True), outside)
+
+    def _with_penalty(self, batch: Batch) -> Batch:
+        """The ridge multiplies the squares of further rows in place of `|x|²`."""
+        if self._penalty is None or not (self._options.rule or batch.ridge.any()):
+            return batch
+        roots = np.sqrt(batch.ridge[:, 0]) if batch.ridge.size else np.zeros(1)
+        return _stacked(batch, self._penalty, roots if np.ptp(roots) else roots[:1])._replace(ridge=DEFAULT)
+
+
+def _stacked(batch: Batch, rows: Array, roots: Array) -> Batch:
+    """With further `rows` under each matrix, whose right-hand sides are 0. `roots` weigh them in each problem."""
+    (count, m, n), first = batch.A.shape, max(batch.A.shape[1], padded(batch.data_rows))
+    A = np.zeros((count, first + len(rows), n))
+    A[:, :m], A[:, first:] = batch.A, rows
+    weights = np.ones((max(len(roots), len(batch.roots)), A.shape[1]))
+    weights[:, : batch.roots.shape[1]], weights[:, first:] = batch.roots, roots[:, None]
+    return batch._replace(A=A, roots=weights)

@@ -1,0 +1,102 @@
+"""Solve one problem under all that its model asks, and lay out the memory in which a thread of the CPU does that."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from nnlsfast._backend.kernel import formula
+from nnlsfast._nnls.models import interval, poisson, rules, selection
+from nnlsfast._nnls.models.fit import CORNER, CROSS_VALIDATION, NO_RULE, PER_ROW, TOO_FEW, Fit, Model, is_solved, load
+from nnlsfast._nnls.models.selection import Search
+from nnlsfast._nnls.solvers.algebra import PADDING, padded
+from nnlsfast._nnls.solvers.kernels import aligned, carve, cut, memory_for
+from nnlsfast._nnls.solvers.problem import Batch
+from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.raw_arrays import reshaped
+from nnlsfast._runtime.threads import parallel
+
+SOLVES = 30  # of the core problem, which a model takes, roughly
+_SCALARS = 6  # vectors of a fit that hold a number or two
+
+
+@internal
+def solve_problem(k: int, given: Batch, model: Model, search: Search) -> None:
+    """Problem `k`. The unknowns are chosen first, and then the ridge."""
+    if model.is_profile:
+        interval.find_ends(k, given, search.all, model)
+        return
+    fit, is_warm = search.all, given.is_warm
+    load(k, given, fit)
+    unit, has_choice = rules.unit_of(fit, model.is_poisson) if model.rule else 0.0, False
+    if model.most and is_solved(poisson.solve(fit, model.is_poisson, is_warm)):
+        has_choice = selection.select(search, model)
+        model.marks[k] = model.marks[k] if has_choice else TOO_FEW
+    if has_choice:
+        fit, is_warm = search.few, False
+    if model.rule:
+        rules.choose(k, fit, model, unit, is_warm)
+    else:
+        poisson.solve(fit, model.is_poisson, is_warm)
+    given.norms[k] = fit.batch.norms[fit.row]
+    if has_choice:
+        selection.store(search, given.X[k])
+    for j in range(0 if has_choice else given.X.shape[1]):
+        given.X[k, j] = fit.batch.X[fit.row, j]
+
+
+@formula
+def responses_for(rule: int) -> int:
+    """The slope of the residual in the ridge, and the degrees of freedom, as far as a rule needs them."""
+    return 0 if rule in (NO_RULE, CORNER) else 2 if rule == CROSS_VALIDATION else 1
+
+
+@formula
+def has_own_ridge(given: Batch, model: Model) -> bool:
+    """Whether a ridge multiplies the unknowns themselves, rather than the rows of a penalty."""
+    return given.ridge.shape[1] > 0 or (model.rule != NO_RULE and given.A.shape[1] == given.data_rows)
+
+
+@functools.lru_cache(maxsize=256)
+def memory_of_search(m: int, n: int, most: int, has_sum: bool, has_ridge: bool) -> int:
+    """What `in_turn` needs for each thread."""
+    fits = sum(memory_for(m, k, has_sum, has_ridge) + k * padded(m) + 5 * padded(k) for k in (n, most))
+    choices = padded(selection.CHOICES * most) + (selection.RANKING + most) * padded(n + (n == 0))
+    return fits + choices + (2 + PER_ROW + most) * padded(m) + 3 * _SCALARS * PADDING
+
+
+@inlined
+def _fit_in(memory: Any, A: Any, shared: Any, given: Batch, model: Model, limit: Any) -> tuple[Fit, Any]:
+    """For the columns of `A`, and the rest of the memory."""
+    (_, m, n), (B, roots, vectors, numbers) = A.shape, shared
+    has_sum, has_ridge = given.total.shape[1] > 0, has_own_ridge(given, model)
+    space, rest = carve(memory, m, n, has_sum, has_ridge, True)
+    lower, rest = cut(rest, (1, n))
+    upper, rest = cut(rest, (1, n))
+    l1, rest = cut(rest, (1, n))
+    ridge, rest = cut(rest, (1, n * has_ridge))
+    X, rest = cut(rest, (1, n))
+    total, rest = cut(rest, (1, int(has_sum)))
+    responses, rest = cut(rest, (1, responses_for(model.rule)))
+    which, norms = reshaped(rest, np.int64, (1,)), rest[1:2]
+    batch = Batch(A, which, roots, B, lower, upper, l1, ridge, total, given.data_rows, False, X, norms)
+    return Fit(0, batch, vectors, numbers, responses, cut(rest, (1, 0))[0], limit, space), rest[PADDING:]
+
+
+@functools.partial(parallel, as_written=True)
+def in_turn(task: int, thread: int, operands: Any) -> None:
+    """Each thread's `memory` starts as zeros."""
+    todo, size, fields, wanted, limit, memory = operands
+    given, model = Batch(*fields), Model(*wanted)
+    (_, m, n), most = given.A.shape, model.most
+    B, rest = cut(aligned(memory[thread]), (1, m))
+    roots, rest = cut(rest, (1, m))
+    vectors, rest = cut(rest, (PER_ROW, padded(m)))
+    ranking, rest = cut(rest, (selection.RANKING + most, padded(n + (n == 0))))
+    choices, rest = reshaped(rest, np.int64, (selection.CHOICES, most)), rest[padded(selection.CHOICES * most) :]
+    columns, rest = reshaped(rest, np.float64, (1, m, most)), rest[padded(m * most) :]
+    shared = B, roots, vectors, rest[:2]
+    whole, rest = _fit_in(rest[PADDING:], given.A, shared, given, model, limit)
+    search = Search(whole, _fit_in(rest, columns, shared, given, model, limit)[0], choices, ranking)
+    for i in range(task * size, min((task + 1) * size, len(todo))):
+        solve_problem(todo[i], given, model, search)

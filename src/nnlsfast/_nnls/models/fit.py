@@ -1,0 +1,148 @@
+"""A thread's own copy of one problem, which a model changes and solves again and again."""
+
+import math
+from typing import Any, NamedTuple
+
+from nnlsfast._nnls.solvers import kernels
+from nnlsfast._nnls.solvers.algebra import Array, padded
+from nnlsfast._nnls.solvers.problem import Batch, own
+from nnlsfast._nnls.solvers.work import matrix_info
+from nnlsfast._runtime.language import inlined, internal
+
+NO_RULE, CHI_SQUARE, DISCREPANCY, CROSS_VALIDATION, CORNER = range(5)
+MET, UNMET, TOO_FEW = range(3)  # the marks: a rule may be met at no ridge, and `most` may be too few for the bounds
+PER_ROW = 4  # of a `Fit`'s vectors: the counts, the roots of their weights, their mean, and a product with `A`
+
+
+class Model(NamedTuple):
+    """What a batch asks beyond the core problem. A range of totals is a second column of the batch's `total`."""
+
+    is_poisson: bool
+    rule: int
+    factor: float  # of `CHI_SQUARE`
+    most: int  # unknowns that may differ from zero, or 0 for all
+    is_profile: bool  # whether `X` is solved, and the ends of an interval are wanted for the last row of `A`
+    noise: Array  # each problem's standard deviation or, for a profile, the rise that it allows
+    # The results, for each problem.
+    ridges: Array
+    marks: Array
+    ends: Array
+
+
+class Fit(NamedTuple):
+    """The problem is that `row` of a `batch`, whose other rows are those of other threads."""
+
+    row: int
+    batch: Batch
+    vectors: Array  # see `PER_ROW`
+    totals: Array  # the least and the most
+    responses: Array  # to the ridge, for each row of the batch
+    nothing: Array  # in place of an array of a batch
+    limit: Array  # of steps
+    memory: Any
+
+
+@internal
+def load(k: int, given: Batch, fit: Fit) -> None:
+    """Problem `k`."""
+    batch, row = fit.batch, fit.row
+    batch.which[row] = own(given.which, k)
+    b, roots, total = own(given.B, k), own(given.roots, k), own(given.total, k)
+    for i in range(batch.B.shape[1]):
+        root = roots[i] if len(roots) else 1.0
+        batch.B[row, i] = fit.vectors[0, i] = b[i] if i < len(b) and root != 0 else 0.0
+        fit.vectors[1, i] = root
+        weigh(fit, i, root)
+    _fill(batch.lower[row], own(given.lower, k), 0.0)
+    _fill(batch.upper[row], own(given.upper, k), math.inf)
+    _fill(batch.l1[row], own(given.l1, k), 0.0)
+    _fill(batch.ridge[row], own(given.ridge, k), 0.0)
+    _fill(batch.X[row], given.X[k, : batch.X.shape[1] * given.is_warm], 0.0)
+    if len(total):
+        fit.totals[0], fit.totals[1] = total[0], total[len(total) - 1]
+
+
+@internal
+def _fill(out: Array, values: Array, default: float) -> None:
+    for j in range(len(out)):
+        out[j] = values[j] if len(values) else default
+
+
+@inlined
+def weigh(fit: Fit, i: int, root: float) -> None:
+    """Set the root of a row's weight."""
+    if fit.batch.roots[fit.row, i] != root:
+        fit.batch.roots[fit.row, i] = root
+        forget_weights(fit)
+
+
+@inlined
+def forget_weights(fit: Fit) -> None:
+    """Make the solver weigh the columns again."""
+    matrix_info(fit.memory[0][3]).key[1] = -1
+
+
+@internal
+def solve_least_squares(fit: Fit, is_warm: bool) -> float:
+    """Return the norm. The problem is convex, so a sum that is out of range is replaced by the nearer end."""
+    batch, row, (matrix, column_work, row_work, qr) = fit.batch, fit.row, fit.memory
+    has_total = batch.total.shape[1] > 0
+    is_fixed, wanted = has_total and fit.totals[0] == fit.totals[1], fit.totals[0]
+    for _ in range(2):
+        if is_fixed:
+            batch.total[row, 0] = wanted
+        varied = Batch(
+            batch.A,
+            batch.which,
+            batch.roots,
+            batch.B,
+            batch.lower,
+            batch.upper,
+            batch.l1,
+            batch.ridge,
+            batch.total if is_fixed else fit.nothing,
+            batch.data_rows,
+            is_warm,
+            batch.X,
+            batch.norms,
+        )
+        kernels.solve_one(row, varied, fit.limit, fit.responses, matrix, column_work, row_work, qr)
+        if is_fixed or not (has_total and batch.norms[row] < math.inf):
+            break
+        total = 0.0
+        for j in range(batch.X.shape[1]):
+            total += batch.X[row, j]
+        wanted, is_fixed, is_warm = min(max(total, fit.totals[0]), fit.totals[1]), True, True
+        if wanted == total:
+            break
+    return batch.norms[row]
+
+
+@internal
+def multiply(fit: Fit, first: int, stop: int) -> None:
+    """Write those rows of `A x` into the last of the fit's vectors."""
+    A, x, out = fit.batch.A[fit.batch.which[fit.row]], fit.batch.X[fit.row], fit.vectors[PER_ROW - 1]
+    for i in range(first, stop):
+        out[i] = 0.0
+    for j in range(len(x)):
+        for i in range(first, stop if x[j] != 0 else first):
+            out[i] += A[i, j] * x[j]
+
+
+@internal
+def objective(fit: Fit, stop: int) -> float:
+    """Twice the value that is minimised, at `X`. The rows of a penalty end at `stop`."""
+    batch, row, first = fit.batch, fit.row, padded(fit.batch.data_rows)
+    x, value = batch.X[row], batch.norms[row] * batch.norms[row]
+    for j in range(len(x)):
+        value += x[j] * (2 * batch.l1[row, j] + (batch.ridge[row, j] * x[j] if batch.ridge.shape[1] else 0.0))
+    multiply(fit, first, stop)
+    for i in range(first, stop):
+        term = batch.roots[row, i] * fit.vectors[PER_ROW - 1, i]
+        value += term * term
+    return value
+
+
+@inlined
+def is_solved(norm: float) -> bool:
+    return 0 <= norm < math.inf

@@ -1,0 +1,261 @@
+"""Many right-hand sides for one well-conditioned matrix, with only `x >= 0`, by block principal pivoting in lanes.
+
+The optimality conditions are the complementarity problem `y = G z - c`, with `y` and `z` not negative and one of each
+pair zero (Júdice and Pires 1994). With `H` as the inverse of `G`, they are equally `z = H y + H c`. A step solves for
+the free part of `z` in the first form, or of `y` in the second, so each group of problems takes the smaller. Each lane
+gathers its own part of that matrix, and all lanes factorise theirs together.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nnlsfast._backend.cpu.memory import aligned_zeros
+from nnlsfast._nnls.solvers.algebra import EPS, Array, clear, dot, four_products, padded, subtract
+from nnlsfast._nnls.solvers.problem import EXACT, UNSOLVED, Batch, weighted
+from nnlsfast._runtime.lanes import WIDTH, lanes, largest, prefetch, spread, totals, transpose, where
+from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.raw_arrays import reshaped
+from nnlsfast._runtime.threads import parallel
+
+STORED = tuple(
+    map(np.dtype, ["f8", "f4", "u1", "u2", "i2", "i4", "i8"])
+)  # the types of right-hand sides that are read as they are
+
+_FEWEST, _MAX_COLUMNS, _MAX_ENTRIES = 64, 256, 2**19  # problems that repay an inverse; a matrix that stays in the cache
+_SAFE_EIGENVALUE = 1e-3  # of the Gram matrix of unit columns, from which the true residual could correct nothing
+_SAFE_SQUARES = 1e-200, 1e200  # of a column or a right-hand side, within which nothing needs rescaling
+_TASK_WORK = 400_000  # entries of a matrix
+_NOISE = 64 * EPS  # of a gradient, over the length of `b`
+_PATIENCE = 3.0  # exchanges of everything that may fail to lessen the violations
+_SUBTRACTED_FROM = 2e-4  # of the square of `b`: a squared residual that keeps 11 digits as a difference
+_VECTORS = 7  # of a `_Group`, before its matrix
+
+
+class Shared(NamedTuple):
+    """For unit columns, whose ridge is a part of them."""
+
+    columns: Array
+    matrices: Array  # `G` and `H`
+    roots: Array  # of the weights, or none
+    terms: Array  # one over each column's length, its cost, and the square of its ridge's part
+
+
+class _Group(NamedTuple):
+    """Each element is all the lanes."""
+
+    c: Array
+    free: Array  # `H c`, the solution with no bounds
+    is_passive: Array
+    values: Array  # `z` or `y`, whichever is solved for
+    others: Array
+    inverse: Array  # of the factor's diagonal
+    scaled: Array
+    factor: Array  # with the right-hand side as a further row
+
+
+def may_suit(batch: Batch) -> bool:
+    """Whether the problems are many, are plain, and differ only in their right-hand sides."""
+    (m, n), others = batch.A.shape[1:], (batch.which, batch.roots, batch.l1, batch.ridge)
+    is_plain = not (batch.lower.any() or (batch.upper < math.inf).any() or batch.total.size) and m == batch.data_rows
+    fits = 0 < n <= _MAX_COLUMNS and m * n <= _MAX_ENTRIES and (m >= n or batch.ridge.size > 0)
+    return is_plain and fits and max(map(len, others)) == 1 and len(batch.B) >= _FEWEST
+
+
+def shared_by(batch: Batch) -> Shared | None:
+    """For a batch that `may_suit`. None if its matrix is ill-conditioned."""
+    A, (m, n) = batch.A[batch.which[0]], batch.A.shape[1:]
+    ridge = batch.ridge[0] if batch.ridge.size else np.zeros(n)
+    with np.errstate(all="ignore"):
+        A = np.where(batch.roots.T == 0, 0, A * batch.roots.T) if batch.roots.size else A
+        squares = np.square(A).sum(axis=0) + ridge
+    if not _SAFE_SQUARES[0] < squares.min() <= squares.max() < _SAFE_SQUARES[1]:
+        return None
+    scales, columns, matrices = squares**-0.5, aligned_zeros((n, padded(m)), float), np.zeros((2, n, n))
+    columns[:, :m] = A.T * scales[:, None]
+    matrices[0] = np.einsum("jm,km->jk", columns, columns) + np.diag(ridge / squares)
+    if np.linalg.eigvalsh(matrices[0])[0] < _SAFE_EIGENVALUE:
+        return None
+    matrices[1], terms = np.linalg.inv(matrices[0]), aligned_zeros((3, padded(n + 3)), float)
+    terms[:, :n] = scales, scales * (batch.l1[0] if batch.l1.size else 0), ridge / squares
+    return Shared(columns, matrices, batch.roots[0], terms)
+
+
+def solve(shared: Shared, batch: Batch, threads: int) -> None:
+    """A problem that it cannot solve has the norm `UNSOLVED`."""
+    (n, m), wide = shared.columns.shape, shared.terms.shape[1]
+    size = WIDTH * math.ceil(_TASK_WORK / WIDTH / (m * n + 100))
+    space = (WIDTH, m), (2, WIDTH, wide), (_VECTORS + n + 4, wide * WIDTH)
+    memory = *(aligned_zeros((threads, *shape), float) for shape in space), np.zeros((threads, WIDTH, wide), np.int64)
+    sides = batch.B.view(np.uint8), STORED.index(batch.B.dtype), batch.B.shape[1]
+    _in_groups(threads, False, math.ceil(len(batch.X) / size), (size, sides, batch.X, batch.norms, shared, memory))
+
+
+@internal
+def _load(row: Any, kind: int, m: int, roots: Array, out: Array) -> float:
+    """From the bytes of a row, whose type has that place in `STORED`."""
+    if kind == 0:
+        return weighted(reshaped(row, np.float64, (m,)), roots, out)
+    if kind == 1:
+        return weighted(reshaped(row, np.float32, (m,)), roots, out)
+    if kind == 2:
+        return weighted(row, roots, out)
+    if kind == 3:
+        return weighted(reshaped(row, np.uint16, (m,)), roots, out)
+    if kind == 4:
+        return weighted(reshaped(row, np.int16, (m,)), roots, out)
+    if kind == 5:
+        return weighted(reshaped(row, np.int32, (m,)), roots, out)
+    return weighted(reshaped(row, np.int64, (m,)), roots, out)
+
+
+@inlined
+def _group(block: Any) -> _Group:
+    return _Group(block[0], block[1], block[2], block[3], block[4], block[5], block[6], block[_VECTORS:])
+
+
+@internal
+def _products_of_two(columns: Array, vectors: Array, out: Array) -> None:
+    """As `products`, for the first two vectors. Eight sums hide the latency of both multipliers."""
+    rows, first, second, last = lanes(columns), lanes(vectors[0]), lanes(vectors[1]), len(columns) - 1
+    for j in range(0, len(columns), 4):
+        a, b, c, d = rows[j], rows[min(j + 1, last)], rows[min(j + 2, last)], rows[min(j + 3, last)]
+        p = q = r = s = t = u = v = w = spread(0.0)
+        for i in range(len(first)):
+            x, y = first[i], second[i]
+            p, q, r, s = p + a[i] * x, q + b[i] * x, r + c[i] * x, s + d[i] * x
+            t, u, v, w = t + a[i] * y, u + b[i] * y, v + c[i] * y, w + d[i] * y
+        out[0, j], out[0, j + 1], out[0, j + 2], out[0, j + 3] = totals(p, q, r, s)
+        out[1, j], out[1, j + 1], out[1, j + 2], out[1, j + 3] = totals(t, u, v, w)
+
+
+@internal
+def _times(matrix: Array, vector: Any, out: Any) -> None:
+    """One matrix for all the lanes. Its last row is repeated up to a multiple of four."""
+    for j in range(0, len(matrix), 4):
+        out[j], out[j + 1], out[j + 2], out[j + 3] = four_products(matrix, j, len(matrix) - 1, vector[: len(matrix)])
+
+
+@internal
+def _gather(matrix: Array, by_inverse: bool, block: Array, order: Array) -> int:
+    """Each lane's part of the matrix and of the right-hand side. Return the size to which the identity pads all."""
+    g, n, size = _group(block), len(matrix), 0
+    for lane in range(WIDTH):
+        count = 0
+        for j in range(n):
+            order[lane, count] = j
+            count += (g.is_passive[j * WIDTH + lane] != 0) != by_inverse
+        order[lane, n], size = count, max(size, count)
+    factor = _group(lanes(block)).factor
+    for a in range(size + 1):
+        for b in range(a):
+            factor[a, b] = spread(0.0)
+        factor[a, a] = spread(1.0)
+    for lane in range(WIDTH):
+        own, sides = order[lane], g.factor[size, lane:]
+        for a in range(own[n]):
+            row, out = matrix[own[a]], g.factor[a, lane:]
+            for b in range(a + 1):
+                out[b * WIDTH] = row[own[b]]
+            sides[a * WIDTH] = -g.free[own[a] * WIDTH + lane] if by_inverse else g.c[own[a] * WIDTH + lane]
+    return size
+
+
+@internal
+def _solve_part(size: int, block: Array) -> None:
+    """By `L D Lᵀ`, in place. The solution replaces the right-hand side."""
+    g = _group(lanes(block))
+    factor, inverse, scaled = g.factor, g.inverse, g.scaled
+    for j in range(size):
+        for k in range(j):
+            scaled[k] = factor[j, k] * inverse[k]
+        for i in range(j, size + 1, 4):
+            p, q, r, s = four_products(factor, i, i + 3, scaled[:j])
+            factor[i, j], factor[i + 1, j] = factor[i, j] - p, factor[i + 1, j] - q
+            factor[i + 2, j], factor[i + 3, j] = factor[i + 2, j] - r, factor[i + 3, j] - s
+        inverse[j] = 1.0 / factor[j, j]
+    y = factor[size]
+    for j in range(size - 1, -1, -1):
+        y[j] = value = inverse[j] * y[j]
+        for k in range(j):
+            y[k] -= factor[j, k] * value
+
+
+@internal
+def _pivot(matrices: Array, noise: Any, block: Array, order: Array) -> Any:
+    """From `c`. Leave `z` in `values`, and return the number of violations that each lane still has."""
+    g, flat, n = _group(lanes(block)), _group(block), matrices.shape[1]
+    _times(matrices[1], g.c, g.free)
+    fewest, patience, wrong = spread(n + 1), spread(0.0), spread(0.0)
+    for j in range(n):
+        g.is_passive[j] = where(g.free[j] > 0, 1.0, 0.0)
+    for _ in range(3 * n + 10):
+        passive = spread(0.0)
+        for j in range(n):
+            passive, g.values[j] = passive + g.is_passive[j], spread(0.0)
+        by_inverse = largest(n - passive) < largest(passive)
+        size = _gather(matrices[int(by_inverse)], by_inverse, block, order)
+        _solve_part(size, block)
+        for lane in range(WIDTH):
+            for a in range(order[lane, n]):
+                flat.values[order[lane, a] * WIDTH + lane] = flat.factor[size, a * WIDTH + lane]
+        _times(matrices[int(by_inverse)], g.values, g.others)
+        is_wrong, wrong, last = g.scaled, spread(0.0), spread(-1.0)
+        for j in range(n):
+            z = g.free[j] + g.others[j] if by_inverse else g.values[j]
+            y = g.values[j] if by_inverse else g.others[j] - g.c[j]
+            g.values[j] = where(g.is_passive[j] != 0, z, 0.0)
+            is_wrong[j] = where(where(g.is_passive[j] != 0, z, y + noise) < 0, 1.0, 0.0)
+            wrong, last = wrong + is_wrong[j], where(is_wrong[j] != 0, j, last)
+        if not largest(wrong):
+            break
+        patience, fewest = where(wrong < fewest, _PATIENCE, patience - 1), where(wrong < fewest, wrong, fewest)
+        for j in range(n):
+            g.is_passive[j] = abs(g.is_passive[j] - where((patience >= 0) | (last == j), is_wrong[j], 0.0))
+    return wrong
+
+
+@internal
+def _solve_group(first: int, count: int, sides: Any, X: Array, norms: Array, shared: Shared, memory: Any) -> None:
+    (B, kind, m), (rows, vectors, block, order) = sides, memory
+    c, z = vectors[0], vectors[1]
+    (columns, matrices, roots, terms), n, g, flat = shared, X.shape[1], _group(lanes(block)), _group(block)
+    for lane in range(WIDTH):
+        k = first + min(lane, count - 1)
+        square = norms[k] = _load(B[k], kind, m, roots, rows[lane])
+        for i in range(0, B.shape[1], 64):
+            prefetch(B[min(k + WIDTH, len(B) - 1)], i)
+        if not (_SAFE_SQUARES[0] < square < _SAFE_SQUARES[1]):
+            clear(rows[lane])
+        flat.scaled[lane] = square
+        if lane % 2:
+            _products_of_two(columns, rows[lane - 1 :], c[lane - 1 :])
+    squares, stride = g.scaled[0], c.shape[1] // WIDTH
+    for i in range(padded(n) // WIDTH):
+        transpose(lanes(c)[0, i:], stride, g.c[i * WIDTH :], 1)
+    for j in range(n):
+        g.c[j] -= terms[1, j]
+    wrong, left = _pivot(matrices, _NOISE * math.sqrt(squares), block, order), squares
+    for j in range(n):
+        left -= g.values[j] * (g.c[j] + 2 * terms[1, j] + terms[2, j] * g.values[j])
+    for i in range(padded(n) // WIDTH):
+        transpose(g.values[i * WIDTH :], 1, lanes(z)[0, i:], stride)
+    g.scaled[0] = where((wrong == 0) & (squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1]), left, math.nan)
+    for lane in range(count):
+        k, square = first + lane, flat.scaled[lane]
+        if square < _SUBTRACTED_FROM * norms[k]:
+            subtract(columns, n, z[lane], rows[lane])
+            square = dot(rows[lane], rows[lane])
+        for j in range(n if square == square else 0):
+            X[k, j] = z[lane, j] * terms[0, j]
+        norms[k] = UNSOLVED if square != square else math.sqrt(square) if square > EXACT**2 * norms[k] else 0.0
+
+
+@functools.partial(parallel, as_written=True)
+def _in_groups(task: int, thread: int, operands: Any) -> None:
+    size, sides, X, norms, shared, (rows, vectors, blocks, orders) = operands
+    memory = rows[thread], vectors[thread], blocks[thread], orders[thread]
+    for first in range(task * size, min((task + 1) * size, len(X)), WIDTH):
+        _solve_group(first, min(WIDTH, len(X) - first), sides, X, norms, Shared(*shared), memory)
