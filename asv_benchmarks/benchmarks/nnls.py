@@ -70,6 +70,17 @@ def batch_form(form):
         A, count = rng.random((64, 30)), 200 if QUICK else 20_000
         B = (rng.random((count, 30)) * (rng.random((count, 30)) < 0.5)) @ A.T + rng.normal(0, 0.05, (count, 64))
         return A, B, {"weights": rng.uniform(0.5, 1.5, B.shape)}
+    if form in ("float32", "uint16"):
+        A, B = mixtures(2000 if QUICK else 100_000)
+        return A, (1000 * B.clip(0)).astype(form), {}
+    if form in ("100x30", "200x60"):
+        A, count = rng.random(tuple(map(int, form.split("x")))), 200 if QUICK else 20_000
+        X = rng.random((count, A.shape[1])) * (rng.random((count, A.shape[1])) < 0.5)
+        return A, X @ A.T + rng.normal(0, 0.05, (count, len(A))), {}
+    if form in ("poisson", "five unknowns"):
+        A, count = rng.random((96, 86)) ** 3, 100 if QUICK else 2000
+        B = rng.poisson(300 * (rng.random((count, 86)) * (rng.random((count, 86)) < 0.08)) @ A.T + 1)
+        return A, B, {"noise": "poisson"} if form == "poisson" else {"max_nonzero": 5}
     keywords = {"boxes": {"bounds": (0, 0.5)}, "sum to one": {"sum_to_one": True}, "l1": {"l1": 0.5}}
     return *mixtures(2000 if QUICK else 100_000), keywords.get(form, {})
 
@@ -83,7 +94,8 @@ def scipy_loop(A, B, bounds=None, weights=None):
 
 
 class Batch:
-    params, param_names = swept(["200x10", "decays", "weights", "boxes", "sum to one", "l1", "chi-square"]), ["form"]
+    FORMS = ["200x10", "uint16", "200x60", "decays", "weights", "boxes", "sum to one", "l1"]
+    params, param_names = swept([*FORMS, "chi-square", "poisson", "five unknowns"]), ["form"]
     regress = True
 
     def setup(self, form):
@@ -95,15 +107,17 @@ class Batch:
 
 
 class BatchOverSciPy:
-    """The loop runs on a twentieth of the problems. A chi-square ridge is compared with our own plain batch."""
+    """The loop runs on a twentieth of the problems. A model is compared with our own plain batch."""
 
-    params, param_names = swept(["200x10", "decays", "weights", "boxes", "chi-square"]), ["form"]
+    MODELS = ["chi-square", "poisson", "five unknowns"]
+    params = swept(["200x10", "float32", "uint16", "100x30", "200x60", "decays", "weights", "boxes", *MODELS])
+    param_names = ["form"]
 
     def track_time_over(self, form):
         A, B, keywords = batch_form(form)
         ours, some = functools.partial(nf.nnls_batch, A, B, **keywords), B[: len(B) // 20]
         norms = ours()[1]
-        if form == "chi-square":
+        if form in self.MODELS:
             return ratio(ours, lambda: nf.nnls_batch(A, B))
         np.testing.assert_allclose(norms[: len(some)], scipy_loop(A, some, **keywords), rtol=1e-9)
         return ratio(ours, lambda: scipy_loop(A, some, **keywords), rounds=9) / 20

@@ -12,7 +12,7 @@ from nnlsfast._nnls.solvers import kernels
 from nnlsfast._nnls.solvers.algebra import EPS
 from nnlsfast._runtime.language import overload
 
-_PAYLOAD = 33  # words, followed by the limit on the steps, the total and the norm
+_PAYLOAD = 64  # words, which are room enough for the arguments of the solver
 
 
 def register() -> None:
@@ -30,6 +30,29 @@ def _fits(value: Any, length: int) -> bool:
 @overload(_fits)
 def _fits_in_compiled_code(value: Any, length: Any) -> Any:
     return (lambda value, length: len(value) == length) if hasattr(value, "ndim") else lambda value, length: True
+
+
+def _pack(words: Any, value: Any) -> int:
+    """Write a value as `calls` does, and return the number of its words."""
+    raise NotImplementedError("compiled only")
+
+
+@overload(_pack)
+def _pack_by_type(words: Any, value: Any) -> Any:
+    def number(words: Any, value: Any) -> int:
+        words[0] = value
+        return 1
+
+    def array(words: Any, value: Any) -> int:
+        return _pack(words, (value.ctypes.data, value.shape))
+
+    def several(words: Any, value: Any) -> int:
+        count = _pack(words, value[0])
+        return count + _pack(words[count:], value[1:])
+
+    if hasattr(value, "types"):
+        return several if len(value) else lambda words, value: 0
+    return array if hasattr(value, "ndim") else number
 
 
 def _nnls(
@@ -90,17 +113,13 @@ def _nnls(
             has_ridge, least, most = has_ridge or damping > 0, least + low, most + high
         if sum_to_one and not (has_data and least - 4 * EPS * n <= 1 <= most + 4 * EPS * n):
             raise ValueError("sum_to_one has no data, or bounds that rule it out: widen them, or pass sum_to_one=False")
-        words[_PAYLOAD] = maxiter if 0 < maxiter < 3 * n else kernels.NO_LIMIT
-        given[_PAYLOAD + 1], after = 1.0, words[_PAYLOAD:].ctypes.data
-        words[0], words[1], words[2], words[3], words[4], words[5] = matrix.ctypes.data, m, n, after, 1, 0
-        for k in range(4):
-            words[6 + 3 * k], words[7 + 3 * k], words[8 + 3 * k] = terms[k].ctypes.data, 1, n * (k < 3 or has_ridge)
-        words[18], words[19], words[20], words[21] = after + 8, 1, sum_to_one, m
-        words[22], words[23], words[24], words[25] = side.ctypes.data, m, x.ctypes.data, n
-        words[26], words[27], words[28], words[29], words[30] = after + 16, 1, kernels.COLD, after, 1
-        words[31], words[32] = memory.ctypes.data, len(memory)
+        limit, total, norm = words[_PAYLOAD:][:1], given[_PAYLOAD + 1 :][:1], given[_PAYLOAD + 2 :][:1]
+        limit[0], total[0] = maxiter if 0 < maxiter < 3 * n else kernels.NO_LIMIT, 1.0
+        roots, ridges, totals = terms[:1, :0], terms[3:, : n * has_ridge], total.reshape(1, 1)[:, : int(sum_to_one)]
+        shared = matrix, roots, terms[:1], terms[1:2], terms[2:3], ridges, totals
+        _pack(words, (shared, m, side, x, norm, kernels.COLD, limit, memory))
         solve(words.ctypes.data, 0, 0)
-        rnorm = given[_PAYLOAD + 2]
+        rnorm = norm[0]
         if rnorm < 0:
             raise RuntimeError("Maximum number of iterations reached: leave maxiter out, or else pass a small ridge")
         if not rnorm < math.inf:

@@ -79,7 +79,8 @@ class NNLS:
                     self._modelled = dispatch.alone(A, shared, options)
                     return self
                 shared = (A, *shared) if options.ridge_matrix is None else _with_penalty_rows(A, options, *shared)
-                if size := _direct_memory(len(shared[0]), n, shared[6].size, shared[5].size):
+                matrix, *_, ridge, total = shared
+                if size := _direct_memory(len(matrix), n, total.size, ridge.size):
                     self._direct = shared, m, n, size
         elif scipy.sparse.issparse(A):
             self._A = sparse.checked(A)
