@@ -182,7 +182,7 @@ import itertools
 from nnlsfast._backend.cuda import fft as cuda_fft
 from nnlsfast._cli import cuda_check, main
 from nnlsfast._operators import banded
-banded.beats_fft, cases, host_fft = lambda *_: False, cuda_check._cases, cuda_fft._host_fft
+banded.fft_cost, cases, host_fft = lambda *_: 0.0, cuda_check._cases, cuda_fft._host_fft
 cuda_check._cases = lambda size: itertools.islice(cases(size), 1)
 assert main(["check-cuda", "--size", "4"]) == 0
 cuda_fft._host_fft = lambda *buffers: (host_fft(*buffers)[0], lambda: None)

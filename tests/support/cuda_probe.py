@@ -109,6 +109,8 @@ def cases():
     yield "batch, poisson", batch(B=np.abs(SIDES[:2]), noise="poisson")
     yield "batch, ridge matrix and total", batch(ridge=0.1, ridge_matrix=np.diff(np.eye(5), axis=0), total=(0.5, 0.6))
     yield "batch, few unknowns", batch(B=SIDES[:1], max_nonzero=1)
+    yield "batch, few counts", batch(B=np.abs(SIDES[:1]), max_nonzero=2, noise="poisson")
+    yield "interval", lambda device: np.array(nf.NNLS(MATRIX, device=device).interval(SIDES[:2], [1, 1, 0, 0, 0], 0.1))
     yield "denoise", lambda device: nf.denoise(IMAGE, stop=None, max_iter=3, device=device).x
     yield "dense", solution(MATRIX - 0.2, SIDES[0], bounds=(-0.1, RNG.random(5)), x0=0.05)
     yield "sparse", solution(scipy.sparse.csr_array(MATRIX * (MATRIX > 0.4)), SIDES[0])
@@ -366,5 +368,5 @@ if __name__ == "__main__":
     if device_arrays.is_simulated():
         hasten_simulator()
     batch_cuda._MAX_THREADS = 8  # fewer than the problems
-    banded.beats_fft = lambda *_: False  # sizes this small would never choose the FFT
+    banded.fft_cost = lambda *_: 0.0  # sizes this small would never choose the FFT
     print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

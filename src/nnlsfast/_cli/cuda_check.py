@@ -15,7 +15,7 @@ from nnlsfast import problems, psf
 from nnlsfast._cli import info
 from nnlsfast._deconvolve import deconvolve
 from nnlsfast._deconvolve.views import deconvolve_views
-from nnlsfast._nnls import ChiSquare, nnls_batch
+from nnlsfast._nnls import nnls_batch
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._solve.methods.registry import methods
 from nnlsfast._terms.penalties import L1, EdgePreserving, Roughness, Tikhonov
@@ -27,11 +27,9 @@ Case = Callable[..., Any]
 _STEPS, _TIMED_STEPS = 4, 50  # rounding soon parts two runs with Barzilai-Borwein steps
 # Of the result's norm. The early stop may come at another iteration.
 _FLOAT64, _FLOAT32, _EARLY_STOP = 1e-8, 1e-3, 0.1
-_MODELS: dict[str, dict[str, Any]] = {
-    ", Poisson noise": {"noise": "poisson"},
+_REDUCED: dict[str, dict[str, Any]] = {
     ", a ridge matrix": {"ridge": 0.1, "ridge_matrix": np.diff(np.eye(10), 2, axis=0)},
     ", a range of totals": {"total": (0.5, 0.8)},
-    ", three unknowns": {"max_nonzero": 3},
 }
 _VERSIONS = ("nnlsfast", "python", "numpy", "numba", "numba-cuda", "cupy", "cpu", "cuda")
 
@@ -103,8 +101,8 @@ def _cases(size: int) -> Iterator[tuple[str, Case, float]]:
 
     own = np.random.default_rng(1).random((size, 14))
     forms: dict[str, Any] = {"": {}, ", bounds and l1": {"bounds": (0, 0.1), "l1": 0.01}, ", weights": {"weights": own}}
-    forms |= {", sum to one": {"sum_to_one": True}, ", a rule for the ridge": {"ridge": ChiSquare(1.02)}}
-    forms |= _MODELS
+    forms |= {", sum to one": {"sum_to_one": True}}
+    forms |= _REDUCED
     yield from ((f"nnls_batch{name}", _batch(size, 14, **keywords), _FLOAT64) for name, keywords in forms.items())
 
 
@@ -121,7 +119,7 @@ def _timed(size: int) -> Iterator[tuple[str, Case]]:
         yield f"default, {name}", _restoration(shape, blur, dtype="f4")
     yield "default, core and halo", _restoration(*_hazy_stack(size // 64 + 3, size // 8 + 3), dtype="f4")
     yield f"{size**2 // 4} NNLS of 200x10", _batch(size**2 // 4, 200)
-    yield from ((f"{size**2 // 64} NNLS of 200x10{k}", _batch(size**2 // 64, 200, **v)) for k, v in _MODELS.items())
+    yield from ((f"{size**2 // 64} NNLS of 200x10{k}", _batch(size**2 // 64, 200, **v)) for k, v in _REDUCED.items())
 
 
 def _hazy_stack(planes: int, side: int) -> tuple[tuple[int, ...], Any]:

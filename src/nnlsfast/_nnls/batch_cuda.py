@@ -1,7 +1,6 @@
 """`nnls_batch` on CUDA: each thread runs the CPU's active-set method on one problem.
 
 Each stage is a kernel of its own. In one they would spill registers, and threads at different stages would take turns.
-A model, which solves its problem many times, is one kernel all the same.
 The threads' memory is in Fortran order, so that neighbouring threads use neighbouring addresses. A matrix that all
 problems share is stored once, with its Gram matrix.
 """
@@ -14,11 +13,8 @@ import numpy as np
 from numba import cuda
 
 from nnlsfast._backend.cuda import launch
-from nnlsfast._nnls.models import driver, selection
-from nnlsfast._nnls.models.fit import PER_ROW, Fit, Model
-from nnlsfast._nnls.models.selection import Search
 from nnlsfast._nnls.solvers import kernels, problem, work
-from nnlsfast._nnls.solvers.algebra import Array, dot, padded
+from nnlsfast._nnls.solvers.algebra import Array, dot
 from nnlsfast._nnls.solvers.problem import Batch
 from nnlsfast._runtime.compiler.port import Port
 from nnlsfast._runtime.language import inlined, named_after
@@ -82,15 +78,6 @@ def _conclude(i: int, todo: Array, counts: Array, space: Any, fields: Any, nothi
         kernels.conclude(todo[i], counts[i], Batch(*fields), nothing, matrix, column_work, row_work, qr)
 
 
-def _under_model(i: int, todo: Array, fields: Any, wanted: Any, whole: Any, few: Any, shared: Any) -> None:
-    """`whole` and `few` are the fields of a batch with a row for each thread, and the threads' memory for it."""
-    vectors, totals, responses, nothing, limit, choices, ranking = shared
-    first = Fit(i, Batch(*whole[0]), vectors[i], totals[i], responses, nothing, limit, _memory_of(whole[1], i))
-    second = Fit(i, Batch(*few[0]), vectors[i], totals[i], responses, nothing, limit, _memory_of(few[1], i))
-    work.matrix_info(first.memory[0][3]).key[0] = 0
-    driver.solve_problem(todo[i], Batch(*fields), Model(*wanted), Search(first, second, choices[i], ranking[i]))
-
-
 def _subtract(columns: Array, count: int, factors: Array, vector: Array) -> None:
     """The CPU's takes four columns at a time, for which a thread has too few registers."""
     for i in range(len(vector)):
@@ -125,10 +112,7 @@ def _on_threads(stage: Callable[..., None]) -> Any:
     return each
 
 
-STAGES = {
-    one: _on_threads(one)
-    for one in (_load_matrix, _fill_gram, _prepare, _by_gram, _by_columns, _conclude, _under_model)
-}
+STAGES = {one: _on_threads(one) for one in (_load_matrix, _fill_gram, _prepare, _by_gram, _by_columns, _conclude)}
 
 
 def _run(stage: Callable[..., None], count: int, *operands: Any) -> None:
@@ -157,36 +141,6 @@ class CudaSolver:
             )
             self._spaces[key] = device_arrays.empty((threads,), np.int64), _memory(threads, shapes, is_shared, has_raw)
         return self._spaces[key]
-
-    def solve_under(self, model: Model, batch: Batch, todo: Array) -> None:
-        """Fill `X`, `norms` and the model's results for the problems `todo`."""
-        (m, n), most, empty = batch.A.shape[1:], model.most, device_arrays.empty
-        has_sum, has_ridge = batch.total.size > 0, driver.has_own_ridge(batch, model)
-        threads = min(self._threads(driver.memory_of_search(m, n, most, has_sum, has_ridge)), len(todo))
-        there: Any = Batch(*map(_uploaded, batch))
-        wanted: Any = Model(*map(_uploaded, model))
-        roots, B, chosen = empty((threads, m)), empty((threads, m)), _uploaded(todo)
-
-        def own(A: Any, n: int) -> Any:
-            terms = (empty((threads, k)) for k in (n, n, n, n * has_ridge, int(has_sum)))
-            which, X, norms = empty((threads,), np.int64), empty((threads, n)), empty((threads,))
-            memory = _memory(threads, kernels.shapes(m, n, has_sum, has_ridge), False, True)
-            return (A, which, roots, B, *terms, batch.data_rows, False, X, norms), memory
-
-        fits = own(there.A, n), own(empty((threads, m, most)), most)
-        shared = (
-            empty((threads, PER_ROW, m), order="F"),
-            _uploaded(np.zeros((threads, 2))),
-            empty((threads, driver.responses_for(model.rule))),
-            _uploaded(problem.DEFAULT),
-            self._limit,
-            empty((threads, selection.CHOICES, most), np.int64, "F"),
-            empty((threads, selection.RANKING + most, padded(n + (n == 0))), order="F"),
-        )
-        for first in range(0, len(todo), threads):
-            part = chosen[first : first + threads]
-            _run(_under_model, len(part), part, tuple(there), tuple(wanted), *fits, shared)
-        _download((batch.X, batch.norms, *model[-3:]), (there.X, there.norms, *wanted[-3:]))
 
     def solve(self, batch: Batch, todo: Array) -> None:
         """Fill `X` and `norms` for the problems `todo`."""

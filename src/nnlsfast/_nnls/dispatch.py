@@ -61,12 +61,12 @@ class Dispatcher:
 
     def __init__(self, options: Options, n: int, count: int, threads: int) -> None:
         self._options, self._n, self._penalty = options, n, options.matrix(n)
+        self._host = CpuSolver(count, threads)  # as one CUDA kernel, a model takes over ten minutes to compile
+        self._device: Any = self._host
         if options.device == "cuda":
             from nnlsfast._nnls.batch_cuda import CudaSolver
 
-            self._device: Any = CudaSolver(count)
-        else:
-            self._device = CpuSolver(count, threads)
+            self._device = CudaSolver(count)
 
     def solve(self, batch: Batch, sigma: Array = _NONE) -> Model:
         """Fill `X` and `norms`. The model holds the other results."""
@@ -79,7 +79,7 @@ class Dispatcher:
             has_many = (np.count_nonzero(batch.X, axis=1) > model.most) & (batch.norms < math.inf)
             batch, todo = batch._replace(is_warm=True), todo[has_many]
         if len(todo):
-            self._device.solve_under(model, batch, todo)
+            self._host.solve_under(model, batch, todo)
         if (model.marks == TOO_FEW).any():
             raise ValueError(
                 f"max_nonzero={model.most} is too few for the bounds and the total: raise it, or widen them"
@@ -95,7 +95,7 @@ class Dispatcher:
             batch = batch._replace(ridge=np.nan_to_num(ridges)[:, None] + np.zeros(self._n))
         if len(todo) and w.any():
             batch = _stacked(self._with_penalty(batch), w[None], np.ones(1))
-            self._device.solve_under(model, batch._replace(is_warm=True), todo)
+            self._host.solve_under(model, batch._replace(is_warm=True), todo)
         if batch.total.size and w.any() and not np.ptp(w):  # the ends of the sum itself are known without rounding
             np.clip(model.ends, *np.sort(w[0] * batch.total[:, [0, -1]]).T[..., None], out=model.ends)
         return np.sort(model.ends)  # where the two coincide, rounding may have exchanged them

@@ -1,1 +1,1 @@
-"""Models that solve the core problem repeatedly. All are compiled, and serve the CPU and CUDA alike."""
+"""Models that solve the core problem repeatedly, in compiled code on the CPU."""

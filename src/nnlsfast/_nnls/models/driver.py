@@ -1,6 +1,7 @@
-"""Solve one problem under all that its model asks, and lay out the memory in which a thread of the CPU does that."""
+"""Solve one problem under all that its model asks, and lay out the memory in which a thread does that."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -26,23 +27,28 @@ def solve_problem(k: int, given: Batch, model: Model, search: Search) -> None:
     if model.is_profile:
         interval.find_ends(k, given, search.all, model)
         return
-    fit, is_warm = search.all, given.is_warm
-    load(k, given, fit)
-    unit, has_choice = rules.unit_of(fit, model.is_poisson) if model.rule else 0.0, False
-    if model.most and is_solved(poisson.solve(fit, model.is_poisson, is_warm)):
-        has_choice = selection.select(search, model)
-        model.marks[k] = model.marks[k] if has_choice else TOO_FEW
-    if has_choice:
-        fit, is_warm = search.few, False
-    if model.rule:
-        rules.choose(k, fit, model, unit, is_warm)
-    else:
-        poisson.solve(fit, model.is_poisson, is_warm)
-    given.norms[k] = fit.batch.norms[fit.row]
-    if has_choice:
-        selection.store(search, given.X[k])
-    for j in range(0 if has_choice else given.X.shape[1]):
-        given.X[k, j] = fit.batch.X[fit.row, j]
+    whole = search.all
+    load(k, given, whole)
+    unit = rules.unit_of(whole, model.is_poisson) if model.rule else 0.0
+    if model.most and is_solved(poisson.solve(whole, model.is_poisson, given.is_warm)):
+        if selection.select(search, model):
+            given.norms[k] = _solve_at_its_ridge(k, search.few, model, unit, False)
+            selection.store(search, given.X[k])
+        else:
+            model.marks[k] = TOO_FEW
+            given.norms[k] = math.nan
+        return
+    given.norms[k] = _solve_at_its_ridge(k, whole, model, unit, given.is_warm)
+    for j in range(given.X.shape[1]):
+        given.X[k, j] = whole.batch.X[whole.row, j]
+
+
+@internal
+def _solve_at_its_ridge(k: int, fit: Fit, model: Model, unit: float, is_warm: bool) -> float:
+    if not model.rule:
+        return poisson.solve(fit, model.is_poisson, is_warm)
+    rules.choose(k, fit, model, unit, is_warm)
+    return fit.batch.norms[fit.row]
 
 
 @formula
