@@ -80,10 +80,23 @@ def stack():
 def test_a_stack_is_restored_as_well_as_through_the_exact_convolution(stack, method, monkeypatch):
     image, truth = stack
     assert optics.prepared(WIDEFIELD, image.shape).split
-    keywords = {"method": method, "stop": None, "max_iter": 40}
-    split = nf.deconvolve(image, WIDEFIELD, **keywords).x
+
+    def late_error():
+        """The mean over ten iterations, since a long Barzilai-Borwein step can spoil any single one."""
+        errors = []
+        nf.deconvolve(
+            image,
+            WIDEFIELD,
+            method=method,
+            stop=None,
+            max_iter=40,
+            callback=lambda state: errors.append(error(state.x, truth)),
+        )
+        return np.mean(errors[-10:])
+
+    split = late_error()
     monkeypatch.setattr(optics, "choose_split", lambda *_: None)
-    assert error(split, truth) < 1.1 * error(nf.deconvolve(image, WIDEFIELD, **keywords).x, truth)
+    assert split < 1.1 * late_error()
 
 
 @pytest.mark.slow

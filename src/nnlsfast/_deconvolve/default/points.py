@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._constants import DETECTION, MIN_STARS
@@ -29,6 +30,8 @@ from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
+
+_DISTRUSTED = 1e-3  # the trust in a pixel at which the error of a source's model is thirty times its noise
 
 
 class Points(NamedTuple):
@@ -56,6 +59,20 @@ class Found(NamedTuple):
         """Add the sources to a picture."""
         places, flux, widths = self.points
         return catalogue.draw(x, places, flux, np.maximum(resolution, widths)) if len(flux) else x
+
+    def with_unexplained_light(self, result: Result) -> "Found":
+        """A source that is far from the PSF's shape, as a saturated one is, leaves light that no fit takes.
+
+        So that the picture keeps that flux, it goes to the nearest source. The table keeps the fitted one.
+        """
+        (places, flux, _), trust = self.points, self.models[0].trust
+        if not (len(flux) and np.min(trust) < _DISTRUSTED):
+            return self
+        residual = cast(Fit, result._fit).signal_and_residual()[1].reshape(-1, *np.shape(trust))[0]
+        is_left = np.less(trust, _DISTRUSTED) & ~np.isnan(residual)
+        nearest = scipy.spatial.cKDTree(places).query(np.argwhere(is_left))[1]
+        flux = flux + np.maximum(np.bincount(nearest, residual[is_left], len(flux)), 0)
+        return self._replace(points=self.points._replace(flux=flux))
 
     def added_to(self, result: Result, draw: Callable[[Array], Array]) -> Result:
         """From the result for the extended emission alone."""

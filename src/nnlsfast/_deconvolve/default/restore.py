@@ -94,6 +94,7 @@ def restore(
     else:
         light = list(found.light.reshape(-1, *shape)) if found else [0.0] * len(models)
         result = _extended(models, light, settings, last, lambda x: show(with_sources(x)), shared.sky_excess)
+    found = found and found.with_unexplained_light(result)
     psf = each[0].applied_to(first.frame.psf)[0]
     factors = each[0].widths[-len(shape) :] if found or first.frame.psf.refinement else ()
     result = dataclasses.replace(

@@ -18,7 +18,7 @@ from nnlsfast._runtime.raw_arrays import reshaped
 from nnlsfast._runtime.threads import parallel
 
 SOLVES = 30  # of the core problem, which a model takes, roughly
-_SCALARS = 6  # vectors of a fit that hold a number or two
+_SCALARS = 10  # vectors that hold a number or two, and the one that aligns them all
 
 
 @internal
@@ -68,7 +68,7 @@ def memory_of_search(m: int, n: int, most: int, has_sum: bool, has_ridge: bool) 
     """What `in_turn` needs for each thread."""
     fits = sum(memory_for(m, k, has_sum, has_ridge) + k * padded(m) + 5 * padded(k) for k in (n, most))
     choices = padded(selection.CHOICES * most) + (selection.RANKING + most) * padded(n + (n == 0))
-    return fits + choices + (2 + PER_ROW + most) * padded(m) + 3 * _SCALARS * PADDING
+    return fits + choices + (2 + PER_ROW + most) * padded(m) + _SCALARS * PADDING
 
 
 @inlined
