@@ -10,12 +10,12 @@ from nnlsfast._nnls.models import driver
 from nnlsfast._nnls.models.fit import Model
 from nnlsfast._nnls.solvers import block_pivoting, kernels, large, nonnegative, problem, work
 from nnlsfast._nnls.solvers.algebra import Array
+from nnlsfast._nnls.solvers.nonnegative import SAFE_EIGENVALUE
 from nnlsfast._nnls.solvers.problem import Batch
 from nnlsfast._runtime.lanes import WIDTH
 
 _MAX_LANE_COLUMNS = 48
 _MAX_LANE_ENTRIES = 2**15  # of a matrix, if each lane has its own
-_SAFE_EIGENVALUE = 1e-3  # of the Gram matrix of unit columns
 _CONVERTED = 2**18  # values of the right-hand sides that are converted to float64 at once
 _IN_USE = 1 / 3  # of many columns, from which pivoting is faster
 _TASK_WORK = 100_000  # entries of a matrix
@@ -84,9 +84,9 @@ class CpuSolver:
     def _in_lanes(self, batch: Batch, todo: Array) -> Array:
         """Solve by block pivoting, and return the unsolved problems. Skip wide, ill-conditioned matrices."""
         eigenvalue, (m, n) = _least_eigenvalue(batch), batch.A.shape[1:]
-        if eigenvalue <= _SAFE_EIGENVALUE / 4 * (n / _MAX_LANE_COLUMNS) ** 4:
+        if eigenvalue <= SAFE_EIGENVALUE / 4 * (n / _MAX_LANE_COLUMNS) ** 4:
             return todo
-        is_safe = len(batch.A) == len(batch.roots) == 1 and not batch.total.size and eigenvalue >= _SAFE_EIGENVALUE
+        is_safe = len(batch.A) == len(batch.roots) == 1 and not batch.total.size and eigenvalue >= SAFE_EIGENVALUE
         size, slots = -(-_task_size(m, n) // WIDTH) * WIDTH, np.zeros((self._threads, 16), np.int64)
         operands = todo, size, batch, bool(is_safe), slots, self._space(batch, True)
         kernels.in_lanes(self._threads, False, -(-len(todo) // size), operands)
@@ -147,4 +147,4 @@ def _least_eigenvalue(batch: Batch) -> float:
         gram = A.T @ A + np.diag(batch.ridge.min(axis=0) if batch.ridge.size else np.zeros(n))
         lengths = np.sqrt(gram.diagonal())
         gram = gram / lengths / lengths[:, None]
-    return float(np.linalg.eigvalsh(gram)[0]) if np.isfinite(gram).all() else _SAFE_EIGENVALUE / 2
+    return float(np.linalg.eigvalsh(gram)[0]) if np.isfinite(gram).all() else SAFE_EIGENVALUE / 2

@@ -77,9 +77,8 @@ def _end(fit: Fit, model: Model, sign: float, rho: float, rise: float) -> float:
         if is_short and s > _UNBOUNDED * unit and limit == math.inf:
             return sign * math.inf
         low, high = (v, high) if is_short else (low, v)
-        t = (
-            t if is_short or s <= 0 else min(t, 2 * excess / s)
-        )  # on a bound, the slope says nothing of the curve before
+        # On a bound, the slope says nothing of the curve before.
+        t = t if is_short or s <= 0 else min(t, 2 * excess / s)
         ratio = math.sqrt(rise / excess) if excess > 0 and t > 0 else 0.0
         v = min(s + (ratio - 1) * excess / t + ratio * t / (rho * rho) if ratio else math.inf, _GROWTH * v)
         if not (low < v < high and step % 8 < 7):

@@ -20,12 +20,11 @@ from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.raw_arrays import reshaped
 from nnlsfast._runtime.threads import parallel
 
-STORED = tuple(
-    map(np.dtype, ["f8", "f4", "u1", "u2", "i2", "i4", "i8"])
-)  # the types of right-hand sides that are read as they are
+# The types of right-hand sides that are read as they are.
+STORED = tuple(map(np.dtype, ["f8", "f4", "u1", "u2", "i2", "i4", "i8"]))
 
 _FEWEST, _MAX_COLUMNS, _MAX_ENTRIES = 64, 256, 2**19  # problems that repay an inverse; a matrix that stays in the cache
-_SAFE_EIGENVALUE = 1e-3  # of the Gram matrix of unit columns, from which the true residual could correct nothing
+SAFE_EIGENVALUE = 1e-3  # of the Gram matrix of unit columns, from which the true residual could correct nothing
 _SAFE_SQUARES = 1e-200, 1e200  # of a column or a right-hand side, within which nothing needs rescaling
 _TASK_WORK = 400_000  # entries of a matrix
 _NOISE = 64 * EPS  # of a gradient, over the length of `b`
@@ -76,7 +75,7 @@ def shared_by(batch: Batch) -> Shared | None:
     scales, columns, matrices = squares**-0.5, aligned_zeros((n, padded(m)), float), np.zeros((2, n, n))
     columns[:, :m] = A.T * scales[:, None]
     matrices[0] = np.einsum("jm,km->jk", columns, columns) + np.diag(ridge / squares)
-    if np.linalg.eigvalsh(matrices[0])[0] < _SAFE_EIGENVALUE:
+    if np.linalg.eigvalsh(matrices[0])[0] < SAFE_EIGENVALUE:
         return None
     matrices[1], terms = np.linalg.inv(matrices[0]), aligned_zeros((3, padded(n + 3)), float)
     terms[:, :n] = scales, scales * (batch.l1[0] if batch.l1.size else 0), ridge / squares
