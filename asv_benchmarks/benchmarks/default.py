@@ -1,5 +1,7 @@
 """The default call, as a newcomer makes it."""
 
+import functools
+
 import numpy as np
 import scipy.fft
 import tifffile
@@ -8,6 +10,7 @@ from skimage.restoration import richardson_lucy
 import nnlsfast as nf
 from nnlsfast import problems
 
+from . import real_pairs
 from .common import QUICK, SHAPES, SHARED, fft_pair, interleaved, swept, timed, working_shape
 from .quality import skimage_errors
 
@@ -63,22 +66,51 @@ class Default:
     track_time_over.unit = track_error_over.unit = "ratio"
 
 
+@functools.cache
+def job(name):
+    """The image and the PSF of a job whose speed has a target."""
+    if name == "live1":
+        if not (folder := SHARED / "data" / "pairs").exists():
+            raise NotImplementedError("the data are missing")
+        pair = next(one for one in real_pairs.pairs(folder) if one.name == name)
+        return pair.image.astype(np.float32), nf.psf.gaussian(pair.sigma).astype(np.float32)
+    kind, size = name.rsplit(" ", 1)
+    image, psf, truth = observed("stars" if "stars" in kind else "cells", SHAPES.get(size, (24, 64, 64)))
+    if kind == "800 stars":
+        truth = 2e4 * problems.stars(truth.shape, count=800 * truth.size // 2**20) + 50
+    if kind == "oversampled":
+        psf = nf.psf.gaussian(6.0).astype(np.float32)
+    if kind in ("800 stars", "oversampled", "8 frames"):
+        frames = [nf.Convolution(psf, truth.shape) @ truth] * (8 if kind == "8 frames" else 1)
+        image = problems.poisson_noise(np.squeeze(frames)).astype(np.float32)
+    return image, psf
+
+
 class DefaultCall:
-    params, param_names = swept(["cells", "stars", "spots", "oversampled", "series"]), ["scene"]
+    JOBS = ["cells 256²", "stars 256²", "oversampled 256²", "8 frames 256²", "cells 1024²", "800 stars 1024²"]
+    JOBS += ["stars 1024²", "live1", "cells 24x64x64", "stars 24x64x64"]
+    params, param_names = swept(JOBS), ["job"]
     regress = True
 
-    def setup(self, scene):
-        kind, shape = ("stars", (24, 64, 64)) if scene == "spots" else (scene, SHAPES["256²"])
-        self.image, self.psf, truth = observed(kind, shape)
-        if scene == "oversampled":
-            self.psf = nf.psf.gaussian(6.0)
-        if scene in ("oversampled", "series"):
-            frames = [nf.Convolution(self.psf, shape) @ truth] * (8 if scene == "series" else 1)
-            self.image = problems.poisson_noise(np.squeeze(frames)).astype(np.float32)
-        self.time_call(scene)
+    def setup(self, name):
+        self.time_call(name)
 
-    def time_call(self, scene):
-        nf.deconvolve(self.image, self.psf)
+    def time_call(self, name):
+        nf.deconvolve(*job(name))
+
+
+class RealScan:
+    def setup(self):
+        nf.deconvolve(*job("live1"))
+
+    def track_time_over_scikit_image(self):
+        image, psf = job("live1")
+        calls = {"ours": lambda: nf.deconvolve(image, psf), "theirs": lambda: richardson_lucy(image, psf, clip=False)}
+        with scipy.fft.set_workers(-1):
+            times = interleaved({name: timed(call) for name, call in calls.items()})
+        return times["ours"] / times["theirs"]
+
+    track_time_over_scikit_image.unit = "ratio"
 
 
 class DefaultIteration:

@@ -16,6 +16,7 @@ PSFS = {"nominal": 1.0, "a fifth wider": 1.2, "none": None}
 
 
 class Pair(NamedTuple):
+    name: str
     image: np.ndarray
     sharp: np.ndarray
     sigma: float  # of the nominal Gaussian PSF
@@ -50,7 +51,8 @@ def pairs(folder):
         sharp = ndimage.shift(sharp, [float(row[f"shift_{axis}"]) for axis in "yx"], mode="nearest")
         binned = sharp.reshape(image.shape[0], finer, image.shape[1], finer).sum(axis=(1, 3))
         # The table has the Gaussian that takes the sharp image to the blurred one, on the sharp one's pixels.
-        yield Pair(image, binned, float(row["sigma"]) / finer / np.sqrt(1 - JUDGES[row["judge"]] ** 2), row["judge"])
+        sigma = float(row["sigma"]) / finer / np.sqrt(1 - JUDGES[row["judge"]] ** 2)
+        yield Pair(row["name"], image, binned, sigma, row["judge"])
 
 
 class RealPairs:

@@ -91,11 +91,6 @@ class Frame:
         return self.usable is not None and not self.usable.any()
 
 
-def is_inside(places: NDArray[Any], shape: Sequence[int]) -> Any:
-    """For each row of `places`, whether its nearest pixel is one of a frame of that shape."""
-    return ((places >= -0.5) & (places < np.subtract(shape, 0.5))).all(axis=1)
-
-
 class Framing:
     """How an image of some shape divides into frames, and the PSF of each."""
 

@@ -9,12 +9,12 @@ import numpy as np
 from nnlsfast._constants import DETECTION
 from nnlsfast._deconvolve.default.evidence import DEFAULT
 from nnlsfast._deconvolve.estimate.camera import Camera
-from nnlsfast._deconvolve.frames import is_inside
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._plan import Plan
 from nnlsfast._solve.settings import Settings
 from nnlsfast._sources import catalogue
 from nnlsfast._util import checks as check
+from nnlsfast._util.windows import is_inside
 
 
 @dataclass(frozen=True)

@@ -95,11 +95,16 @@ class Blur(Operator):
         if self._engine == "fft":
             return None
         terms = banded.split(self._unit_psf(), backend.eps)
-        better = banded.cost(terms, as_three_axes(self.y_shape, 1)) < banded.fft_cost(self.grid().shape)
-        return terms if better or self._engine == "banded" else None
+        return terms if self._engine == "banded" or self._cost(terms) < self._cost(None) else None
 
-    def _low_rank_product(self, backend: Backend, terms: list[banded.Term] | None) -> Product | None:
-        """None unless it beats the banded product with these `terms` or, with none, the FFT."""
+    def _cost(self, terms: list[banded.Term] | None) -> float:
+        """Of the banded product with these `terms` or, with none, of the FFT."""
+        if terms is None:
+            return banded.fft_cost(self.grid().shape)
+        return banded.cost(terms, as_three_axes(self.y_shape, 1))
+
+    def _low_rank_product(self, backend: Backend, rival: float) -> Product | None:
+        """None unless it costs less than its `rival`."""
         if self._engine != "auto" or self.boundary not in ("free", "zero"):
             return None
         ones = (1,) * (3 - self.psf.ndim)
@@ -108,16 +113,15 @@ class Blur(Operator):
             ones + self.x_shape,
             ones + self.y_shape,
         )
-        least = banded.cost(terms, as_three_axes(self.y_shape, 1)) if terms else banded.fft_cost(self.grid().shape)
         factors = low_rank.factors_of(psf, max(self.tolerance, 4 * backend.eps))
-        if not factors or low_rank.cost(factors, y_shape) > least:
+        if not factors or low_rank.cost(factors, y_shape) > rival:
             return None
         zeros = (0 if self.boundary == "free" else before for before, _ in self._reach())
         return backend.low_rank_product(factors, x_shape, y_shape, (0,) * len(ones) + tuple(zeros))
 
     def bind(self, backend: Backend) -> Product:
         terms = self.banded_terms(backend)
-        if product := self._low_rank_product(backend, terms):
+        if product := self._low_rank_product(backend, self._cost(terms)):
             return product
         if terms is None:
             return backend.fft_product(self.grid(), self._unit_psf())

@@ -12,6 +12,7 @@ from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import photometry
 from nnlsfast._sources.stamps import Stamps
 from nnlsfast._sources.view import View
+from nnlsfast._util.windows import is_inside
 
 Array = NDArray[Any]
 
@@ -184,8 +185,7 @@ class SourceList:
 
     def is_inside(self) -> Array:
         """Whether each source lies in the frame. The others stand for light from beyond it."""
-        places: Any = self.rows["place"]
-        return ((places >= -0.5) & (places < np.subtract(self.views[0].shape, 0.5))).all(axis=1)
+        return np.asarray(is_inside(self.rows["place"], self.views[0].shape))
 
     def admitted(self, threshold: float) -> Array:
         return self.rows["is_point"] & (self.snr() >= threshold)

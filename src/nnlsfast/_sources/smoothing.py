@@ -22,34 +22,41 @@ def _mirrored(i: int, n: int) -> int:
 
 
 @inlined
-def _add_two(target: Any, taps: Any, first: Any, second: Any) -> None:
-    a, b = taps[0], taps[1]
+def _add_two_pairs(target: Any, taps: Any, before: Any, after: Any, earlier: Any, later: Any) -> None:
+    near, far = taps[0], taps[1]
     for c in range(len(target)):
-        target[c] += a * first[c] + b * second[c]
+        target[c] += near * (before[c] + after[c]) + far * (earlier[c] + later[c])
 
 
 @parallel
 def _filter_rows(task: int, thread: int, job: Any) -> None:
     """Across `n` rows that lie `step` apart, and then along each. Such groups of rows start `pitch` apart."""
     out, values, (across, along), (width, n, step, pitch), rows, scratch = job
-    reach, padded = len(along) // 2, scratch[thread]
+    reach, padded = len(along) - 1, scratch[thread]
     line = padded[reach : reach + width]
     for number in range(task * rows, min((task + 1) * rows, len(values) // width)):
         group, row = values[number // n * pitch :], number % n
-        top = row - len(across) // 2
-        first, tap = group[_mirrored(top, n) * step :], across[0]
+        own, tap = group[row * step :], across[0]
         for c in range(width):
-            line[c] = tap * first[c]
+            line[c] = tap * own[c]
         for k in range(1, len(across), 2):
-            _add_two(line, across[k:], group[_mirrored(top + k, n) * step :], group[_mirrored(top + k + 1, n) * step :])
+            before, after = group[_mirrored(row - k, n) * step :], group[_mirrored(row + k, n) * step :]
+            earlier, later = group[_mirrored(row - k - 1, n) * step :], group[_mirrored(row + k + 1, n) * step :]
+            _add_two_pairs(line, across[k:], before, after, earlier, later)
         for k in range(reach):
             padded[reach - 1 - k] = line[k]
             padded[reach + width + k] = line[width - 1 - k]
         target, tap = out[number // n * pitch + row * step :][:width], along[0]
         for c in range(width):
-            target[c] = tap * padded[c]
+            target[c] = tap * line[c]
         for k in range(1, len(along), 2):
-            _add_two(target, along[k:], padded[k:], padded[k + 1 :])
+            left, right = reach - k, reach + k
+            _add_two_pairs(target, along[k:], padded[left:], padded[right:], padded[left - 1 :], padded[right + 1 :])
+
+
+def _half(taps: Array) -> Array:
+    """From the middle outwards, with an even number after the first."""
+    return np.append(taps[len(taps) // 2 :], np.zeros(len(taps) // 2 % 2, taps.dtype))
 
 
 def gaussians(sigmas: Array, shape: Sequence[int]) -> list[Array]:
@@ -62,8 +69,8 @@ def gaussians(sigmas: Array, shape: Sequence[int]) -> list[Array]:
 def blurred(values: Array, taps: list[Array], threads: int, out: Array | None = None) -> Array:
     """Of a float32 volume, which is mirrored at its borders. `out` is another array."""
     (depth, height, width), flat = values.shape, np.ascontiguousarray(values).reshape(-1)
-    z, y, x = taps
-    rows, scratch = -(-CHUNK // width), thread_rows(threads, width + len(x), np.float32)
+    z, y, x = map(_half, taps)
+    rows, scratch = -(-CHUNK // width), thread_rows(threads, width + 2 * len(x), np.float32)
     tasks, out = -(-depth * height // rows), np.empty(values.shape, np.float32) if out is None else out
     if len(z) > 1:
         given, flat, layout = flat, np.empty_like(flat), (width, depth, height * width, width)

@@ -102,7 +102,8 @@ class View:
         return np.sqrt(self.correlation * variance / np.where(weights > 0, weights, 1) / self._energy)
 
     def surroundings(self) -> Array:
-        """The local mean of what the sources leave."""
+        """The local mean of what the sources leave, where that is positive."""
         residual = self.data - self.light
         residual = np.nan_to_num(residual, copy=False) if self.has_gaps else residual
-        return blurred(residual, gaussians(2 * self.sigmas, self.shape), self.threads)
+        mean = blurred(residual, gaussians(2 * self.sigmas, self.shape), self.threads)
+        return np.maximum(mean, 0, out=mean)

@@ -35,6 +35,11 @@ def extent(window: Window) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in window)
 
 
+def is_inside(places: NDArray[Any], shape: Sequence[int]) -> Any:
+    """For each row of `places`, whether its nearest pixel is one of an array of that shape."""
+    return ((places >= -0.5) & (places < np.subtract(shape, 0.5))).all(axis=1)
+
+
 def blocks(shape: Sequence[int], block: Sequence[int]) -> Iterator[Window]:
     """Windows that cover `shape`, in C order."""
     axes = ([slice(k, min(k + step, n)) for k in range(0, n, step)] for n, step in zip(shape, block, strict=True))

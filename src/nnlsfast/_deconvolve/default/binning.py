@@ -26,6 +26,7 @@ from nnlsfast._operators.psf_sampling import resampled
 from nnlsfast._solve.fit import Fit
 from nnlsfast._util import checks as check
 from nnlsfast._util.memo import once_per_array
+from nnlsfast._util.separable import along_axes
 
 Array = NDArray[Any]
 
@@ -78,15 +79,6 @@ class _Axis(NamedTuple):
         return cls(width, first, total, matrix(means, shape), matrix(spline, shape[::-1]))
 
 
-def _along(matrices: Sequence[Any], values: Array) -> Array:
-    """Multiply each axis by its matrix."""
-    for axis, matrix in enumerate(matrices):
-        lines = np.moveaxis(values, axis, 0)
-        product = matrix.astype(np.result_type(values, np.float32)) @ lines.reshape(len(lines), -1)
-        values = np.moveaxis(product.reshape(-1, *lines.shape[1:]), 0, axis)
-    return np.ascontiguousarray(values)
-
-
 class Bins:
     """The bins of a frame's views. Each holds `size` pixels."""
 
@@ -108,7 +100,7 @@ class Bins:
         return bins if all(np.mean(bins._weights(own)) >= _LEAST_KEPT * np.mean(own) for own in weights) else None
 
     def means(self, values: Any) -> Any:
-        return _along([axis.means for axis in self._axes], values) if np.ndim(values) else values
+        return along_axes([axis.means for axis in self._axes], values) if np.ndim(values) else values
 
     def _weights(self, weights: Any) -> Any:
         """Of the plain mean, since a weighted one would not lie at the bin's centre."""
@@ -161,7 +153,7 @@ class Bins:
         """On the pixels. Both pictures include the part of the `model`'s zero level that a result keeps."""
         kept = model.zero - model.background
         light = np.maximum(np.subtract(x, self.means(kept), dtype=x.dtype, casting="unsafe"), 0)
-        return np.add(out := _along([axis.spline for axis in self._axes], light), kept, out=out, casting="unsafe")
+        return np.add(out := along_axes([axis.spline for axis in self._axes], light), kept, out=out, casting="unsafe")
 
     def fit(self, fit: Fit, models: Sequence[Model]) -> Fit:
         """On the pixels of the `models`, and on the host."""
@@ -175,8 +167,8 @@ class Bins:
         """The spline that has these in the bins."""
         coefficients, matrices = means, [axis.means @ axis.spline for axis in self._axes]
         for _ in range(_CORRECTIONS):
-            coefficients = coefficients + means - _along(matrices, coefficients)
-        return _along([axis.spline for axis in self._axes], coefficients)
+            coefficients = coefficients + means - along_axes(matrices, coefficients)
+        return along_axes([axis.spline for axis in self._axes], coefficients)
 
 
 @once_per_array

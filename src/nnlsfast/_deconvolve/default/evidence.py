@@ -108,6 +108,7 @@ class Problem:
     floor: Vector  # under `x`; the method overwrites it with that under `u`
     weight: float = 0.0  # the mean of the weights that it chose last
     freedom: float = 0.0  # the degrees of freedom for each pixel that the data determine at those weights
+    gain: float = 0.0  # in log-posterior for each pixel, since those weights were chosen
 
 
 def iterate(f: Iterate, *, problem: Problem) -> Iterations:
@@ -141,6 +142,7 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
             sharpening = 1.0 if nit else 1 / float((psf**2).sum())
             problem.weight, problem.freedom = renew(problem.smoothing, sharpening)
             penalty, sg, st, tg, tt = measure_again(1.0, 1.0)
+            at_update = f.value / misfit_unit + penalty / 2
         # The two-loop recursion, on scalar products alone.
         scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)
         b = a - (tg - a * tt) / tt if a else 0.0
@@ -154,6 +156,7 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
             run(_shorten, f.x, point, keep)
             f.evaluate()
             (penalty, sg, st, tg, tt), slope = measure(), keep * slope
+        problem.gain = (at_update - f.value / misfit_unit - penalty / 2) / term.count
 
 
 # It is not among `methods`, because `solve` knows no noise level.

@@ -19,6 +19,7 @@ from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._solve.run import Run
 from nnlsfast._util.memo import once_per_array
+from nnlsfast._util.separable import along_axes
 
 Array = NDArray[Any]
 
@@ -30,6 +31,7 @@ _MIN_WEIGHT = 0.25  # of a typical block's: one with less, as under a subtracted
 _DEPTH, _VALLEY_DEPTH = 0.5, 2.0  # how far the scene may lie under the minimum, as shares of it and of its valley
 _SLIGHT = 1e-3  # of the PSF's light: wings with less do not raise the minimum
 _RINGING = 0.15  # of a peak's height: the depth that its ringing can reach
+_CACHED_AXES = 12  # whose matrices are kept, for the frames of a series
 
 
 class _Blocks(NamedTuple):
@@ -50,10 +52,26 @@ class _Blocks(NamedTuple):
     def starts(self) -> Array:
         return np.arange(-self.missing, self.length, self.side).clip(0)
 
-    def places(self, pixels: Array) -> Array:
-        """Of those pixels, in blocks from the centre of the first."""
-        centres = (self.starts + np.r_[self.starts[1:], self.length] - 1) / 2
-        return np.interp(pixels, centres, np.arange(len(centres)))
+
+@functools.lru_cache(_CACHED_AXES)
+def _averaging(blocks: _Blocks) -> Any:
+    """The matrix that takes pixels to the means of their blocks."""
+    ends = np.r_[blocks.starts, blocks.length]
+    shares = np.repeat(1 / np.diff(ends), np.diff(ends)).astype(np.float32)
+    return scipy.sparse.csr_array((shares, np.arange(blocks.length), ends))
+
+
+@functools.lru_cache(_CACHED_AXES)
+def _interpolation(blocks: _Blocks, first: int, unknowns: int) -> Any:
+    """The matrix that takes blocks to unknowns, of which the frame starts at `first`.
+
+    Beyond the frame it gives zero, since the data do not show how dark the scene is there.
+    """
+    pixels, count = np.arange(blocks.length), len(blocks.starts)
+    centres = (blocks.starts + np.r_[blocks.starts[1:], blocks.length] - 1) / 2
+    left, share = np.divmod(np.interp(pixels, centres, np.arange(count)), 1)
+    places = np.tile(first + pixels, 2), np.r_[left, np.minimum(left + 1, count - 1)].astype(int)
+    return scipy.sparse.csr_array((np.r_[1 - share, share].astype(np.float32), places), (unknowns, count))
 
 
 def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int | None) -> Array:
@@ -86,11 +104,8 @@ def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int |
     with np.errstate(over="ignore"):
         floor = low - depth / (1 + np.square(np.square(ringing / np.maximum(depth, np.finfo(dtype).tiny))))
     floor = np.maximum(scipy.ndimage.uniform_filter(floor, 3, mode="nearest", axes=blurred), 0).astype(dtype)
-    for axis, own in reversed(list(enumerate(blocks))):
-        floor = _interpolated(floor, own.places(np.arange(own.length)), axis)
-    everywhere = np.zeros(blur.x_shape, dtype)  # the data do not show how dark the scene is beyond the frame
-    everywhere[blur.frame] = floor
-    return everywhere
+    ends = zip(blocks, blur.frame, blur.x_shape, strict=True)
+    return along_axes([_interpolation(own, part.start, n) for own, part, n in ends], floor)
 
 
 def _weighted_means(model: Model, blocks: list[_Blocks], dtype: Any) -> Array:
@@ -99,7 +114,9 @@ def _weighted_means(model: Model, blocks: list[_Blocks], dtype: Any) -> Array:
     if not weights.ndim:
         return _block_means(light, blocks)
     seen = _block_means(weights, blocks)
-    return _block_means(np.where(weights > 0, weights * light, 0), blocks) / np.where(seen < _MIN_WEIGHT, np.nan, seen)
+    light[weights == 0] = 0
+    light *= weights
+    return _block_means(light, blocks) / np.where(seen < _MIN_WEIGHT, np.nan, seen)
 
 
 @once_per_array
@@ -114,35 +131,17 @@ def _wings(psf: Array, sides: tuple[int, ...], shape: tuple[int, ...]) -> Blur |
     return Blur(psf, shape, boundary="reflect", engine="fft") if psf.sum() > _SLIGHT else None
 
 
-def _along(values: Array, axis: int) -> tuple[int, ...]:
-    return -1, *[1] * (values.ndim - 1 - axis)
-
-
 def _block_means(values: Array, blocks: list[_Blocks]) -> Array:
-    for axis, own in enumerate(blocks):
-        lines = np.moveaxis(values, axis, 0)
-        values = np.zeros_like(values, shape=(*values.shape[:axis], len(own.starts), *values.shape[axis + 1 :]))
-        for k in range(own.side):
-            part, first = lines[k :: own.side], (k + own.missing) // own.side
-            np.moveaxis(values, axis, 0)[first : first + len(part)] += part
-        values /= np.diff(own.starts, append=own.length).astype(values.dtype).reshape(_along(values, axis))
-    return values
+    return along_axes([_averaging(own) for own in blocks], values)
 
 
 def _running(function: np.ufunc, values: Array, reach: int, axes: list[int]) -> Array:
     """An extreme over the box around each value, in a tenth of the time that SciPy's filters take at this size."""
-    values = np.pad(values, [(reach * (axis in axes),) * 2 for axis in range(values.ndim)], "edge")
     for axis in axes:
-        lines, width = np.moveaxis(values, axis, 0), 1
+        lines = values.take(np.arange(-reach, values.shape[axis] + reach), axis, mode="clip").swapaxes(axis, 0)
+        width = 1
         while step := min(width, 2 * reach + 1 - width):
-            lines, width = function(lines[:-step], lines[step:]), width + step
-        values = np.moveaxis(lines, 0, axis)
+            lines = function(lines[:-step], lines[step:])
+            width += step
+        values = lines.swapaxes(0, axis)
     return values
-
-
-def _interpolated(values: Array, places: Array, axis: int) -> Array:
-    whole = places.astype(int)
-    out = np.diff(values, axis=axis, append=values.take([-1], axis)).take(whole, axis)
-    out *= (places - whole).astype(values.dtype).reshape(_along(values, axis))
-    out += values.take(whole, axis)
-    return out

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from nnlsfast._constants import DETECTION, MIN_STARS
 from nnlsfast._deconvolve.default.subtraction import without_sources
-from nnlsfast._deconvolve.frames import is_inside
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._runtime.machine import available_threads
@@ -28,6 +27,7 @@ from nnlsfast._sources.negative import negative_sources
 from nnlsfast._sources.search import UNKNOWN, Known, Search
 from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
+from nnlsfast._util.windows import is_inside
 
 Array = NDArray[Any]
 
@@ -166,7 +166,8 @@ def _subtracted(
     rows["flux"][catalogue.is_unseen(field)] = 0
     field.remove(~is_kept)
     field.redraw()
-    light = np.array([unit * view.light.reshape(shape) for view in field.views])
+    light = np.array([view.light.reshape(shape) for view in field.views])
+    light *= unit
     return Found(
         table,
         points,

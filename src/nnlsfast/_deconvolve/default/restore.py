@@ -160,7 +160,7 @@ def _fitted(
     floors = (local_floor(*view, blur, run, settings.workers) for view in zip(models, taken, strict=True))
     floor = run.backend.operand(functools.reduce(np.minimum, floors))  # one view may show darkness that another hides
     problem = Problem(term.noise, term.misfit_unit, term.coverage, settings.smoothing, floor)
-    result = restoration.minimise(Settled.under(blur.psf, term.misfit_unit), {"problem": problem}, show)
+    result = restoration.minimise(Settled.under(blur.psf, problem), {"problem": problem}, show)
     if excess or (excess is None and restoration.has_empty_sky):
         excess = restoration.trim(result, excess, fades=True)
     estimates = {"sky_excess": excess or 0.0, "weight": problem.weight}

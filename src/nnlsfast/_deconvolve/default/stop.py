@@ -6,40 +6,50 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._constants import STEPS_PER_UPDATE
+from nnlsfast._deconvolve.default.evidence import Problem
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.result import State
 from nnlsfast._solve.stopping.base import Check, Rule
 
-_STEPS = 20, 25  # for an image or a signal, and for a volume: by then a frame of ordinary brightness has settled
+# For each degree of freedom, between two updates of the weights. Noise alone is worth a half.
+_SETTLED = 0.125
+
+_STEPS = 20, 25  # for an image or a signal, and for a volume: further ones amplify the errors of a real PSF
 _HAZE_POWER = 2 / 3  # the number of steps grows as this power of the contrast that is lost to haze
-_SHARE = 0.15  # of the misfit: one that falls by less is held up by an error in the PSF, which more steps amplify
+_SHARE = 0.15  # of the misfit: one that falls by less from one update to the next is held up by such an error
 _EXACT = 1e-3  # of the start's misfit: a fit that gets below this has no such error, and is followed for longer
 _SPAN = 20  # steps, over which such a fit must gain that share
-_SETTLED = 0.1  # in the reduced chi-square: a smaller gain from one update of the weights to the next is not pursued
 
 
 @dataclass(frozen=True)
 class Settled(Rule):
-    """Stop after so many `steps`, or later while the misfit is still falling by much more than the noise."""
+    """Stop once the steps gain far less log-posterior than the noise is worth.
 
+    A bright frame gains much for long, partly by fitting the errors of its PSF. So after its usual number of `steps`,
+    it goes on only while the misfit falls quickly.
+    """
+
+    problem: Problem
     steps: int
-    misfit_unit: float  # the misfit that stands for one unit of log-likelihood
+    least_gain: float
 
     @classmethod
-    def under(cls, psf: NDArray[np.float64], misfit_unit: float) -> "Settled":
-        return cls(round(_STEPS[psf.ndim > 2] / contrast_kept(psf) ** _HAZE_POWER), misfit_unit)
+    def under(cls, psf: NDArray[np.float64], problem: Problem) -> "Settled":
+        slowness = contrast_kept(psf) ** -_HAZE_POWER
+        return cls(problem, round(_STEPS[psf.ndim > 2] * slowness), _SETTLED / slowness**2)
 
     def start(self, f: Iterate) -> Check:
-        misfits, least = list[float](), _SETTLED / 2 * self.misfit_unit * f.objective.term.count
+        misfits = list[float]()
 
         def check(state: State) -> bool | str:
             misfits.append(state.objective)
-            if state.nit < self.steps or (state.nit - self.steps) % STEPS_PER_UPDATE:
+            if state.nit % STEPS_PER_UPDATE or state.nit <= STEPS_PER_UPDATE:  # the first weights are a guess
                 return False
+            if self.problem.gain < self.least_gain * self.problem.freedom:
+                return "the fit has settled within the noise"
             span = _SPAN if misfits[-1] < _EXACT * misfits[0] else STEPS_PER_UPDATE
-            gain = misfits[-1 - span] - misfits[-1]
-            has_settled = gain < max(least * STEPS_PER_UPDATE / span, _SHARE * misfits[-1])
-            return has_settled and "the fit has settled"
+            is_held_up = misfits[-1 - span] - misfits[-1] < _SHARE * misfits[-1]
+            return state.nit >= self.steps and is_held_up and "the misfit has stopped falling"
 
         return check

@@ -7,11 +7,13 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._backend.base import Field
 from nnlsfast._constants import GOOD_FIT, LIKELY
 from nnlsfast._deconvolve.estimate.sky import shortfall
 from nnlsfast._deconvolve.model import Model, Saturation, as_field
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.stamps import pixels_of
+from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
@@ -22,24 +24,35 @@ def without_sources(model: Model, field: SourceList, number: int, unit: float) -
     # The flux that would leave as much residual as noise does not explain, up to a source's own.
     errors = np.sqrt(np.maximum(rows["chi2"][:, number] - GOOD_FIT, 0) * rows["pixels"][:, number])
     errors = np.minimum(errors * rows["flux_error"][:, number], np.abs(rows["flux"][:, number]))
+    weights, trust = _weights_and_trust(view, rows["place"], LIKELY * errors)
+    noise = model.noise._replace(weights=model.noise.weights * weights)
     light = np.multiply(view.light.reshape(frame.shape), unit, dtype=np.result_type(frame.data, np.float32))
-    before = view.variance(np.maximum(view.surroundings(), 0) if view.line[2] else 0.0)
-    after = before + np.float32(view.gain) * np.maximum(view.light, 0) if view.gain else before
-    noise, trust = model.noise, model.trust
-    if view.gain:
-        noise = noise._replace(weights=noise.weights * np.reshape(before / after, frame.shape))
-    if errors.any():
-        view.stamps.add_cores(
-            artefacts := np.zeros_like(view.light), field.rows["place"], LIKELY * errors, view.threads
-        )
-        trust = np.reshape(after / (after + np.square(artefacts, out=artefacts)), frame.shape)
-    frame, zero = dataclasses.replace(frame, data=frame.data - light), model.zero
+    saturation = model.saturation and _unexplained(model.saturation, light, rows["place"])
+    frame, zero = dataclasses.replace(frame, data=np.subtract(frame.data, light, out=light)), model.zero
     if np.any(zero - model.background):  # the wings of crowded sources may have raised the sky
         zero = np.maximum(zero - shortfall(frame.with_nan(), zero, model.noise), model.background + frame.steps)
-    saturation = model.saturation and _unexplained(model.saturation, light, field.rows["place"])
     return model._replace(
         frame=frame, noise=noise, zero=as_field(zero, frame.shape), saturation=saturation, trust=trust
     )
+
+
+def _weights_and_trust(view: View, places: Array, errors: Array) -> tuple[Field, Field]:
+    """The shares of a pixel's weight that the sources' shot noise leaves, and then the `errors` of their fluxes."""
+    shape = view.shape[-view.psf.values.ndim :]
+    variance = before = view.variance(view.surroundings() if view.line[2] else 0.0)
+    weights = trust = 1.0
+    if view.gain:
+        variance = np.maximum(view.light, 0)
+        variance *= view.gain
+        variance += before
+        weights = (before / variance).reshape(shape)
+    if errors.any():
+        artefacts = np.zeros(view.shape, np.float32)
+        view.stamps.add_cores(artefacts, places, errors, view.threads)
+        artefacts *= artefacts
+        artefacts += variance
+        trust = np.divide(variance, artefacts, out=artefacts).reshape(shape)
+    return weights, trust
 
 
 def _unexplained(saturation: Saturation, light: Array, places: Array) -> Saturation:
