@@ -88,7 +88,8 @@ def job(name):
 
 class DefaultCall:
     JOBS = ["cells 256²", "stars 256²", "oversampled 256²", "8 frames 256²", "cells 1024²", "800 stars 1024²"]
-    JOBS += ["stars 1024²", "live1", "cells 24x64x64", "stars 24x64x64"]
+    JOBS += ["stars 1024²", "cells 24x64x64", "stars 24x64x64"]
+    JOBS += ["live1"] * (SHARED / "data" / "pairs").exists()
     params, param_names = swept(JOBS), ["job"]
     regress = True
 

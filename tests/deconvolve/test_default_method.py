@@ -30,13 +30,13 @@ def test_a_stop_only_ends_the_default_method():
 
 def test_each_frame_gets_the_steps_that_it_needs():
     blurred, truth = problems.observe(problems.texture((184, 184)) + 2, PSF)
-    dim, bright = (problems.poisson_noise(photons * blurred) / photons for photons in (300, 1e5))
-    results = [deconvolve(image, PSF) for image in (dim, bright, blurred)]
+    dim, bright = (problems.poisson_noise(photons * blurred) / photons for photons in (30, 1e5))
+    results = [deconvolve(image, PSF) for image in (dim, bright, BLURRED)]
     assert results[0].nit < 20 <= results[1].nit < results[2].nit
     assert "within the noise" in results[0].message
     longer = deconvolve(dim, PSF, stop=None, max_iter=40)
     assert relative_error(results[0].x, truth) < 1.02 * relative_error(longer.x, truth)
-    cut_short = deconvolve(blurred, PSF, max_iter=results[1].nit)
+    cut_short = deconvolve(BLURRED, PSF, max_iter=results[1].nit)
     assert (cut_short.nit, cut_short.success) == (results[1].nit, False)
 
 

@@ -44,12 +44,14 @@ class Settled(Rule):
 
         def check(state: State) -> bool | str:
             misfits.append(state.objective)
-            if state.nit % STEPS_PER_UPDATE or state.nit <= STEPS_PER_UPDATE:  # the first weights are a guess
+            if state.nit % STEPS_PER_UPDATE or state.nit <= STEPS_PER_UPDATE:  # the first weights are only a guess
                 return False
             if self.problem.gain < self.least_gain * self.problem.freedom:
                 return "the fit has settled within the noise"
+            if state.nit < self.steps:
+                return False
             span = _SPAN if misfits[-1] < _EXACT * misfits[0] else STEPS_PER_UPDATE
             is_held_up = misfits[-1 - span] - misfits[-1] < _SHARE * misfits[-1]
-            return state.nit >= self.steps and is_held_up and "the misfit has stopped falling"
+            return is_held_up and "the misfit has stopped falling"
 
         return check
