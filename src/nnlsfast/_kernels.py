@@ -46,6 +46,7 @@ SLABS = (V, (AXIS,) * 3, "complex[2]", ("real[2]", "complex[3]", "complex[3]"), 
 TRANSFER = [("complex[2]",), ("real[2]",)]
 LAYOUT, SPLINE = (*(N,) * 5, (V, V, V)), (S4, BOX, F2, F2)
 BATCH = (F3, INDICES, *(F2,) * 7, N, B, F2, F1)
+SIDES = ("uint8[2]", N, N, F3)
 
 _SHARED: dict[Any, tuple[Any, ...]] = {
     vectors.assign: (V, OPERAND, R),
@@ -155,12 +156,12 @@ _OTHER_METHODS: dict[Any, tuple[Any, ...]] = {
 }
 _LEAST_SQUARES: dict[Any, tuple[Any, ...]] = {
     kernels.solve_alone: kernels.ALONE,
-    kernels.in_turn: (INDICES, N, BATCH, INDICES, F2, (*(F3,) * 8, "int64[2]")),
-    kernels.in_lanes: (INDICES, N, BATCH, B, "int64[2]", (*(F4,) * 6, F3, F3)),
-    nonnegative._in_groups: (N, ("uint8[2]", N, N), F2, F1, (F2, F3, F1, F2), (F3, F4, F3, "int64[3]")),
+    kernels.in_turn: (INDICES, N, BATCH, SIDES, INDICES, F2, (*(F3,) * 8, "int64[2]")),
+    kernels.in_lanes: (INDICES, N, BATCH, SIDES, B, "int64[2]", (*(F4,) * 6, F3, F3)),
+    nonnegative._in_groups: (N, SIDES, F2, F1, (F2, F3, F1, F2), (F3, F4, F3, "int64[3]")),
     sparse.sweep_columns: (INDICES, "uint32[1]", F1, (F1,) * 4, F1, F1, N),
     validity.first_fault: (N, *(F2,) * 6),
-    driver.in_turn: (INDICES, N, BATCH, (B, N, "float64", N, B, F1, F1, INDICES, F2), INDICES, F2),
+    driver.in_turn: (INDICES, N, BATCH, SIDES, (B, N, "float64", N, B, F1, F1, INDICES, F2), INDICES, F2),
 }
 PARTS = {"nnls": _LEAST_SQUARES, "deconvolve": _SHARED | _DEFAULT_METHOD, "methods": _SHARED | _OTHER_METHODS}
 

@@ -29,15 +29,14 @@ def test_a_stop_only_ends_the_default_method():
 
 
 def test_each_frame_gets_the_steps_that_it_needs():
-    blurred, truth = problems.observe(problems.texture((184, 184)) + 2, PSF)
-    dim, bright = (problems.poisson_noise(photons * blurred) / photons for photons in (30, 1e5))
-    results = [deconvolve(image, PSF) for image in (dim, bright, BLURRED)]
-    assert results[0].nit < 20 <= results[1].nit < results[2].nit
-    assert "within the noise" in results[0].message
-    longer = deconvolve(dim, PSF, stop=None, max_iter=40)
-    assert relative_error(results[0].x, truth) < 1.02 * relative_error(longer.x, truth)
-    cut_short = deconvolve(BLURRED, PSF, max_iter=results[1].nit)
-    assert (cut_short.nit, cut_short.success) == (results[1].nit, False)
+    blurred, truth = problems.observe(problems.nebula((184, 184)), PSF)
+    images = [problems.poisson_noise(photons * blurred) for photons in (300, 1e4, 1e6)]
+    dim, bright, brighter = (deconvolve(image, PSF) for image in images)
+    assert dim.nit < 20 <= bright.nit < brighter.nit and "within the noise" in dim.message
+    longer = deconvolve(images[0], PSF, stop=None, max_iter=40)
+    assert relative_error(dim.x, 300 * truth) < 1.02 * relative_error(longer.x, 300 * truth)
+    cut_short = deconvolve(images[2], PSF, max_iter=bright.nit)
+    assert (cut_short.nit, cut_short.success) == (bright.nit, False)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 
 import nnlsfast as nf
-from nnlsfast._nnls.solvers import nonnegative
+from nnlsfast._nnls.solvers import nonnegative, sides
 
 
 def nnls_batch(A, B, **options):
@@ -43,11 +43,14 @@ def test_any_share_of_the_columns_in_use(m, n, noise, in_use, unsolved, rng):
     assert len(unsolved) == 1 and (unsolved == [0] or not noise)
 
 
-@pytest.mark.parametrize("dtype", [*nonnegative.STORED, np.dtype("f2"), np.dtype(">u2"), np.dtype("u4")], ids=str)
-@pytest.mark.parametrize("options", [{}, {"bounds": (0, 3)}, {"total": (4, 9)}], ids=str)
-def test_right_hand_sides_of_any_type_give_the_result_of_their_values(dtype, options, rng):
+@pytest.mark.parametrize("dtype", [*sides.STORED, np.dtype("f2"), np.dtype(">u2"), np.dtype("u4")], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"bounds": (0, 3)}, {"total": (4, 9)}, {"max_nonzero": 2}, {"ridge": nf.GCV()}], ids=str
+)
+@pytest.mark.parametrize("count", [5, 90])
+def test_right_hand_sides_of_any_type_give_the_result_of_their_values(dtype, options, count, rng):
     A = rng.normal(size=(37, 6))
-    B = (rng.integers(0, 250, (90, 37)) * (260 if dtype == "u2" else 1) - 125 * (dtype.kind != "u")).astype(dtype)
+    B = (rng.integers(0, 250, (count, 37)) * (260 if dtype == "u2" else 1) - 125 * (dtype.kind != "u")).astype(dtype)
     for ours, exact in zip(nnls_batch(A, B, **options), nnls_batch(A, B.astype(float), **options), strict=True):
         np.testing.assert_allclose(ours, exact, rtol=1e-11, atol=1e-11)
 
@@ -56,8 +59,8 @@ def test_shared_weights_costs_and_ridges(unsolved, rng):
     A, B, weights = rng.random((30, 9)), rng.random((70, 30)), rng.random(30) * (np.arange(30) != 4)
     l1, ridge, roots = 0.2 * rng.random(9), rng.random(9), np.sqrt(weights)
     X, norms = nnls_batch(A, np.where(weights > 0, B, np.nan), weights=weights, l1=l1, ridge=ridge)
-    sides = np.c_[B * roots, np.tile(-l1 / np.sqrt(ridge), (70, 1))]
-    assert_as_scipy(np.vstack([A * roots[:, None], np.diag(np.sqrt(ridge))]), sides, X)
+    stacked = np.c_[B * roots, np.tile(-l1 / np.sqrt(ridge), (70, 1))]
+    assert_as_scipy(np.vstack([A * roots[:, None], np.diag(np.sqrt(ridge))]), stacked, X)
     np.testing.assert_allclose(norms, np.linalg.norm((X @ A.T - B) * roots, axis=1), rtol=1e-10)
     assert unsolved == [0]
 

@@ -4,6 +4,7 @@ import itertools
 import os
 import pickle
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,6 +17,7 @@ import test_nnls_constraints as constraints
 
 import nnlsfast as nf
 from nnlsfast import NNLS, nnls, nnls_batch
+from nnlsfast._nnls import batch
 from nnlsfast._nnls.solvers import large
 
 OPTIONS = ("bounds", "l1", "ridge", "ridge_matrix", "weights", "total", "noise")
@@ -131,6 +133,22 @@ def test_rules_choose_the_ridge_of_a_matrix(rule, noise, rng):
         assert_optimal(A, b, x, norm, ridge=ridge, **options)
     if isinstance(rule, nf.ChiSquare):
         np.testing.assert_allclose(norms**2, 1.05 * nnls_batch(A, B, noise=noise)[1] ** 2, rtol=1e-7)
+
+
+@pytest.mark.parametrize("ridge", [0.3, nf.ChiSquare(1.1), nf.GCV()], ids=str)
+@pytest.mark.parametrize("options", [{"total": (1, 2)}, {"total": (None, 1)}, {"max_nonzero": 3}, {}], ids=str)
+def test_one_small_call_gives_what_a_batch_does_without_its_route(options, ridge, rng, monkeypatch):
+    A, B = rng.random((21, 9)), 3 + rng.random((4, 21))
+    options = {"ridge": ridge, "ridge_matrix": np.diff(np.eye(9), axis=0), "weights": 1 + rng.random(21), **options}
+    with warnings.catch_warnings(action="ignore"):
+        X, norms, details = nf.nnls_batch(A, B, full_output=True, **options)
+    monkeypatch.setattr(batch, "solve_one", lambda *_: (None,) * 3)
+    for b, x, norm, status in zip(B, X, norms, details.status, strict=True):
+        found = nf.nnls(A, b, **options)
+        if status == 0:
+            np.testing.assert_allclose(np.r_[found], np.r_[x, norm], atol=1e-9)
+        else:
+            assert found == (None, None)
 
 
 def test_gcv_with_a_matrix_agrees_with_the_explicit_influence_matrix(rng):

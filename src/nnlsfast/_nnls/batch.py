@@ -12,7 +12,7 @@ from nnlsfast._nnls.dispatch import Dispatcher
 from nnlsfast._nnls.models.fit import UNMET, Model
 from nnlsfast._nnls.operands import Problems, positions
 from nnlsfast._nnls.options import Options
-from nnlsfast._nnls.solvers import kernels, nonnegative
+from nnlsfast._nnls.solvers import kernels, sides
 from nnlsfast._nnls.solvers.algebra import Array
 from nnlsfast._nnls.solvers.problem import DEFAULT, UNSOLVED, Batch
 from nnlsfast._runtime.machine import available_threads
@@ -154,7 +154,7 @@ def _walk(
     if len(given["A"].shape) < 2:
         _refuse_shape(given["A"].shape)
     on_device = device == "cuda" and device_arrays.holds(given["B"])
-    stored = () if device == "cuda" or options.has_model or profile else nonnegative.STORED
+    stored = () if device == "cuda" else sides.STORED
     problems = Problems(given, options.is_poisson, on_device, stored)
     m, n, shape, count = problems.m, problems.n, problems.shape, problems.count
     solver, width = Dispatcher(options, n, count, threads), 2 if profile else n

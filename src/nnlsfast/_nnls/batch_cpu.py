@@ -8,7 +8,7 @@ import numpy as np
 from nnlsfast._backend.cpu.memory import aligned_zeros
 from nnlsfast._nnls.models import driver
 from nnlsfast._nnls.models.fit import Model
-from nnlsfast._nnls.solvers import block_pivoting, kernels, large, nonnegative, problem, work
+from nnlsfast._nnls.solvers import block_pivoting, kernels, large, nonnegative, problem, sides, work
 from nnlsfast._nnls.solvers.algebra import Array
 from nnlsfast._nnls.solvers.nonnegative import SAFE_EIGENVALUE
 from nnlsfast._nnls.solvers.problem import Batch
@@ -16,7 +16,6 @@ from nnlsfast._runtime.lanes import WIDTH
 
 _MAX_LANE_COLUMNS = 48
 _MAX_LANE_ENTRIES = 2**15  # of a matrix, if each lane has its own
-_CONVERTED = 2**18  # values of the right-hand sides that are converted to float64 at once
 _IN_USE = 1 / 3  # of many columns, from which pivoting is faster
 _TASK_WORK = 100_000  # entries of a matrix
 
@@ -33,14 +32,7 @@ class CpuSolver:
         if len(todo) == len(batch.B) and nonnegative.may_suit(batch) and (shared := self._shared_by(batch)):
             nonnegative.solve(shared, batch, self._threads)
             todo = np.flatnonzero(batch.norms == problem.UNSOLVED)
-        if batch.B.dtype == np.float64:
-            self._solve_any(batch, todo)
-            return
-        size = max(self._threads, _CONVERTED // max(batch.B.shape[1], 1))
-        for some in (todo[first : first + size] for first in range(0, len(todo), size)):
-            part = _part(batch, some)
-            self._solve_any(part, np.arange(len(some)))
-            batch.X[some], batch.norms[some] = part.X, part.norms
+        self._solve_any(batch, todo)
 
     def _shared_by(self, batch: Batch) -> nonnegative.Shared | None:
         """The first chunk decides for all."""
@@ -75,8 +67,9 @@ class CpuSolver:
             batch = batch._replace(is_warm=True)
         sizes = m, n, model.most, batch.total.size > 0, driver.has_own_ridge(batch, model)
         memory, size = np.zeros((self._threads, driver.memory_of_search(*sizes))), self._problems_in_a_task(batch, todo)
+        given = sides.for_tasks(batch, self._threads)
         tasks = functools.partial(driver.in_turn, self._threads, False, -(-len(todo) // size))
-        kernels.interruptible(lambda limit: tasks((todo, size, batch, model, limit, memory)), driver.SOLVES * m, n)
+        kernels.interruptible(lambda limit: tasks((todo, size, *given, model, limit, memory)), driver.SOLVES * m, n)
 
     def _problems_in_a_task(self, batch: Batch, todo: Array) -> int:
         return max(1, min(_task_size(*batch.A.shape[1:]) // 8, len(todo) // (8 * self._threads)))
@@ -88,15 +81,16 @@ class CpuSolver:
             return todo
         is_safe = len(batch.A) == len(batch.roots) == 1 and not batch.total.size and eigenvalue >= SAFE_EIGENVALUE
         size, slots = -(-_task_size(m, n) // WIDTH) * WIDTH, np.zeros((self._threads, 16), np.int64)
-        operands = todo, size, batch, bool(is_safe), slots, self._space(batch, True)
+        operands = todo, size, *sides.for_tasks(batch, self._threads), bool(is_safe), slots, self._space(batch, True)
         kernels.in_lanes(self._threads, False, -(-len(todo) // size), operands)
         return todo[batch.norms[todo] == problem.UNSOLVED]
 
     def _in_turn(self, batch: Batch, todo: Array) -> None:
         (m, n), space = batch.A.shape[1:], self._space(batch, False)
         size = self._problems_in_a_task(batch, todo)
+        given = sides.for_tasks(batch, self._threads)
         tasks = functools.partial(kernels.in_turn, self._threads, False, -(-len(todo) // size))
-        kernels.interruptible(lambda limit: tasks((todo, size, batch, limit, problem.DEFAULT, space)), m, n)
+        kernels.interruptible(lambda limit: tasks((todo, size, *given, limit, problem.DEFAULT, space)), m, n)
 
     def _space(self, batch: Batch, has_lanes: bool) -> tuple[Array, ...]:
         """The operands of a kernel that are each thread's own, with no matrix loaded."""
@@ -120,10 +114,9 @@ class CpuSolver:
 
 
 def _part(batch: Batch, some: Array) -> Batch:
-    """A copy of these problems, with right-hand sides in float64."""
+    """A copy of these problems."""
     names = "which", "roots", "B", "lower", "upper", "l1", "ridge", "total"
     fields: dict[str, Any] = {name: one.take(some, 0) for name in names if len(one := getattr(batch, name)) > 1}
-    fields["B"] = fields.get("B", batch.B).astype(np.float64)
     return batch._replace(**fields, X=batch.X.take(some, 0), norms=batch.norms[some])
 
 

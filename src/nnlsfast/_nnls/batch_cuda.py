@@ -126,19 +126,14 @@ class CudaSolver:
         self._count, self._spaces = count, dict[Any, Any]()
         self._limit = device_arrays.to_device(np.array([kernels.NO_LIMIT]))
 
-    def _threads(self, numbers: int) -> int:
-        """If each needs so many."""
-        room = _SHARE_OF_MEMORY * (device_arrays.free_memory() or math.inf) / (8 * numbers)
-        return int(max(1, min(self._count, _MAX_THREADS, room)))
-
     def _space(self, batch: Batch, is_shared: bool) -> tuple[Any, Any]:
         """Each thread's count of passive columns, and its memory."""
         (m, n), has_raw = batch.A.shape[1:], len(batch.roots) > 1
         shapes = kernels.shapes(m, n, batch.total.size > 0, batch.ridge.size > 0)
         if (key := (m, shapes, has_raw, is_shared)) not in self._spaces:
-            threads = self._threads(
-                sum(map(math.prod, [*shapes[3 if is_shared else 0 :], *shapes[:has_raw], (n + 1,)]))
-            )
+            numbers = sum(map(math.prod, [*shapes[3 if is_shared else 0 :], *shapes[:has_raw], (n + 1,)]))
+            room = _SHARE_OF_MEMORY * (device_arrays.free_memory() or math.inf) / (8 * numbers)
+            threads = int(max(1, min(self._count, _MAX_THREADS, room)))
             self._spaces[key] = device_arrays.empty((threads,), np.int64), _memory(threads, shapes, is_shared, has_raw)
         return self._spaces[key]
 
@@ -157,7 +152,9 @@ class CudaSolver:
                 _run(_by_gram, len(part), counts, space, self._limit)
                 _run(_by_columns, len(part), counts, space, self._limit)
             _run(_conclude, len(part), part, counts, space, fields, nothing)
-        _download((batch.X, batch.norms), (there.X, there.norms))
+        for host, device in ((batch.X, there.X), (batch.norms, there.norms)):
+            if host is not device and host.size:
+                device.copy_to_host(host)
 
 
 def _memory(threads: int, shapes: Any, is_shared: bool, has_raw: bool) -> Any:
@@ -166,12 +163,6 @@ def _memory(threads: int, shapes: Any, is_shared: bool, has_raw: bool) -> Any:
     others = [device_arrays.empty((threads, *shape), order="F") for shape in shapes[3:]]
     raw = device_arrays.empty(matrix[0].shape, order="F") if has_raw else matrix[0]
     return raw, *matrix, *others, device_arrays.empty((threads, shapes[0][0]), np.int64, "F")
-
-
-def _download(hosts: Any, devices: Any) -> None:
-    for host, device in zip(hosts, devices, strict=True):
-        if host is not device and host.size:
-            device.copy_to_host(host)
 
 
 def _uploaded(value: Any) -> Any:

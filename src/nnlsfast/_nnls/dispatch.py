@@ -1,20 +1,18 @@
-"""The one place that chooses how a chunk of a batch is solved: as the core problem alone, or under a model."""
+"""Solve a chunk of a batch: as the core problem alone, or under a model."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from nnlsfast._nnls.batch_cpu import CpuSolver
-from nnlsfast._nnls.models import driver
 from nnlsfast._nnls.models.fit import TOO_FEW, Model
 from nnlsfast._nnls.options import Options
 from nnlsfast._nnls.ridge import code_of
-from nnlsfast._nnls.solvers import kernels
 from nnlsfast._nnls.solvers.algebra import Array, padded
 from nnlsfast._nnls.solvers.problem import DEFAULT, Batch
 
-_NONE, _FIRST = np.zeros(1), np.zeros(1, np.int64)
+_NONE = np.zeros(1)
 
 
 def model_of(options: Options, n: int, count: int, noise: Array = _NONE, is_profile: bool = False) -> Model:
@@ -22,38 +20,6 @@ def model_of(options: Options, n: int, count: int, noise: Array = _NONE, is_prof
     rule, most = None if is_profile else options.rule, options.max_nonzero or 0
     wanted = options.is_poisson, code_of(rule), float(getattr(rule, "factor", 0.0)), most * (most < n), is_profile
     return Model(*wanted, noise, np.zeros(count), np.zeros(count, np.int64), np.zeros((count * is_profile, 2)))
-
-
-class Alone(NamedTuple):
-    """A model for one right-hand side at a time, without the broadcasting and the checks of a batch."""
-
-    A: Array
-    shared: tuple[Array, ...]  # as `Options.shared` gives them
-    options: Options
-    memory: int
-
-    def solve(self, b: Array) -> tuple[Array, float] | None:
-        """None if it is no such right-hand side, or if there is anything to report."""
-        (_, m, n), (roots, *terms), options = self.A.shape, self.shared, self.options
-        if b.shape != (m,) or (options.is_poisson and not b.min(initial=0) >= 0):
-            return None
-        model = model_of(options, n, 1, np.array([float(options.given.get("sigma", 0))]))
-        X, norms = np.empty((1, n)), np.empty(1)
-        batch = self.A, _FIRST, roots, np.array(b, float, ndmin=2), *terms, m, False, X, norms
-        driver.in_turn(1, False, 1, (_FIRST, 1, batch, model, kernels.UNLIMITED, np.zeros((1, self.memory))))
-        return (X[0], norms.item()) if 0 <= norms.item() < math.inf and not model.marks.item() else None
-
-
-def alone(A: Array, shared: tuple[Array, ...], options: Options) -> Alone | None:
-    """None if it would take so long that it must be open to Ctrl-C, or if only a batch can check or prepare it."""
-    (m, n), (_, lower, _, _, ridge, total) = A.shape, shared
-    if kernels.is_long(driver.SOLVES * m, n) or options.ridge_matrix is not None or not A.size:
-        return None
-    if options.is_poisson and not (A.min() >= 0 and (not lower.size or lower.min() >= 0)):
-        return None
-    has_ridge = bool(ridge.size or options.rule)
-    memory = driver.memory_of_search(m, n, min(options.max_nonzero or 0, n), total.size > 0, has_ridge)
-    return Alone(A[None], shared, options, memory)
 
 
 class Dispatcher:
@@ -94,7 +60,7 @@ class Dispatcher:
         if self._options.rule:
             batch = batch._replace(ridge=np.nan_to_num(ridges)[:, None] + np.zeros(self._n))
         if len(todo) and w.any():
-            batch = _stacked(self._with_penalty(batch), w[None], np.ones(1))
+            batch = _with_rows(self._with_penalty(batch), w[None], np.ones(1))
             self._host.solve_under(model, batch._replace(is_warm=True), todo)
         if batch.total.size and w.any() and not np.ptp(w):  # the ends of the sum itself are known without rounding
             np.clip(model.ends, *np.sort(w[0] * batch.total[:, [0, -1]]).T[..., None], out=model.ends)
@@ -115,14 +81,24 @@ class Dispatcher:
         if self._penalty is None or not (self._options.rule or batch.ridge.any()):
             return batch
         roots = np.sqrt(batch.ridge[:, 0]) if batch.ridge.size else np.zeros(1)
-        return _stacked(batch, self._penalty, roots if np.ptp(roots) else roots[:1])._replace(ridge=DEFAULT)
+        return _with_rows(batch, self._penalty, roots if np.ptp(roots) else roots[:1])._replace(ridge=DEFAULT)
 
 
-def _stacked(batch: Batch, rows: Array, roots: Array) -> Batch:
-    """With further `rows` under each matrix, whose right-hand sides are 0. `roots` weigh them in each problem."""
-    (count, m, n), first = batch.A.shape, max(batch.A.shape[1], padded(batch.data_rows))
-    A = np.zeros((count, first + len(rows), n))
-    A[:, :m], A[:, first:] = batch.A, rows
-    weights = np.ones((max(len(roots), len(batch.roots)), A.shape[1]))
-    weights[:, : batch.roots.shape[1]], weights[:, first:] = batch.roots, roots[:, None]
-    return batch._replace(A=A, roots=weights)
+def _with_rows(batch: Batch, rows: Array, roots: Array) -> Batch:
+    A, roots = stacked(batch.A, batch.roots, batch.data_rows, rows, roots)
+    return batch._replace(A=A, roots=roots)
+
+
+def stacked(A: Array, roots: Array, data_rows: int, rows: Array, their_roots: Array) -> tuple[Array, Array]:
+    """Matrices with further `rows` under them, whose right-hand sides are 0, and the roots of all the weights.
+
+    `their_roots` has one for each problem, or one for all.
+    """
+    (count, m, n), first = A.shape, max(A.shape[1], padded(data_rows))
+    whole = np.zeros((count, first + len(rows), n))
+    whole[:, :m] = A
+    whole[:, first:] = rows
+    weights = np.ones((max(len(their_roots), len(roots)), whole.shape[1]))
+    weights[:, : roots.shape[1]] = roots
+    weights[:, first:] = their_roots[:, None]
+    return whole, weights

@@ -1,4 +1,4 @@
-"""`nnls` and `nnls_batch`, each one call of a solver that is not kept."""
+"""`nnls` and `nnls_batch`."""
 
 from typing import Any
 
@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from nnlsfast._nnls import batch, labels
 from nnlsfast._nnls.options import NO_RIDGE, NOT_NEGATIVE, Options
-from nnlsfast._nnls.solver import NNLS
+from nnlsfast._nnls.routes import route_for
 from nnlsfast._nnls.solvers.algebra import Array
 from nnlsfast._util import checks as check
 from nnlsfast._util.warn import warn
 
-_OBJECT, _new = np.dtype(object), object.__new__
+_OBJECT = np.dtype(object)
 
 
 def nnls(
@@ -76,12 +76,12 @@ def nnls(
         or b.dtype is _OBJECT
     ):
         A, b = _as_arrays(A, b)
-    solver = _new(NNLS)._prepare(A, options)
+    route = route_for(A, options)
     if maxiter and options.is_plain and np.ndim(A) == 2 and check.integer(maxiter, "maxiter", 0) < 3 * A.shape[1]:
-        batch.check_steps(solver._dense(), b, int(maxiter))
-    if full_output is False and (found := solver._directly(b, x0)) and b.ndim == 1:
+        batch.check_steps(route.dense(), b, int(maxiter))
+    if full_output is False and (found := route.quickly(b, x0)) and b.ndim == 1:
         return found
-    return solver._one(b, x0, full_output)
+    return route.one(b, x0)[: 2 + check.flag(full_output, "full_output")]
 
 
 def _as_arrays(A: Any, b: Any) -> tuple[Any, Any]:
@@ -190,7 +190,7 @@ def nnls_batch(
     options = Options(
         bounds, l1, ridge, ridge_matrix, weights, sum_to_one, total, noise, max_nonzero, index, device, workers
     )
-    solver = _new(NNLS)._prepare(A, options)
-    if axis == -1 and out is None and full_output is False and (found := solver._directly(B, x0)):
+    route = route_for(A, options)
+    if axis == -1 and out is None and full_output is False and (found := route.quickly(B, x0)):
         return found[0], np.asarray(found[1])
-    return batch.solve(solver._dense(), B, options, x0, axis, out, full_output)
+    return batch.solve(route.dense(), B, options, x0, axis, out, full_output)

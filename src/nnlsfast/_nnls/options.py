@@ -19,6 +19,8 @@ NO_RIDGE = 0.0  # its identity tells it from a ridge of 0 that a user has given
 _DEFAULTS = {"lower": 0, "upper": math.inf, "l1": 0, "ridge": 0}
 _NUMBERS = (float, int, np.float64)
 
+Shared = tuple[Array, ...]
+
 
 class Options:
     """`given` holds the numbers and arrays that do not have their default, by name. They broadcast against a batch.
@@ -107,7 +109,7 @@ class Options:
         )
         return (hasattr(A, "matvec") or np.ndim(A) <= 2 + ("index" in self.given)) and max(axes, default=0) <= 0
 
-    def shared(self, m: int, n: int) -> tuple[Array, ...] | None:
+    def shared(self, m: int, n: int) -> Shared | None:
         """The roots of the weights, the bounds, `l1`, the ridge and the total, as in a `Batch` of the core problem.
 
         None if they are anything but numbers and vectors without labels. A model may need more than these.
@@ -119,6 +121,9 @@ class Options:
         rows = list(_ALL_DEFAULT)
         for name, value in self.given.items():
             if name == "sigma" and type(value) in _NUMBERS and 0 < value < math.inf:
+                continue
+            if name == "most" and type(value) in _NUMBERS:  # it follows the least total
+                rows[5] = np.append(rows[5], [[value]], axis=1)
                 continue
             if (place := _PLACES.get(name)) is None or not n:
                 return None

@@ -13,6 +13,7 @@ from nnlsfast._nnls.models.selection import Search
 from nnlsfast._nnls.solvers.algebra import PADDING, padded
 from nnlsfast._nnls.solvers.kernels import aligned, carve, cut, memory_for
 from nnlsfast._nnls.solvers.problem import Batch
+from nnlsfast._nnls.solvers.sides import Sides, batch_of_thread, fetch
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.raw_arrays import reshaped
 from nnlsfast._runtime.threads import parallel
@@ -40,7 +41,7 @@ def solve_problem(k: int, given: Batch, model: Model, search: Search) -> None:
         return
     given.norms[k] = _solve_at_its_ridge(k, whole, model, unit, given.is_warm)
     for j in range(given.X.shape[1]):
-        given.X[k, j] = whole.batch.X[whole.row, j]
+        given.X[k, j] = whole.batch.X[0, j]
 
 
 @internal
@@ -48,7 +49,7 @@ def _solve_at_its_ridge(k: int, fit: Fit, model: Model, unit: float, is_warm: bo
     if not model.rule:
         return poisson.solve(fit, model.is_poisson, is_warm)
     rules.choose(k, fit, model, unit, is_warm)
-    return fit.batch.norms[fit.row]
+    return fit.batch.norms[0]
 
 
 @formula
@@ -86,14 +87,15 @@ def _fit_in(memory: Any, A: Any, shared: Any, given: Batch, model: Model, limit:
     responses, rest = cut(rest, (1, responses_for(model.rule)))
     which, norms = reshaped(rest, np.int64, (1,)), rest[1:2]
     batch = Batch(A, which, roots, B, lower, upper, l1, ridge, total, given.data_rows, False, X, norms)
-    return Fit(0, batch, vectors, numbers, responses, cut(rest, (1, 0))[0], limit, space), rest[PADDING:]
+    return Fit(batch, vectors, numbers, responses, cut(rest, (1, 0))[0], limit, space), rest[PADDING:]
 
 
 @functools.partial(parallel, as_written=True)
 def in_turn(task: int, thread: int, operands: Any) -> None:
     """Each thread's `memory` starts as zeros."""
-    todo, size, fields, wanted, limit, memory = operands
-    given, model = Batch(*fields), Model(*wanted)
+    todo, size, fields, stored, wanted, limit, memory = operands
+    sides, model = Sides(*stored), Model(*wanted)
+    given = batch_of_thread(fields, sides, thread)
     (_, m, n), most = given.A.shape, model.most
     B, rest = cut(aligned(memory[thread]), (1, m))
     roots, rest = cut(rest, (1, m))
@@ -105,4 +107,5 @@ def in_turn(task: int, thread: int, operands: Any) -> None:
     whole, rest = _fit_in(rest[PADDING:], given.A, shared, given, model, limit)
     search = Search(whole, _fit_in(rest, columns, shared, given, model, limit)[0], choices, ranking)
     for i in range(task * size, min((task + 1) * size, len(todo))):
+        fetch(todo[i], sides, given)
         solve_problem(todo[i], given, model, search)

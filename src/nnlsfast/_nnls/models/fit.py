@@ -11,7 +11,8 @@ from nnlsfast._runtime.language import inlined, internal
 
 NO_RULE, CHI_SQUARE, DISCREPANCY, CROSS_VALIDATION, CORNER = range(5)
 MET, UNMET, TOO_FEW = range(3)  # the marks: a rule may be met at no ridge, and `most` may be too few for the bounds
-PER_ROW = 4  # of a `Fit`'s vectors: the counts, the roots of their weights, their mean, and a product with `A`
+PER_ROW = 5  # vectors of a `Fit`: the data, the roots of their weights, their mean and variance, and `A x`
+COUNTS, ROOTS, MEANS, VARIANCES, PRODUCT = range(PER_ROW)
 
 
 class Model(NamedTuple):
@@ -30,13 +31,12 @@ class Model(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The problem is that `row` of a `batch`, whose other rows are those of other threads."""
+    """The problem is the only one of its `batch`."""
 
-    row: int
     batch: Batch
     vectors: Array  # see `PER_ROW`
     totals: Array  # the least and the most
-    responses: Array  # to the ridge, for each row of the batch
+    responses: Array  # to the ridge
     nothing: Array  # in place of an array of a batch
     limit: Array  # of steps
     memory: Any
@@ -45,19 +45,19 @@ class Fit(NamedTuple):
 @internal
 def load(k: int, given: Batch, fit: Fit) -> None:
     """Problem `k`."""
-    batch, row = fit.batch, fit.row
-    batch.which[row] = own(given.which, k)
+    batch = fit.batch
+    batch.which[0] = own(given.which, k)
     b, roots, total = own(given.B, k), own(given.roots, k), own(given.total, k)
     for i in range(batch.B.shape[1]):
         root = roots[i] if len(roots) else 1.0
-        batch.B[row, i] = fit.vectors[0, i] = b[i] if i < len(b) and root != 0 else 0.0
-        fit.vectors[1, i] = root
+        batch.B[0, i] = fit.vectors[COUNTS, i] = b[i] if i < len(b) and root != 0 else 0.0
+        fit.vectors[ROOTS, i] = root
         weigh(fit, i, root)
-    _fill(batch.lower[row], own(given.lower, k), 0.0)
-    _fill(batch.upper[row], own(given.upper, k), math.inf)
-    _fill(batch.l1[row], own(given.l1, k), 0.0)
-    _fill(batch.ridge[row], own(given.ridge, k), 0.0)
-    _fill(batch.X[row], given.X[k, : batch.X.shape[1] * given.is_warm], 0.0)
+    _fill(batch.lower[0], own(given.lower, k), 0.0)
+    _fill(batch.upper[0], own(given.upper, k), math.inf)
+    _fill(batch.l1[0], own(given.l1, k), 0.0)
+    _fill(batch.ridge[0], own(given.ridge, k), 0.0)
+    _fill(batch.X[0], given.X[k, : batch.X.shape[1] * given.is_warm], 0.0)
     if len(total):
         fit.totals[0], fit.totals[1] = total[0], total[len(total) - 1]
 
@@ -71,8 +71,8 @@ def _fill(out: Array, values: Array, default: float) -> None:
 @inlined
 def weigh(fit: Fit, i: int, root: float) -> None:
     """Set the root of a row's weight."""
-    if fit.batch.roots[fit.row, i] != root:
-        fit.batch.roots[fit.row, i] = root
+    if fit.batch.roots[0, i] != root:
+        fit.batch.roots[0, i] = root
         forget_weights(fit)
 
 
@@ -85,12 +85,12 @@ def forget_weights(fit: Fit) -> None:
 @internal
 def solve_least_squares(fit: Fit, is_warm: bool) -> float:
     """Return the norm. The problem is convex, so a sum that is out of range is replaced by the nearer end."""
-    batch, row, (matrix, column_work, row_work, qr) = fit.batch, fit.row, fit.memory
+    batch, (matrix, column_work, row_work, qr) = fit.batch, fit.memory
     has_total = batch.total.shape[1] > 0
     is_fixed, wanted = has_total and fit.totals[0] == fit.totals[1], fit.totals[0]
     for _ in range(2):
         if is_fixed:
-            batch.total[row, 0] = wanted
+            batch.total[0, 0] = wanted
         varied = Batch(
             batch.A,
             batch.which,
@@ -106,22 +106,22 @@ def solve_least_squares(fit: Fit, is_warm: bool) -> float:
             batch.X,
             batch.norms,
         )
-        kernels.solve_one(row, varied, fit.limit, fit.responses, matrix, column_work, row_work, qr)
-        if is_fixed or not (has_total and batch.norms[row] < math.inf):
+        kernels.solve_one(0, varied, fit.limit, fit.responses, matrix, column_work, row_work, qr)
+        if is_fixed or not (has_total and batch.norms[0] < math.inf):
             break
         total = 0.0
         for j in range(batch.X.shape[1]):
-            total += batch.X[row, j]
+            total += batch.X[0, j]
         wanted, is_fixed, is_warm = min(max(total, fit.totals[0]), fit.totals[1]), True, True
         if wanted == total:
             break
-    return batch.norms[row]
+    return batch.norms[0]
 
 
 @internal
 def multiply(fit: Fit, first: int, stop: int) -> None:
     """Write those rows of `A x` into the last of the fit's vectors."""
-    A, x, out = fit.batch.A[fit.batch.which[fit.row]], fit.batch.X[fit.row], fit.vectors[PER_ROW - 1]
+    A, x, out = fit.batch.A[fit.batch.which[0]], fit.batch.X[0], fit.vectors[PRODUCT]
     for i in range(first, stop):
         out[i] = 0.0
     for j in range(len(x)):
@@ -132,13 +132,13 @@ def multiply(fit: Fit, first: int, stop: int) -> None:
 @internal
 def objective(fit: Fit, stop: int) -> float:
     """Twice the value that is minimised, at `X`. The rows of a penalty end at `stop`."""
-    batch, row, first = fit.batch, fit.row, padded(fit.batch.data_rows)
-    x, value = batch.X[row], batch.norms[row] * batch.norms[row]
+    batch, first = fit.batch, padded(fit.batch.data_rows)
+    x, value = batch.X[0], batch.norms[0] * batch.norms[0]
     for j in range(len(x)):
-        value += x[j] * (2 * batch.l1[row, j] + (batch.ridge[row, j] * x[j] if batch.ridge.shape[1] else 0.0))
+        value += x[j] * (2 * batch.l1[0, j] + (batch.ridge[0, j] * x[j] if batch.ridge.shape[1] else 0.0))
     multiply(fit, first, stop)
     for i in range(first, stop):
-        term = batch.roots[row, i] * fit.vectors[PER_ROW - 1, i]
+        term = batch.roots[0, i] * fit.vectors[PRODUCT, i]
         value += term * term
     return value
 

@@ -7,7 +7,7 @@ any `v`, with its slope `2t`, where `t = ρ² (v - s)`. `√E` is nearly straigh
 import math
 
 from nnlsfast._nnls.models import poisson
-from nnlsfast._nnls.models.fit import PER_ROW, Fit, Model, load, multiply, objective, weigh
+from nnlsfast._nnls.models.fit import PRODUCT, Fit, Model, load, multiply, objective, weigh
 from nnlsfast._nnls.solvers.problem import Batch, own
 from nnlsfast._runtime.language import internal
 
@@ -23,7 +23,7 @@ def find_ends(k: int, given: Batch, fit: Fit, model: Model) -> None:
     last, rise, rho = given.A.shape[1] - 1, own(model.noise, k), 1.0
     for side in range(2):
         load(k, given, fit)
-        fit.batch.norms[fit.row] = given.norms[k]
+        fit.batch.norms[0] = given.norms[k]
         rho = rho if side else _stiffness(fit, model, rise)
         weigh(fit, last, rho)
         model.ends[k, side] = _end(fit, model, 2.0 * side - 1, rho, rise)
@@ -32,22 +32,20 @@ def find_ends(k: int, given: Batch, fit: Fit, model: Model) -> None:
 @internal
 def _stiffness(fit: Fit, model: Model, rise: float) -> float:
     """The `ρ` that matches the farthest that any one unknown can move `s`, however the columns differ in scale."""
-    batch, row, least = fit.batch, fit.row, poisson.least_count(fit)
-    A, reach, room = batch.A[batch.which[row]], 0.0, math.inf
+    batch, least = fit.batch, poisson.least_count(fit)
+    A, reach, room = batch.A[batch.which[0]], 0.0, math.inf
     if batch.total.shape[1]:
         room = fit.totals[1]
         for j in range(A.shape[1]):
-            room -= batch.lower[row, j]
+            room -= batch.lower[0, j]
     for j in range(A.shape[1]):
-        square = batch.ridge[row, j] if batch.ridge.shape[1] else 0.0
+        square = batch.ridge[0, j] if batch.ridge.shape[1] else 0.0
         for i in range(len(A) - 1 if A[len(A) - 1, j] != 0 else 0):
             weight = poisson.typical_weight(fit, model.is_poisson and i < batch.data_rows, i, least)
             square += weight * A[i, j] * A[i, j] if weight > 0 else 0.0
-        move = min(
-            math.sqrt(rise / square) if square > 0 else math.inf, batch.upper[row, j] - batch.lower[row, j], room
-        )
-        if batch.l1[row, j] > 0 and not batch.total.shape[1]:
-            move = min(move, batch.X[row, j] + rise / batch.l1[row, j])
+        move = min(math.sqrt(rise / square) if square > 0 else math.inf, batch.upper[0, j] - batch.lower[0, j], room)
+        if batch.l1[0, j] > 0 and not batch.total.shape[1]:
+            move = min(move, batch.X[0, j] + rise / batch.l1[0, j])
         reach = max(reach, abs(A[len(A) - 1, j]) * move if move < math.inf else 0.0)
     return _ALIKE ** math.floor(math.log(math.sqrt(rise) / reach) / math.log(_ALIKE) + 1) if reach > 0 else 1.0
 
@@ -55,19 +53,19 @@ def _stiffness(fit: Fit, model: Model, rise: float) -> float:
 @internal
 def _end(fit: Fit, model: Model, sign: float, rho: float, rise: float) -> float:
     """The greatest or, for a `sign` of -1, the least. `v` and `s` count from the fit's own `w · x`, that way."""
-    batch, row, last = fit.batch, fit.row, fit.batch.A.shape[1] - 1
-    w, limit, unit = batch.A[batch.which[row], last], 0.0, math.sqrt(rise) / rho
+    batch, last = fit.batch, fit.batch.A.shape[1] - 1
+    w, limit, unit = batch.A[batch.which[0], last], 0.0, math.sqrt(rise) / rho
     for j in range(len(w)):
-        limit += sign * w[j] * (batch.upper[row, j] if sign * w[j] > 0 else batch.lower[row, j]) if w[j] != 0 else 0.0
+        limit += sign * w[j] * (batch.upper[0, j] if sign * w[j] > 0 else batch.lower[0, j]) if w[j] != 0 else 0.0
     multiply(fit, last, last + 1)
-    best, least = sign * fit.vectors[PER_ROW - 1, last], objective(fit, last)
+    best, least = sign * fit.vectors[PRODUCT, last], objective(fit, last)
     v, low, high = 4 * unit, 0.0, math.inf
     for step in range(_MAX_STEPS):
-        batch.B[row, last] = sign * (best + v)
+        batch.B[0, last] = sign * (best + v)
         if not poisson.solve(fit, model.is_poisson, True) >= 0:
             break
         multiply(fit, last, last + 1)
-        value, excess = sign * fit.vectors[PER_ROW - 1, last], objective(fit, last) - least
+        value, excess = sign * fit.vectors[PRODUCT, last], objective(fit, last) - least
         s, t, is_short = value - best, max(rho * rho * (best + v - value), 0.0), excess < rise
         gap = (rise - excess) / (2 * t) if t > 0 else math.copysign(math.inf, rise - excess)  # the end is no farther
         if t > 0 and (abs(excess / rise - 1) < _CLOSE or (not is_short and -gap < _NEGLIGIBLE * s)):

@@ -11,7 +11,8 @@ from nnlsfast._nnls.models.fit import (
     CORNER,
     CROSS_VALIDATION,
     MET,
-    PER_ROW,
+    PRODUCT,
+    ROOTS,
     UNMET,
     Fit,
     Model,
@@ -35,7 +36,7 @@ _SHORTEST_CHORD = 1e-3  # of an L-curve: shorter ones lie where it has come to i
 
 @internal
 def unit_of(fit: Fit, is_poisson: bool) -> float:
-    A, least = fit.batch.A[fit.batch.which[fit.row]], poisson.least_count(fit)
+    A, least = fit.batch.A[fit.batch.which[0]], poisson.least_count(fit)
     data = penalty = 0.0
     for i in range(len(A)):
         weight = poisson.typical_weight(fit, is_poisson, i, least) if i < fit.batch.data_rows else 1.0
@@ -51,7 +52,7 @@ def choose(k: int, fit: Fit, model: Model, unit: float, is_warm: bool) -> None:
     """Solve problem `k` at the ridge that suits it, and give the model that ridge and its mark."""
     least, u, samples = _at(fit, model, 0.0, is_warm), -math.inf, 0
     for i in range(fit.batch.data_rows):
-        samples += fit.vectors[1, i] != 0
+        samples += fit.vectors[ROOTS, i] != 0
     if is_solved(least) and model.rule in (CROSS_VALIDATION, CORNER):
         u = _corner(fit, model, unit) if model.rule == CORNER else _cross_validate(fit, model, unit, samples)
         _at(fit, model, unit * math.exp(u), True)
@@ -69,7 +70,7 @@ def choose(k: int, fit: Fit, model: Model, unit: float, is_warm: bool) -> None:
 def _at(fit: Fit, model: Model, ridge: float, is_warm: bool) -> float:
     """The norm of the residual at that ridge."""
     for j in range(fit.batch.ridge.shape[1]):
-        fit.batch.ridge[fit.row, j] = ridge
+        fit.batch.ridge[0, j] = ridge
     for i in range(padded(fit.batch.data_rows), fit.batch.A.shape[1]):
         weigh(fit, i, math.sqrt(ridge))
     return poisson.solve(fit, model.is_poisson, is_warm)
@@ -81,9 +82,9 @@ def _length(fit: Fit) -> float:
     first, stop, square = padded(fit.batch.data_rows), fit.batch.A.shape[1], 0.0
     multiply(fit, first, stop)
     for i in range(first, stop):
-        square += fit.vectors[PER_ROW - 1, i] ** 2
+        square += fit.vectors[PRODUCT, i] ** 2
     for j in range(fit.batch.ridge.shape[1]):
-        square += fit.batch.X[fit.row, j] ** 2
+        square += fit.batch.X[0, j] ** 2
     return math.sqrt(square)
 
 
@@ -104,7 +105,7 @@ def _reach(fit: Fit, model: Model, unit: float, least: float, wanted: float) -> 
         is_met = not abs(square - 1) > _TOLERANCE
         if is_met or low >= _MOST or high - low <= 1e-12 or count == _NEWTON_STEPS:
             return u, is_met
-        slope, step = square * fit.responses[fit.row, 0], math.copysign(math.inf, 1 - square)
+        slope, step = square * fit.responses[0, 0], math.copysign(math.inf, 1 - square)
         if square > floor and slope > 0:
             step = _log((1 - floor) / (square - floor)) * (square - floor) / slope
         u = min(u + min(max(step, -_LONGEST_STEP), _LONGEST_STEP), _MOST)
@@ -124,7 +125,7 @@ def _cross_validate(fit: Fit, model: Model, unit: float, samples: int) -> float:
             centre, step = best, step / 2
             u = centre - step
         norm = _at(fit, model, unit * math.exp(u), True)
-        left = samples - fit.responses[fit.row, 1]
+        left = samples - fit.responses[0, 1]
         if is_solved(norm) and left > 0 and norm / left < lowest:
             best, lowest = u, norm / left
     return best

@@ -39,7 +39,7 @@ class Search(NamedTuple):
 @internal
 def select(search: Search, model: Model) -> bool:
     """From the solution on all columns, take the chosen ones as the `few`. False if the bounds need more."""
-    x, choices = search.all.batch.X[search.all.row], search.choices
+    x, choices = search.all.batch.X[0], search.choices
     scores, count, forced = search.ranking[_GAINS], 0, 0
     for j in range(len(x)):
         count, forced = count + (x[j] != 0), forced + _is_forced(search.all, j)
@@ -51,9 +51,7 @@ def select(search: Search, model: Model) -> bool:
     for j in range(len(x)):
         total += x[j]
     for j in range(len(x)):
-        scores[j] = (
-            -search.all.batch.lower[search.all.row, j] if total < 0 else search.all.batch.upper[search.all.row, j]
-        )
+        scores[j] = -search.all.batch.lower[0, j] if total < 0 else search.all.batch.upper[0, j]
     _choose(search, scores, -math.inf, choices[_KEPT])  # the roomiest
     if forced > model.most or not _take(search, choices[_KEPT]):
         return False
@@ -105,12 +103,12 @@ def store(search: Search, x: Array) -> None:
         x[j] = 0.0
     for slot in range(search.choices.shape[1]):
         if search.choices[_BEST, slot] >= 0:
-            x[search.choices[_BEST, slot]] = search.few.batch.X[search.few.row, slot]
+            x[search.choices[_BEST, slot]] = search.few.batch.X[0, slot]
 
 
 @inlined
 def _is_forced(fit: Fit, j: int) -> bool:
-    return fit.batch.lower[fit.row, j] > 0 or fit.batch.upper[fit.row, j] < 0
+    return fit.batch.lower[0, j] > 0 or fit.batch.upper[0, j] < 0
 
 
 @inlined
@@ -151,7 +149,7 @@ def _choose(search: Search, scores: Array, least: float, out: Array) -> None:
 @internal
 def _choose_largest(search: Search, out: Array) -> None:
     x, lengths, scores = (
-        search.all.batch.X[search.all.row],
+        search.all.batch.X[0],
         unknowns(search.all.memory[1]).length,
         search.ranking[_GAINS],
     )
@@ -163,19 +161,19 @@ def _choose_largest(search: Search, out: Array) -> None:
 @internal
 def _take(search: Search, choice: Array) -> bool:
     """Make these the columns of the `few`. Return whether they can have the total."""
-    given, batch, k, row = search.all.batch, search.few.batch, search.all.row, search.few.row
-    A, out, least, most = given.A[given.which[k]], batch.A[row], 0.0, 0.0
-    batch.which[row], matrix_info(search.few.memory[0][3]).key[0] = row, 0
+    given, batch = search.all.batch, search.few.batch
+    A, out, least, most = given.A[given.which[0]], batch.A[0], 0.0, 0.0
+    batch.which[0] = matrix_info(search.few.memory[0][3]).key[0] = 0
     for slot in range(len(choice)):
         j, is_used = max(choice[slot], 0), choice[slot] >= 0
         for i in range(len(A)):
             out[i, slot] = A[i, j] if is_used else 0.0
-        batch.lower[row, slot] = given.lower[k, j] if is_used else 0.0
-        batch.upper[row, slot] = given.upper[k, j] if is_used else 0.0
-        batch.l1[row, slot] = given.l1[k, j]
+        batch.lower[0, slot] = given.lower[0, j] if is_used else 0.0
+        batch.upper[0, slot] = given.upper[0, j] if is_used else 0.0
+        batch.l1[0, slot] = given.l1[0, j]
         if batch.ridge.shape[1]:
-            batch.ridge[row, slot] = given.ridge[k, j]
-        least, most = least + batch.lower[row, slot], most + batch.upper[row, slot]
+            batch.ridge[0, slot] = given.ridge[0, j]
+        least, most = least + batch.lower[0, slot], most + batch.upper[0, slot]
     low, high, slack = search.all.totals[0], search.all.totals[1], 4 * EPS * A.shape[1]
     return not batch.total.shape[1] or (least <= high + slack * abs(high) and most >= low - slack * abs(low))
 
@@ -189,7 +187,7 @@ def _try(search: Search, model: Model, best: float) -> float:
     if not (value < best * (1 - _MIN_GAIN) or best == math.inf):
         return best
     for slot in range(len(trial)):
-        search.choices[_BEST, slot] = trial[slot] if value == math.inf or few.batch.X[few.row, slot] != 0 else -1
+        search.choices[_BEST, slot] = trial[slot] if value == math.inf or few.batch.X[0, slot] != 0 else -1
     return value
 
 
@@ -298,7 +296,7 @@ def _rank(search: Search) -> float:
 def _cover(search: Search, model: Model) -> float:
     """The best objective among choices that reach every count, which a search in depth finds."""
     trial, given, best, covers = search.choices[_TRIAL], search.all.batch, math.inf, 0
-    A, upper = given.A[given.which[search.all.row]], given.upper[search.all.row]
+    A, upper = given.A[given.which[0]], given.upper[0]
     _choose(search, upper, math.inf, trial)
     depth = forced = _slot_of(-1, trial)
     for _ in range(_MAX_NODES if forced >= 0 else 0):

@@ -91,6 +91,21 @@ def products(columns: Array, count: int, vector: Array, out: Array) -> None:
 
 
 @internal
+def products_of_two(columns: Array, count: int, one: Array, other: Array, out: Array, other_out: Array) -> None:
+    """As `products`, for two vectors. Eight sums hide the latency of both multipliers."""
+    rows, first, second, last = lanes(columns), lanes(one), lanes(other), count - 1
+    for j in range(0, count, 4):
+        a, b, c, d = rows[j], rows[min(j + 1, last)], rows[min(j + 2, last)], rows[min(j + 3, last)]
+        p = q = r = s = t = u = v = w = spread(0.0)
+        for i in range(len(first)):
+            x, y = first[i], second[i]
+            p, q, r, s = p + a[i] * x, q + b[i] * x, r + c[i] * x, s + d[i] * x
+            t, u, v, w = t + a[i] * y, u + b[i] * y, v + c[i] * y, w + d[i] * y
+        out[j], out[j + 1], out[j + 2], out[j + 3] = totals(p, q, r, s)
+        other_out[j], other_out[j + 1], other_out[j + 2], other_out[j + 3] = totals(t, u, v, w)
+
+
+@internal
 def subtract(columns: Array, count: int, factors: Array, vector: Array) -> None:
     """`vector -= Σ factors[j] * columns[j]` over the first `count`, four at a time, skipping zeros."""
     rows, out = lanes(columns), lanes(vector)

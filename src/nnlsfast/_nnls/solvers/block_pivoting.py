@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 from nnlsfast._nnls.solvers import problem
 from nnlsfast._nnls.solvers.active_set import MIN_EIGENVALUE, NEGLIGIBLE
 from nnlsfast._nnls.solvers.algebra import EPS, Array, four_products, padded, products
+from nnlsfast._nnls.solvers.pivoting import SUBTRACTED_FROM, eliminate, progress
 from nnlsfast._nnls.solvers.problem import Batch
+from nnlsfast._nnls.solvers.sides import Sides, anticipate, fetch
 from nnlsfast._nnls.solvers.work import Unknowns, rows, scalars, unknowns
-from nnlsfast._runtime.lanes import WIDTH, lanes, largest, prefetch, spread, transpose, where
+from nnlsfast._runtime.lanes import WIDTH, lanes, largest, spread, transpose, where
 from nnlsfast._runtime.language import inlined, internal
 
 
@@ -61,10 +63,8 @@ def flags_of(f: Array) -> Flags:
 _Z, _DUAL = Unknowns._fields.index("z"), Unknowns._fields.index("dual")  # rows that move between the two layouts
 _BELOW = 5  # rows under each matrix: the right-hand side, the sum's row, and what a group of four overshoots
 _MIN_PIVOT = 1e-8
-_PATIENCE = 3.0  # exchanges of everything that may fail to lessen the violations
 _ROUNDS = 3
 _STILL = 1e6  # a squared step, over the squared rounding, that changes nothing
-_SUBTRACTED_FROM = 2e-4  # of the terms that it is the difference of, a squared residual that keeps 11 digits
 _ROUGHLY = 64 * EPS  # the gradient's noise before the residual is known
 
 
@@ -84,12 +84,7 @@ def _solve(n: int, has_sum: bool, w: Any, missing: Any, live: Any) -> tuple[Any,
     """Add the passive unknowns' step. The rows under the matrix undergo forward substitution with it."""
     gram, factor, inverse, scaled = w.gram, w.gram[n + _BELOW :], w.inverse, w.scaled
     for j in range(n):
-        for k in range(j):
-            scaled[k] = factor[j, k] * inverse[k]
-        for i in range(j, n + 1 + has_sum, 4):
-            p, q, r, s = four_products(factor, i, i + 3, scaled[:j])
-            factor[i, j], factor[i + 1, j] = gram[i, j] - p, gram[i + 1, j] - q
-            factor[i + 2, j], factor[i + 3, j] = gram[i + 2, j] - r, gram[i + 3, j] - s
+        eliminate(j, n + 1 + has_sum, gram, factor, inverse, scaled)
         inverse[j] = where(w.side[j] == 0, 1.0 / factor[j, j], 0.0)
         live = where((w.side[j] != 0) | (factor[j, j] > _MIN_PIVOT), live, 0.0)
     y, e, multiplier = factor[n], factor[n + 1], spread(0.0)
@@ -135,7 +130,7 @@ def _pivot(n: int, has_sum: bool, block: Array, flags: Array) -> None:
             wrong, last = wrong + where(wanted[j] != side[j], live, 0.0), where(wanted[j] != side[j], j, last)
         if not largest(wrong):
             break
-        patience, fewest = where(wrong < fewest, _PATIENCE, patience - 1), where(wrong < fewest, wrong, fewest)
+        fewest, patience = progress(wrong, fewest, patience)
         for j in range(n):
             side[j] = where((patience >= 0) | (last == j), wanted[j], side[j])
     gain = moved = fall = sizes = spread(0.0)
@@ -146,7 +141,7 @@ def _pivot(n: int, has_sum: bool, block: Array, flags: Array) -> None:
         fall, sizes = fall + step[j] * (w.dual[j] + left[j] + 2 * w.cost[j]) + ridged * ridged, sizes + abs(step[j])
         sizes += where(step[j] != 0, w.cost[j], 0.0)
     data = f.square[0] - fall
-    f.square[0] = where(data > _SUBTRACTED_FROM * (f.square[0] + sizes * sizes) / 2, data, 0.0)
+    f.square[0] = where(data > SUBTRACTED_FROM * (f.square[0] + sizes * sizes) / 2, data, 0.0)
     f.live[0], f.gain[0], f.moved[0] = where((wrong == 0) & (gain == gain), live, 0.0), gain, moved
 
 
@@ -195,7 +190,7 @@ def _set_dual(
 
 
 @internal
-def solve(group: Array, batch: Batch, is_safe: bool, slot: int, space: Any) -> int:
+def solve(group: Array, batch: Batch, sides: Sides, is_safe: bool, slot: int, space: Any) -> int:
     """The problems of a `group`, at most one for each lane. Return the `slot` of the matrix that was loaded last.
 
     If the matrix `is_safe`, it is so well conditioned that the true residual could correct nothing.
@@ -213,11 +208,11 @@ def solve(group: Array, batch: Batch, is_safe: bool, slot: int, space: Any) -> i
             problem.load_matrix(k, batch.A, batch.which, batch.roots, matrix)
             for j in range(n):
                 products(columns[slot], j, columns[slot, j], grams[slot, j])
+        fetch(k, sides, batch)
         is_finite = problem.load(k, batch, 1.0, matrix, column_work, row_work)
         flag.live[lane], flag.slot[lane] = is_finite, slot
         batch.norms[k] = problem.UNSOLVED if is_finite else math.nan
-        for i in range(0, batch.B.shape[1], 8):
-            prefetch(batch.B[min(k + WIDTH, len(batch.B) - 1)], i)
+        anticipate(k + WIDTH, sides)
         row, scalar = rows(row_work), scalars(column_work)
         if is_finite and problem.is_at_zero(column_work):
             _set_dual(lane, row.b[:m], scalar.data[0], _ROUGHLY, columns[slot], column_work, flags)

@@ -12,6 +12,7 @@ from nnlsfast._backend.kernel import formula
 from nnlsfast._nnls.solvers import active_set, block_pivoting, problem, work
 from nnlsfast._nnls.solvers.algebra import PADDING, Array, copy, padded
 from nnlsfast._nnls.solvers.problem import Batch
+from nnlsfast._nnls.solvers.sides import Sides, batch_of_thread, fetch
 from nnlsfast._runtime.calls import Compiled
 from nnlsfast._runtime.lanes import WIDTH
 from nnlsfast._runtime.language import inlined, internal
@@ -127,17 +128,21 @@ def slot_of(space: Any, slot: int) -> Any:
 
 @functools.partial(parallel, as_written=True)
 def in_turn(task: int, thread: int, operands: Any) -> None:
-    todo, size, fields, limit, responses, space = operands
-    batch = Batch(*fields)
+    todo, size, fields, stored, limit, responses, space = operands
+    sides = Sides(*stored)
+    batch = batch_of_thread(fields, sides, thread)
     for i in range(task * size, min((task + 1) * size, len(todo))):
         matrix, column_work, row_work, qr = slot_of(space, thread)
+        fetch(todo[i], sides, batch)
         solve_one(todo[i], batch, limit, responses, matrix, column_work, row_work, qr)
 
 
 @functools.partial(parallel, as_written=True)
 def in_lanes(task: int, thread: int, operands: Any) -> None:
-    todo, size, fields, is_safe, slots, (raw, columns, gram, info, column_work, row_work, block, flags) = operands
-    batch = Batch(*fields)
+    todo, size, fields, stored, is_safe, slots, memory = operands
+    raw, columns, gram, info, column_work, row_work, block, flags = memory
+    sides = Sides(*stored)
+    batch = batch_of_thread(fields, sides, thread)
     space = (
         raw[thread],
         columns[thread],
@@ -149,7 +154,8 @@ def in_lanes(task: int, thread: int, operands: Any) -> None:
         flags[thread],
     )
     for first in range(task * size, min((task + 1) * size, len(todo)), WIDTH):
-        slots[thread, 0] = block_pivoting.solve(todo[first : first + WIDTH], batch, is_safe, slots[thread, 0], space)
+        group = todo[first : first + WIDTH]
+        slots[thread, 0] = block_pivoting.solve(group, batch, sides, is_safe, slots[thread, 0], space)
 
 
 @formula

@@ -13,23 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnlsfast._backend.cpu.memory import aligned_zeros
-from nnlsfast._nnls.solvers.algebra import EPS, Array, clear, dot, four_products, padded, subtract
-from nnlsfast._nnls.solvers.problem import EXACT, UNSOLVED, Batch, weighted
-from nnlsfast._runtime.lanes import WIDTH, lanes, largest, prefetch, spread, totals, transpose, where
+from nnlsfast._nnls.solvers.algebra import EPS, Array, clear, dot, four_products, padded, products_of_two, subtract
+from nnlsfast._nnls.solvers.pivoting import SUBTRACTED_FROM, eliminate, progress
+from nnlsfast._nnls.solvers.problem import EXACT, UNSOLVED, Batch
+from nnlsfast._nnls.solvers.sides import Sides, anticipate, for_tasks, read_weighted
+from nnlsfast._runtime.lanes import WIDTH, lanes, largest, spread, transpose, where
 from nnlsfast._runtime.language import inlined, internal
-from nnlsfast._runtime.raw_arrays import reshaped
 from nnlsfast._runtime.threads import parallel
-
-# The types of right-hand sides that are read as they are.
-STORED = tuple(map(np.dtype, ["f8", "f4", "u1", "u2", "i2", "i4", "i8"]))
 
 _FEWEST, _MAX_COLUMNS, _MAX_ENTRIES = 64, 256, 2**19  # problems that repay an inverse; a matrix that stays in the cache
 SAFE_EIGENVALUE = 1e-3  # of the Gram matrix of unit columns, from which the true residual could correct nothing
 _SAFE_SQUARES = 1e-200, 1e200  # of a column or a right-hand side, within which nothing needs rescaling
 _TASK_WORK = 400_000  # entries of a matrix
 _NOISE = 64 * EPS  # of a gradient, over the length of `b`
-_PATIENCE = 3.0  # exchanges of everything that may fail to lessen the violations
-_SUBTRACTED_FROM = 2e-4  # of the square of `b`: a squared residual that keeps 11 digits as a difference
 _VECTORS = 7  # of a `_Group`, before its matrix
 
 
@@ -88,46 +84,13 @@ def solve(shared: Shared, batch: Batch, threads: int) -> None:
     size = WIDTH * math.ceil(_TASK_WORK / WIDTH / (m * n + 100))
     space = (WIDTH, m), (2, WIDTH, wide), (_VECTORS + n + 4, wide * WIDTH)
     memory = *(aligned_zeros((threads, *shape), float) for shape in space), np.zeros((threads, WIDTH, wide), np.int64)
-    sides = batch.B.view(np.uint8), STORED.index(batch.B.dtype), batch.B.shape[1]
+    sides = for_tasks(batch, threads)[1]
     _in_groups(threads, False, math.ceil(len(batch.X) / size), (size, sides, batch.X, batch.norms, shared, memory))
-
-
-@internal
-def _load(row: Any, kind: int, m: int, roots: Array, out: Array) -> float:
-    """From the bytes of a row, whose type has that place in `STORED`."""
-    if kind == 0:
-        return weighted(reshaped(row, np.float64, (m,)), roots, out)
-    if kind == 1:
-        return weighted(reshaped(row, np.float32, (m,)), roots, out)
-    if kind == 2:
-        return weighted(row, roots, out)
-    if kind == 3:
-        return weighted(reshaped(row, np.uint16, (m,)), roots, out)
-    if kind == 4:
-        return weighted(reshaped(row, np.int16, (m,)), roots, out)
-    if kind == 5:
-        return weighted(reshaped(row, np.int32, (m,)), roots, out)
-    return weighted(reshaped(row, np.int64, (m,)), roots, out)
 
 
 @inlined
 def _group(block: Any) -> _Group:
     return _Group(block[0], block[1], block[2], block[3], block[4], block[5], block[6], block[_VECTORS:])
-
-
-@internal
-def _products_of_two(columns: Array, vectors: Array, out: Array) -> None:
-    """As `products`, for the first two vectors. Eight sums hide the latency of both multipliers."""
-    rows, first, second, last = lanes(columns), lanes(vectors[0]), lanes(vectors[1]), len(columns) - 1
-    for j in range(0, len(columns), 4):
-        a, b, c, d = rows[j], rows[min(j + 1, last)], rows[min(j + 2, last)], rows[min(j + 3, last)]
-        p = q = r = s = t = u = v = w = spread(0.0)
-        for i in range(len(first)):
-            x, y = first[i], second[i]
-            p, q, r, s = p + a[i] * x, q + b[i] * x, r + c[i] * x, s + d[i] * x
-            t, u, v, w = t + a[i] * y, u + b[i] * y, v + c[i] * y, w + d[i] * y
-        out[0, j], out[0, j + 1], out[0, j + 2], out[0, j + 3] = totals(p, q, r, s)
-        out[1, j], out[1, j + 1], out[1, j + 2], out[1, j + 3] = totals(t, u, v, w)
 
 
 @internal
@@ -168,12 +131,7 @@ def _solve_part(size: int, block: Array) -> None:
     g = _group(lanes(block))
     factor, inverse, scaled = g.factor, g.inverse, g.scaled
     for j in range(size):
-        for k in range(j):
-            scaled[k] = factor[j, k] * inverse[k]
-        for i in range(j, size + 1, 4):
-            p, q, r, s = four_products(factor, i, i + 3, scaled[:j])
-            factor[i, j], factor[i + 1, j] = factor[i, j] - p, factor[i + 1, j] - q
-            factor[i + 2, j], factor[i + 3, j] = factor[i + 2, j] - r, factor[i + 3, j] - s
+        eliminate(j, size + 1, factor, factor, inverse, scaled)
         inverse[j] = 1.0 / factor[j, j]
     y = factor[size]
     for j in range(size - 1, -1, -1):
@@ -210,27 +168,26 @@ def _pivot(matrices: Array, noise: Any, block: Array, order: Array) -> Any:
             wrong, last = wrong + is_wrong[j], where(is_wrong[j] != 0, j, last)
         if not largest(wrong):
             break
-        patience, fewest = where(wrong < fewest, _PATIENCE, patience - 1), where(wrong < fewest, wrong, fewest)
+        fewest, patience = progress(wrong, fewest, patience)
         for j in range(n):
             g.is_passive[j] = abs(g.is_passive[j] - where((patience >= 0) | (last == j), is_wrong[j], 0.0))
     return wrong
 
 
 @internal
-def _solve_group(first: int, count: int, sides: Any, X: Array, norms: Array, shared: Shared, memory: Any) -> None:
-    (B, kind, m), (rows, vectors, block, order) = sides, memory
+def _solve_group(first: int, count: int, sides: Sides, X: Array, norms: Array, shared: Shared, memory: Any) -> None:
+    rows, vectors, block, order = memory
     c, z = vectors[0], vectors[1]
     (columns, matrices, roots, terms), n, g, flat = shared, X.shape[1], _group(lanes(block)), _group(block)
     for lane in range(WIDTH):
         k = first + min(lane, count - 1)
-        square = norms[k] = _load(B[k], kind, m, roots, rows[lane])
-        for i in range(0, B.shape[1], 64):
-            prefetch(B[min(k + WIDTH, len(B) - 1)], i)
+        square = norms[k] = read_weighted(k, sides, roots, rows[lane])
+        anticipate(k + WIDTH, sides)
         if not (_SAFE_SQUARES[0] < square < _SAFE_SQUARES[1]):
             clear(rows[lane])
         flat.scaled[lane] = square
         if lane % 2:
-            _products_of_two(columns, rows[lane - 1 :], c[lane - 1 :])
+            products_of_two(columns, n, rows[lane - 1], rows[lane], c[lane - 1], c[lane])
     squares, stride = g.scaled[0], c.shape[1] // WIDTH
     for i in range(padded(n) // WIDTH):
         transpose(lanes(c)[0, i:], stride, g.c[i * WIDTH :], 1)
@@ -244,7 +201,7 @@ def _solve_group(first: int, count: int, sides: Any, X: Array, norms: Array, sha
     g.scaled[0] = where((wrong == 0) & (squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1]), left, math.nan)
     for lane in range(count):
         k, square = first + lane, flat.scaled[lane]
-        if square < _SUBTRACTED_FROM * norms[k]:
+        if square < SUBTRACTED_FROM * norms[k]:
             subtract(columns, n, z[lane], rows[lane])
             square = dot(rows[lane], rows[lane])
         for j in range(n if square == square else 0):
@@ -257,4 +214,4 @@ def _in_groups(task: int, thread: int, operands: Any) -> None:
     size, sides, X, norms, shared, (rows, vectors, blocks, orders) = operands
     memory = rows[thread], vectors[thread], blocks[thread], orders[thread]
     for first in range(task * size, min((task + 1) * size, len(X)), WIDTH):
-        _solve_group(first, min(WIDTH, len(X) - first), sides, X, norms, Shared(*shared), memory)
+        _solve_group(first, min(WIDTH, len(X) - first), Sides(*sides), X, norms, Shared(*shared), memory)

@@ -28,6 +28,7 @@ from nnlsfast._nnls.solvers.algebra import (
     normalise,
     padded,
     products,
+    products_of_two,
     subtract,
 )
 from nnlsfast._nnls.solvers.work import matrix_info, rows, scalars, unknowns
@@ -250,16 +251,23 @@ def store_gram_column(j: int, matrix: Any) -> None:
 
 @internal
 def store_gram_columns(matrix: Any, column_work: Array) -> None:
-    """Those that a start needs. One by one, each would read all of a large matrix from memory."""
+    """Those that a start needs, in pairs and by blocks. One by one, each would read all of the matrix from memory."""
     (_, columns, gram, info), col = matrix, unknowns(column_work)
     is_known, step = matrix_info(info).has_gram, max(_CACHED // max(columns.shape[1], 1) // PADDING, 1) * PADDING
-    for first in range(0, len(columns) if len(columns) > step else 0, step):
+    for first in range(0, len(columns), step):
+        count, held = min(step, len(columns) - first), -1
         for j in range(len(columns)):
-            if col.guess[j] != col.z[j] and not is_known[j]:
-                if not first:
-                    clear(gram[j])
-                products(columns[first:], min(step, len(columns) - first), columns[j], gram[j, first:])
-                is_known[j] = first + step >= len(columns)
+            if col.guess[j] == col.z[j] or is_known[j]:
+                continue
+            if held < 0:
+                held = j
+                continue
+            if not first:
+                clear(gram[held])
+                clear(gram[j])
+            products_of_two(columns[first:], count, columns[held], columns[j], gram[held, first:], gram[j, first:])
+            is_known[held] = is_known[j] = first + step >= len(columns)
+            held = -1
 
 
 @inlined
