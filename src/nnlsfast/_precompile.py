@@ -28,9 +28,14 @@ def fill_package(folder: str) -> None:
     """Only x86-64 has levels that are known beforehand. Elsewhere kernels are compiled when they are first used."""
     if processors.is_x86():
         with tempfile.TemporaryDirectory() as empty, _processes(None, empty) as pool:
-            wisdom = pool.submit(_measure_transforms)
             _fill(Path(folder), _kernels.variants(), list(processors.LEVELS), pool)
-            cache.save(Path(folder, fftw.SHIPPED_WISDOM), wisdom.result())
+        cache.save(Path(folder, fftw.SHIPPED_WISDOM), measured_wisdom())
+
+
+def measured_wisdom() -> bytes:
+    """In a new process that knows no earlier plans, and with nothing of ours running beside it."""
+    with tempfile.TemporaryDirectory() as empty, _processes(1, empty) as pool:
+        return pool.submit(_measure_transforms, empty).result()
 
 
 def fill_cache(missing: Sequence[Variant], workers: int | None) -> None:
@@ -56,8 +61,9 @@ def _fill(folder: Path, variants: Sequence[Variant], targets: list[Processor], p
             cache.save(folder / variant.entry(target), code)
 
 
-def _measure_transforms() -> bytes:
+def _measure_transforms(empty: str) -> bytes:
     """FFTW's plans for the lengths to which arrays are padded. Measuring takes longer than most restorations."""
+    cache.SHIPPED = Path(empty)
     for length in sorted({fast_size(least) for least in range(1, _LONGEST_TRANSFORM)}):
         for dtype in map(np.dtype, _kernels.PRECISIONS):
             fftw.row_plans(length, dtype, True)

@@ -13,7 +13,7 @@ from astropy.io import fits
 
 import nnlsfast as nf
 from nnlsfast._backend.cpu import fftw
-from nnlsfast._cli import deconvolve, main
+from nnlsfast._cli import job, main
 from nnlsfast._util import windows
 from nnlsfast.io import _raw
 
@@ -44,7 +44,9 @@ def test_info_lists_versions_and_devices(capsys):
 
 def test_says_what_it_decided_and_draws_a_report(capsys):
     assert main(["deconvolve", "in.npy", "psf.npy", "-o", "out.tif", "--report"]) == 0
-    assert f"poisson noise, {nf.deconvolve(IMAGE, PSF).nit} iterations of auto" in capsys.readouterr().out
+    assert (
+        f"poisson noise, {nf.deconvolve(IMAGE, PSF).nit} iterations of penalised likelihood" in capsys.readouterr().out
+    )
     assert imagecodecs.imread("out.tif.report.png").std() > 20
 
 
@@ -70,7 +72,8 @@ def test_many_files_share_their_plans(monkeypatch):
     nf.deconvolve(IMAGE, PSF)
     monkeypatch.setattr(fftw, "FftwPlan", lambda *_: pytest.fail("planned again"))
     assert main(["deconvolve", "0.npy", "1.npy", "2.npy", "psf.npy", "-o", "done", "-q"]) == 0
-    np.testing.assert_array_equal(np.load("done/2.npy"), nf.deconvolve(np.roll(IMAGE, 18), PSF).x)
+    alone = nf.deconvolve(np.roll(IMAGE, 18), PSF).x  # with a gain of its own, where the batch has the camera's
+    assert np.linalg.norm(np.load("done/2.npy") - alone) < 0.01 * np.linalg.norm(alone)
 
 
 def test_off_centre_psf_warns_unless_recentred(capsys):
@@ -161,7 +164,7 @@ def test_psf_command_writes_what_the_module_makes(command, expected):
 
 def test_job_too_large_is_refused_with_a_flag_that_works(monkeypatch, capsys):
     np.save("in.npy", np.tile(IMAGE, (4, 4)))
-    monkeypatch.setattr(deconvolve, "usable_memory", lambda: 2**23)
+    monkeypatch.setattr(job, "usable_memory", lambda: 2**23)
     command = ["deconvolve", "in.npy", "psf.npy", "-o", "out.npy", "-q"]
     assert main(command) == 1
     advice = capsys.readouterr().err.split("pass ")[1].split()[:2]

@@ -64,7 +64,7 @@ def assert_refused(line, cause, capsys):
 
 
 def test_these_are_all_the_flags_that_name_a_file():
-    inputs = {"--mask", "--weights", "--rms", "--plan", "--labels"}
+    inputs = {"--mask", "--weights", "--rms", "--plan", "--labels", "--settings"}
     flags = {
         one.option_strings[-1]
         for name in COMMANDS
@@ -113,7 +113,7 @@ def test_a_batch_may_go_into_a_folder_below_its_own(capsys):
     assert_refused("deconvolve d psf.npy -o d/", "an input", capsys)
     for _ in range(2):
         assert main(["deconvolve", "d", "psf.npy", "-o", "d/sharp/", "--overwrite", "-q"]) == 0
-    assert [path.name for path in Path("d/sharp").iterdir()] == ["a.tif"]
+    assert [path.name for path in Path("d/sharp").glob("*.tif")] == ["a.tif"]
 
 
 @pytest.mark.parametrize("names", [["1", "2"], ["0/0", "1/0"], ["zarr.txt"]])

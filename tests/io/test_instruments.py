@@ -238,7 +238,7 @@ def test_a_folder_is_a_batch_that_a_bad_file_does_not_stop(run):
     os.truncate("raw/2.tif", 999)
     said = run("raw", "psf.npy", "-o", "done", *PLAIN, status=1)
     assert "cannot read raw/2.tif" in said and "1 of 6" in said
-    assert sorted(os.listdir("done")) == [f"{k}.tif" for k in (0, 1, 3, 4, 5)]
+    assert sorted(path.name for path in Path("done").glob("*.tif")) == [f"{k}.tif" for k in (0, 1, 3, 4, 5)]
     same(tifffile.imread("done/5.tif"), plainly(IMAGE + 5))
 
 

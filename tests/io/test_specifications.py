@@ -83,7 +83,7 @@ def test_an_optical_mode_without_a_model_is_refused_by_name(mode, name, capsys):
 
 
 def psf_from(path, **flags):
-    return _optics.psfs_for(_files.read(Path(path)), str(path), 1, flags)[1][0]
+    return _optics.psfs_for(_files.read(Path(path)), str(path), 1, flags)[0][0]
 
 
 def ome_tiff(channel, settings="", lens="", planes=(0, 1)):
@@ -187,6 +187,8 @@ def test_czi_is_read_by_scene_and_by_window_in_any_compression(compression, colo
         ({"TELESCOP": "JWST"}, "DQ", {}, 5, 4),
         ({"TELESCOP": "HST"}, "DQ", {"SDQFLAGS": 31743}, 16, 1024),
         ({"TELESCOP": "HST"}, "DQ", {}, 16, 0),
+        ({"TELESCOP": "Gemini-North"}, "DQ", {}, 8, 0),
+        ({}, "DQ", {}, 16, 0),
         ({}, "MASK", {"MP_BAD": 0, "MP_CR": 3, "HIERARCH MP_DETECTED": 5}, 8, 32),
     ],
 )
@@ -266,7 +268,7 @@ def test_wildcards_that_the_shell_left_are_expanded():
     for name, values in (("a1", IMAGE), ("a2", IMAGE), ("psf", PSF)):
         np.save(name, values)
     assert main(["deconvolve", "a*.npy", "--psf", "psf.npy", "-o", "out/", "-q"]) == 0
-    assert sorted(path.name for path in Path("out").iterdir()) == ["a1.npy", "a2.npy"]
+    assert sorted(path.name for path in Path("out").glob("*.npy")) == ["a1.npy", "a2.npy"]
 
 
 def test_a_zarr_store_is_read_from_a_url(capsys):

@@ -1,6 +1,7 @@
 """The machine's limits, and what happens when another library's private parts change."""
 
 import runpy
+import sys
 import tomllib
 from pathlib import Path
 
@@ -8,7 +9,10 @@ import numba
 import psutil
 import pytest
 
-from nnlsfast._runtime import machine
+from nnlsfast import _kernels
+from nnlsfast._backend.cpu import fftw
+from nnlsfast._cli import main
+from nnlsfast._runtime import cache, machine, processors
 from nnlsfast._runtime.compiler import pipeline
 
 JOB = """
@@ -91,3 +95,33 @@ def test_python_reads_no_freed_memory_while_it_exits(python):
     script = "import nnlsfast as nf; nf.nnls([[1.0]], [1.0]); nf.deconvolve(nf.problems.spacecraft(), nf.psf.airy(3))"
     tunables = "glibc.malloc.tcache_count=0:glibc.malloc.perturb=255"
     assert python(script, check=False, PYTHONMALLOC="malloc", GLIBC_TUNABLES=tunables).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("platform", "triples", "is_same"),
+    [
+        ("linux", ("x86_64-unknown-linux-gnu", "x86_64-conda-linux-gnu"), True),
+        ("darwin", ("x86_64-apple-darwin23.1.0", "x86_64-apple-darwin24.0.0"), True),
+        ("linux", ("x86_64-unknown-linux-gnu", "x86_64-alpine-linux-musl"), False),
+        ("linux", ("x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"), False),
+    ],
+)
+def test_code_is_found_whoever_built_llvm(platform, triples, is_same, monkeypatch):
+    systems = set()
+    for triple in triples:
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "platform", platform)
+            patch.setattr(processors.binding, "get_process_triple", lambda triple=triple: triple)
+            systems.add(processors.system.__wrapped__())
+    assert (len(systems) == 1) == is_same
+
+
+@pytest.mark.slow
+def test_compile_times_the_plans_of_a_wheel_again(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(_kernels, "variants", lambda *_: [])
+    monkeypatch.setenv("NNLSFAST_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(cache, "SHIPPED", tmp_path)
+    assert main(["compile"]) == 0 and not cache.read(fftw.wisdom_entry())
+    cache.save(tmp_path / fftw.SHIPPED_WISDOM, b"another processor's")
+    assert main(["compile"]) == 0 and "measuring FFT plans" in capsys.readouterr().out
+    assert cache.read(fftw.wisdom_entry()).count(b"(fftwf_") > 100

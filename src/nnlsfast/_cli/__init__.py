@@ -4,12 +4,13 @@ import argparse
 import contextvars
 import glob
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from nnlsfast._cli import compile, cuda_check, deconvolve, demo, estimate, info, protection, psf, views
+from nnlsfast._cli import compile, cuda_check, deconvolve, demo, estimate, info, protection, psf, settings_file, views
 from nnlsfast._cli.output import say
 from nnlsfast._util.naming import is_command_line
 from nnlsfast._version import __version__
@@ -57,7 +58,14 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = _expanded(sys.argv[1:] if argv is None else argv)
-    return contextvars.copy_context().run(_run, parser().parse_args(words), words)
+    try:
+        whole = settings_file.merged(words)
+    except ValueError as error:
+        say("error", error)
+        return _MISUSED
+    arguments = parser().parse_args(whole)
+    arguments.command = shlex.join(["nnlsfast", *whole])
+    return contextvars.copy_context().run(_run, arguments, words)
 
 
 def _expanded(words: Sequence[str]) -> list[str]:

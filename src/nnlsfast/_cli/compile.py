@@ -5,6 +5,7 @@ import os
 import time
 
 from nnlsfast import _kernels, _precompile
+from nnlsfast._backend.cpu import fftw
 from nnlsfast._runtime import cache
 from nnlsfast._util import checks as check
 
@@ -19,17 +20,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Compile the kernels ahead of time. This is useful in a checkout, or on a processor that the wheel lacks."""
+    """Compile the kernels that are missing, and time the FFT plans of a wheel again on this processor."""
     names, workers = list(_kernels.PARTS), check.workers(arguments.workers)
     parts = [check.choice(part, names, "PART") for part in arguments.parts or names[:2]]
     wanted = _kernels.variants(parts, [arguments.dtype] if arguments.dtype else _kernels.PRECISIONS)
-    if not (missing := [variant for variant in wanted if not variant.saved()]):
+    missing = [variant for variant in wanted if not variant.saved()]
+    # A wheel's plans were timed on the processor that built it. Without them, each length is timed at its first use.
+    has_foreign_plans = parts != ["nnls"] and cache.read(fftw.SHIPPED_WISDOM, cache.SHIPPED)
+    if not missing:
         print(f"all {len(wanted)} kernels of {', '.join(parts)} are already compiled")
+    if not (missing or has_foreign_plans):
         return
     folder, start = cache.directory(), time.perf_counter()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise PermissionError(f"the cache {folder} is read-only: set NNLSFAST_CACHE_DIR to a folder of your own")
-    print(f"compiling {len(missing)} kernels of {', '.join(parts)} into {folder}", flush=True)
-    _precompile.fill_cache(missing, workers)
+    if missing:
+        print(f"compiling {len(missing)} kernels of {', '.join(parts)} into {folder}", flush=True)
+        _precompile.fill_cache(missing, workers)
+    if has_foreign_plans:
+        print(f"measuring FFT plans for this processor into {folder}", flush=True)
+        cache.write(fftw.wisdom_entry(), _precompile.measured_wisdom())
     print(f"done in {time.perf_counter() - start:.0f} s")

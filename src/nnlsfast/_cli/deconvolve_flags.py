@@ -7,34 +7,44 @@ from pathlib import Path
 from typing import Any
 
 from nnlsfast._cli import output
+from nnlsfast._cli.lengths import length, lengths
 from nnlsfast._constants import DETECTION
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._plan import Plan
 from nnlsfast._terms.penalties import L1, EdgePreserving, Tikhonov
 from nnlsfast._terms.penalty import Penalty
 from nnlsfast._util import checks as check
-from nnlsfast.io import _catalogue
+from nnlsfast.io import _positions
 from nnlsfast.io._optics import MICROSCOPES
 
 _PENALTIES: dict[str, Any] = {"tikhonov": Tikhonov, "l1": L1, "edge": EdgePreserving}
 _SOURCES = {"auto": "auto", "only": "only", "none": None}
-_OPTICS: dict[str, tuple[str, bool]] = {
-    "aperture": ("the objective's numerical aperture", False),
-    "wavelength": ("the emission wavelength in nm, or one for each channel", True),
-    "voxel_size": ("the size of a voxel in nm, as Z Y X or as Y X", True),
-    "index": ("the refractive index of the immersion medium (default: the usual one for the aperture)", False),
-    "sample_index": ("the refractive index of the sample, if it differs from --index", False),
-    "depth": ("the distance of the sample from the cover slip, in nm", False),
-    "excitation": ("the wavelength of a confocal or two-photon laser in nm, or one for each channel", True),
-    "pinhole": ("the diameter of the pinhole in Airy units, or one for each channel", True),
-    "thickness": ("the thickness (FWHM) of a light sheet, in nm", False),
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+_OPTICS: dict[str, tuple[str, Callable[[str], Any]]] = {
+    "aperture": ("the objective's numerical aperture", float),
+    "wavelength": ("the emission wavelength in nm, or one for each channel", lengths),
+    "index": ("the refractive index of the immersion medium (default: the usual one for the aperture)", float),
+    "sample_index": ("the refractive index of the sample, if it differs from --index", float),
+    "depth": ("the distance of the sample from the cover slip, in nm", length),
+    "excitation": ("the wavelength of a confocal or two-photon laser in nm, or one for each channel", lengths),
+    "pinhole": ("the diameter of the pinhole in Airy units, or one for each channel", _numbers),
+    "thickness": ("the thickness (FWHM) of a light sheet, in nm", length),
 }
+LENGTHS = "voxel_size", *(name for name, (_, kind) in _OPTICS.items() if kind in (length, lengths))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_flags(parser)
     output.add_arguments(parser, "the file to write or, for several images, a folder")
-    report = "save a figure of the input, the result, the residual and the convergence (default: OUT.report.png)"
+    settings = "a TOML file of flags, which those on the command line override; a batch saves its own"
+    parser.add_argument("--settings", metavar="FILE", type=Path, help=settings)
+    report = "save a report that says whether the result can be trusted (default: OUT.report.png)"
     parser.add_argument("--report", metavar="FILE", nargs="?", const="", help=report)
     parser.add_argument("--model", metavar="FILE", type=Path, help="also write the fitted model of the image")
     parser.add_argument("--residual", metavar="FILE", type=Path, help="also write the residual, image minus model")
@@ -67,6 +77,8 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--psf", nargs="+", action="extend", help=psf)
     add = parser.add_argument_group("input files").add_argument
     add_file_flags(add)
+    voxel = "the size of a voxel as Z Y X or as Y X, in place of the file's; lengths are in nm, or as in 0.13um"
+    add("--voxel-size", metavar="SIZE", type=lengths, help=voxel, **_SEVERAL)
     add(
         "--background",
         default="0",
@@ -80,9 +92,8 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
     add("--microscope", choices=list(MICROSCOPES), help="the kind of microscope (default: widefield)")
     later = "the direction of the stack, which matters with --sample-index (default: as on an inverted microscope)"
     add("--later-planes", choices=("deeper", "shallower"), help=later)
-    for name, (text, is_several) in _OPTICS.items():
-        flag, kind = f"--{name.replace('_', '-')}", _numbers if is_several else float
-        add(flag, type=kind, nargs="+" if is_several else None, help=text)
+    for name, (text, kind) in _OPTICS.items():
+        add(f"--{name.replace('_', '-')}", type=kind, help=text, **_SEVERAL if kind in (lengths, _numbers) else {})
 
 
 def add_file_flags(add: Callable[..., Any]) -> None:
@@ -97,13 +108,13 @@ def add_file_flags(add: Callable[..., Any]) -> None:
         "--electrons-per-count",
         metavar="N",
         type=float,
-        help="the camera's gain, as in FITS's GAIN (default: measured)",
+        help="the electrons for each count of the camera, as in FITS's GAIN (default: measured)",
     )
     add("--read-noise", metavar="N|FILE", help="the camera's read noise in electrons, or an image of each pixel's")
     cells = "the number of cells along each axis for a PSF that varies; PSF files give the cells row by row"
     add("--grid", metavar="N[,N...]", type=_counts, help=cells)
     nodes = "the pixel positions of those PSFs, with one list for each axis (default: the cells' centres)"
-    add("--positions", metavar="P[,P...]", type=_numbers, nargs="+", help=nodes)
+    add("--positions", metavar="P[,P...]", type=_numbers, help=nodes, **_SEVERAL)
 
 
 def add_run_flags(parser: argparse.ArgumentParser) -> Callable[..., Any]:
@@ -136,8 +147,8 @@ def _counts(text: str) -> list[int]:
     return [check.integer(int(part), "--grid", 1) for part in text.lower().replace("x", ",").split(",")]
 
 
-def _numbers(text: str) -> list[float]:
-    return [float(part) for part in text.split(",")]
+def voxel_size(arguments: argparse.Namespace) -> list[float]:
+    return [size for group in getattr(arguments, "voxel_size", None) or () for size in group]
 
 
 def optics(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -173,7 +184,7 @@ def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _sources(text: str) -> Any:
-    return _SOURCES[text.lower()] if text.lower() in _SOURCES else _catalogue.read_places(Path(text))
+    return _SOURCES[text.lower()] if text.lower() in _SOURCES else _positions.read_places(Path(text))
 
 
 def places_file(arguments: argparse.Namespace) -> list[Path]:

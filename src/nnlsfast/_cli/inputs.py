@@ -40,14 +40,14 @@ class Inputs(_arrange.Arranged):
         only = False if fields["mask"] is None else OnlyMask(fields["mask"])
         return {**fields, "mask": only} if self.keeps_damaged else fields
 
-    def write_catalogue(self, path: Path, sources: NDArray[Any], views: int = 1) -> None:
+    def catalogue(self, sources: NDArray[Any], views: int = 1) -> Any:
         """Those of several `views` of a frame have its labels."""
-        found = None
+        table = _catalogue.table_of(sources, self.file, self.frame_axes)
         if self.labels is not None:
             rows = sources.copy()
             rows["frame"] //= views
-            found = labels.at(self.labels, rows, self.image.shape, self.channel_axis)
-        _catalogue.write(path, sources, self.file, found)
+            table["label"] = labels.at(self.labels, rows, self.image.shape, self.channel_axis)
+        return table
 
 
 def in_memory(file: Stored, path: Path, copies: int) -> NDArray[Any]:
@@ -60,7 +60,8 @@ def in_memory(file: Stored, path: Path, copies: int) -> NDArray[Any]:
 def sorted_out(arguments: argparse.Namespace, is_one_output: bool) -> tuple[list[Path], list[Path]]:
     """The images, with each folder of a batch as its files, and the PSF files."""
     files, named = arguments.files, arguments.psf or []
-    if named or deconvolve_flags.optics(arguments) or len(files) == 1:
+    is_for_optics = deconvolve_flags.optics(arguments) or (deconvolve_flags.voxel_size(arguments) and not is_one_output)
+    if named or is_for_optics or len(files) == 1:
         images, psfs = files, [Path(name) for name in named if name not in PSF_SOURCES]
     else:
         images, psfs = files[:-1], files[-1:]
@@ -134,7 +135,8 @@ def _nodes(files: list[Stored], cells: list[int]) -> list[Stored]:
 
 
 def _on_grid(file: Stored, path: Path, nodes: list[Stored], arguments: argparse.Namespace) -> _arrange.Arranged:
-    each = [_arrange.arrange(file, str(path), [node], axes=arguments.axes) for node in nodes]
+    voxel = deconvolve_flags.voxel_size(arguments)
+    each = [_arrange.arrange(file, str(path), [node], axes=arguments.axes, voxel_size=voxel) for node in nodes]
     grids = []
     for psfs in zip(*(one.psf if isinstance(one.psf, list) else [one.psf] for one in each), strict=True):  # by channel
         cells = (*arguments.grid, *[1] * (psfs[0].ndim - len(arguments.grid)))
@@ -159,7 +161,10 @@ def gather(path: Path, psfs: list[Stored], arguments: argparse.Namespace) -> Inp
         given = _on_grid(file, path, psfs, arguments)
     else:
         optics = deconvolve_flags.optics(arguments) | ({"grid": arguments.grid} if arguments.grid else {})
-        given = _arrange.arrange(file, str(path), psfs, axes=arguments.axes, optics=optics, source=source)
+        if (voxel := deconvolve_flags.voxel_size(arguments)) and not source and len(arguments.files) > 1:
+            source = "optics"  # or a PSF among the files of a batch would be restored as an image, in silence
+        choices = {"axes": arguments.axes, "optics": optics, "source": source, "voxel_size": voxel}
+        given = _arrange.arrange(file, str(path), psfs, **choices)
     given = _measured(given, path, arguments.grid) if is_measured else given
     if arguments.recenter:
         psf = [recenter(one) for one in given.psf] if isinstance(given.psf, list) else recenter(given.psf)
@@ -196,7 +201,7 @@ def _measured(given: _arrange.Arranged, path: Path, cells: list[int] | None) -> 
             raise ValueError(f"{path}: {error}{remedy}") from error
         psfs.append(values)
         notes.append(f"{values if cells else f'a PSF of shape {values.shape}'} is measured {in_numbers(found)}")
-    return dataclasses.replace(given, psf=psfs if len(psfs) > 1 else psfs[0], notes=notes)
+    return dataclasses.replace(given, psf=psfs if len(psfs) > 1 else psfs[0], notes=notes, psf_origin=notes)
 
 
 def in_numbers(found: Any) -> str:
@@ -204,12 +209,12 @@ def in_numbers(found: Any) -> str:
 
 
 def field_files(arguments: argparse.Namespace) -> list[Path]:
-    files = [_file_and_part(given)[0] for name in (*_FIELDS, "labels") if (given := getattr(arguments, name, None))]
+    files = [file_and_part(given)[0] for name in (*_FIELDS, "labels") if (given := getattr(arguments, name, None))]
     files += deconvolve_flags.places_file(arguments)
     return [*files, arguments.plan] if getattr(arguments, "plan", None) else files
 
 
-def _file_and_part(given: str) -> tuple[Path, str | None]:
+def file_and_part(given: str) -> tuple[Path, str | None]:
     file, _, part = given[:-1].rpartition("[") if given.endswith("]") else (given, "", "")
     return Path(file), part or None
 
@@ -222,7 +227,7 @@ def _field(text: str | None, name: str, given: _arrange.Arranged) -> Any:
     try:
         numbers = [float(part) for part in text.split(",")]
     except ValueError:
-        data = (file := _files.read(*_file_and_part(text), f"{flag} 'FILE[NUMBER]'")).data
+        data = (file := _files.read(*file_and_part(text), f"{flag} 'FILE[NUMBER]'")).data
         if name == "mask" and file.extras.get("bad_bits", -1) != -1:
             data = Mapped(data, functools.partial(_fits.has_bits, file.extras["bad_bits"]), np.dtype(bool))
     else:

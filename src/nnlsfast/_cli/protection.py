@@ -1,7 +1,7 @@
 """The one check that every command makes before it writes, so that no file of the user's is lost."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from nnlsfast.io import _files
@@ -9,10 +9,13 @@ from nnlsfast.io import _files
 REPORT_TITLE = "nnlsfast report"  # in the metadata of a PNG, by which a report is told from an image
 
 
-def check_outputs(written: Sequence[Path], read: Sequence[Path], overwrite: bool, work: Sequence[Path] = ()) -> None:
+def check_outputs(
+    written: Sequence[Path], read: Sequence[Path], overwrite: bool | Callable[[Path], bool], work: Sequence[Path] = ()
+) -> None:
     """No output may be, hold or lie inside an input or another output. Folders and Zarr stores can hold others.
 
-    The `work` folders are outputs too, but may exist already, since a run resumes from them.
+    The `work` folders are outputs too, but may exist already, since a run resumes from them. `overwrite` may
+    differ from file to file.
     """
     members = [one for path in read if _files.is_folder(path) for one in path.iterdir() if _files.has_known_ending(one)]
     inputs = {_identity(path): path for path in (*read, *members)}
@@ -33,7 +36,7 @@ def check_outputs(written: Sequence[Path], read: Sequence[Path], overwrite: bool
             if folder in outputs:
                 raise ValueError(f"{path} lies within another output, {outputs[folder]}: choose another place")
     for path in written:
-        _files.check_target(path, overwrite)
+        _files.check_target(path, overwrite(path) if callable(overwrite) else overwrite)
 
 
 def _identity(path: Path) -> object:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nnlsfast import psf
 from nnlsfast._cli import inputs, output, protection, psf_figure
+from nnlsfast._cli.lengths import LEAST, length
 from nnlsfast._operators.psf_grid import each
 from nnlsfast._util import checks as check
 from nnlsfast._util.extras import require
@@ -19,9 +20,10 @@ from nnlsfast.io._image import Scale, Stored
 _ANGLE = {"--angle": {"help": "the rotation in degrees, from the column axis towards the row axis"}}
 _OPTICS: dict[str, dict[str, Any]] = {
     "--aperture": {"required": True, "help": "the objective's numerical aperture"},
-    "--wavelength": {"required": True, "help": "the emission wavelength, in nm"},
+    "--wavelength": {"required": True, "type": length, "help": "the emission wavelength, in nm"},
     "--voxel-size": {
         "required": True,
+        "type": length,
         "nargs": "+",
         "metavar": "SIZE",
         "help": "the size of a voxel in nm, as Z Y X, or as Y X for the focal plane alone",
@@ -30,7 +32,7 @@ _OPTICS: dict[str, dict[str, Any]] = {
         "help": "the refractive index of the immersion medium (default: 1.515, or 1.33 for light-sheet and two-photon)"
     },
     "--sample-index": {"help": "the refractive index of the sample, if it differs from --index"},
-    "--depth": {"help": "the distance of the source from the cover slip, in nm"},
+    "--depth": {"type": length, "help": "the distance of the source from the cover slip, in nm"},
 }
 _KINDS: dict[str, dict[str, dict[str, Any]]] = {
     "gaussian": {
@@ -49,17 +51,18 @@ _KINDS: dict[str, dict[str, dict[str, Any]]] = {
     "widefield": _OPTICS,
     "confocal": {
         **_OPTICS,
-        "--excitation": {"help": "the laser's wavelength, in nm"},
+        "--excitation": {"type": length, "help": "the laser's wavelength, in nm"},
         "--pinhole": {"help": "the diameter of the pinhole in Airy units (default: 1)"},
     },
-    "light-sheet": {**_OPTICS, "--thickness": {"required": True, "help": "the sheet's FWHM, in nm"}},
+    "light-sheet": {**_OPTICS, "--thickness": {"type": length, "required": True, "help": "the sheet's FWHM, in nm"}},
     "two-photon": {
         **{flag: options for flag, options in _OPTICS.items() if flag != "--wavelength"},
-        "--excitation": {"required": True, "help": "the laser's wavelength, in nm"},
+        "--excitation": {"required": True, "type": length, "help": "the laser's wavelength, in nm"},
     },
     "measure": {
         "image": {"type": Path, "metavar": "IMAGE", "nargs": "+", "help": "pictures of stars, or stacks of beads"},
         "--voxel-size": {
+            "type": length,
             "nargs": "+",
             "metavar": "SIZE",
             "help": "the size of a voxel in nm, as Z Y X or as Y X (default: from the file)",
@@ -147,6 +150,11 @@ def _in_nm(spacing: dict[str, Scale], axes: int) -> list[float] | None:
 
 def _measured(images: list[Any], steps: list[float] | None, given: dict[str, Any]) -> tuple[Any, Any]:
     if "bead" in given and steps:
+        if 0 < np.max(given["bead"]) < LEAST:
+            raise ValueError(
+                f"--bead {np.max(given['bead']):g} is in nm, since the size of a voxel is known, and no bead is so "
+                "small: pass the diameter in nm, as in --bead 100"
+            )
         given = {**given, "bead": np.divide(given["bead"], steps).tolist()}
     elif "bead" in given and np.max(given["bead"]) > max(images[0].shape) / 2:
         raise ValueError(

@@ -1,29 +1,76 @@
 """What `nnlsfast deconvolve` was asked and what it decided, for the output's header and for the terminal."""
 
 import argparse
+import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nnlsfast._cli import digests
 from nnlsfast._cli.inputs import Inputs
+from nnlsfast._deconvolve.default.evidence import DEFAULT
+from nnlsfast._operators.psf_grid import mean_of
+from nnlsfast._report.sharpness import widths_of
+from nnlsfast._solve.result import Result
 from nnlsfast._version import __version__
 
 _FLAGS = (
     "hdu psf_hdu as_stored recenter smoothing resolution method option noise boundary background mask weights rms "
     "penalty iterations max_iter device grid positions electrons_per_count read_noise sources threshold keep_psf"
 )
+FIGURES = "noise", "offset", "electrons_per_count", "psf_fwhm_x", "psf_fwhm_y", "psf_fwhm_z", "chi2", "sources"
 
 
-def settings(path: Path | str, psfs: list[Path], given: Inputs, arguments: argparse.Namespace) -> dict[str, Any]:
+def naming_files(given: Inputs, psfs: list[Path]) -> Inputs:
+    """With the files of its PSF as their origin."""
+    if not psfs:
+        return given
+    names = ", ".join(f"{path} (SHA-256 {digests.of_content(path)[:16]})" for path in psfs)
+    return dataclasses.replace(
+        given, psf_origin=[f"the point-spread function (PSF) is read from {names}", *given.notes]
+    )
+
+
+def settings(
+    path: Path | str, psfs: list[Path], given: Inputs, command: str, arguments: argparse.Namespace
+) -> dict[str, Any]:
     flags = {name: value for name in _FLAGS.split() if (value := getattr(arguments, name)) not in (None, [])}
     flags |= {"plan": str(arguments.plan)} if arguments.plan else {}
     psf = {
         "psf": ", ".join(map(str, psfs or given.notes)),
         **({"psf_notes": given.notes} if psfs and given.notes else {}),
     }
-    return {"version": __version__, "image": str(path), **psf, "axes": given.file.axes, **flags}
+    return {"version": __version__, "command": command, "image": str(path), **psf, "axes": given.file.axes, **flags}
+
+
+def of_result(result: Result, given: Inputs) -> dict[str, Any]:
+    frames = [(frame.noise, frame.nit, frame.estimates) for frame in result.frames or [result]]
+    found = {
+        "method": method_name(result.method),
+        "description": result.describe(),
+        "chi2": result.chi2,
+        "source_count": len(result.sources),
+        "psf_fwhm": widths_of(mean_of(result.psf)),
+        **decisions(frames, given),
+    }
+    return found | {name: list(texts) for name in ("notes", "doubts") if (texts := getattr(result, name))}
+
+
+def method_name(name: str) -> str:
+    return "penalised likelihood" if name == DEFAULT.name else name
+
+
+def figures(record: Mapping[str, Any]) -> dict[str, str]:
+    """For the summary of a batch. Several channels give their mean, and the PSF of the first."""
+    estimates = record.get("estimates", {})
+    widths = zip(("psf_fwhm_x", "psf_fwhm_y", "psf_fwhm_z"), record["psf_fwhm"][::-1], strict=False)
+    found = {**estimates, **dict(widths), "noise": estimates.get("sigma"), "chi2": record.get("chi2")}
+    found["sources"] = record["source_count"]
+    return {
+        name: f"{value:.{7 if name == 'sources' else 4}g}" for name in FIGURES if (value := found.get(name)) is not None
+    }
 
 
 def decisions(frames: Sequence[tuple[str, int | None, Mapping[str, float]]], given: Inputs) -> dict[str, Any]:
@@ -41,7 +88,11 @@ def decisions(frames: Sequence[tuple[str, int | None, Mapping[str, float]]], giv
 
 def _means(frames: Sequence[Any]) -> dict[str, float]:
     names = dict.fromkeys(name for *_, one in frames for name in one)
-    return {name: float(np.mean([one[name] for *_, one in frames if name in one])) for name in names}
+    means = {name: float(np.mean([one[name] for *_, one in frames if name in one])) for name in names}
+    # The flag calls the inverse of the estimate the gain, so the record uses the flag's name.
+    return dict(
+        ("electrons_per_count", 1 / value) if name == "gain" else (name, value) for name, value in means.items()
+    )
 
 
 def _listed(estimates: Mapping[str, float]) -> str:
@@ -49,7 +100,7 @@ def _listed(estimates: Mapping[str, float]) -> str:
 
 
 def in_words(target: Path, given: Inputs, record: Mapping[str, Any]) -> str:
-    axes = np.ndim(given.psf[0] if isinstance(given.psf, list) else given.psf)
+    axes = len(given.frame_axes)
     frames = int(np.prod(given.image.shape[:-axes]))
     parts = [
         f"{given.file.axes} {given.file.data.shape}",

@@ -1,6 +1,7 @@
 """`nnlsfast deconvolve` in tiles. The run fills a store beside the output, which appears only when it is whole."""
 
 import argparse
+import dataclasses
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,13 +14,22 @@ from nnlsfast._cli.inputs import Inputs
 from nnlsfast._deconvolve import notes
 from nnlsfast._deconvolve.estimate.camera import noise_estimates
 from nnlsfast._deconvolve.estimate.sky import surface
+from nnlsfast._deconvolve.optics import prepared
+from nnlsfast._deconvolve.series import as_one
+from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._deconvolve.verdict import of_the_sources
+from nnlsfast._report import account
+from nnlsfast._report.sharpness import widths_of
 from nnlsfast._tiled import deconvolve_tiled
 from nnlsfast._util.atomic import replace_folder
 from nnlsfast._util.extras import require
 from nnlsfast.io import _files, _ome_zarr
 
 
-def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
+def restore(
+    given: Inputs, target: Path, record: dict[str, Any], settings: ImageSettings, arguments: argparse.Namespace
+) -> tuple[dict[str, Any], Any]:
+    """Return the record with what was decided, and the table of sources if it is wanted."""
     for module in ("dask.array", "zarr"):
         require(module, "dask", "working in tiles")
     from nnlsfast._tiled.store import OtherRunError, Store
@@ -51,16 +61,10 @@ def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argp
         fill()
 
     store = Store(work / _ome_zarr.FULL_SIZE)
-    frames = [_decided(recipe, arguments.noise) if recipe else ("", None, {}) for recipe in store.recipes() or ()]
-    record = {
-        **record,
-        **{name: store.record["run"][name] for name in ("method", "tile")},
-        **summary.decisions(frames, given),
-    }
-    if told := notes.joined([_notes(recipe) for recipe in store.recipes() or ()]):
-        record["notes"] = list(told)
-    if arguments.catalog:
-        given.write_catalogue(arguments.catalog, store.sources())
+    sources = store.sources()
+    record = {**record, "tile": store.record["run"]["tile"], "source_count": len(sources)}
+    record |= _of_recipes(store.recipes() or [], given, settings, record)
+    table = given.catalogue(sources) if arguments.catalog else None
     if is_level:
         with _files.writing(target):
             _ome_zarr.complete(work, names, given.file, record)
@@ -68,7 +72,30 @@ def restore(given: Inputs, target: Path, record: dict[str, Any], arguments: argp
     else:
         _files.write(target, given.as_in_file(store.array), record)
         shutil.rmtree(work)
-    return record
+    return record, table
+
+
+def _of_recipes(recipes: list[Any], given: Inputs, settings: ImageSettings, record: dict[str, Any]) -> dict[str, Any]:
+    """As `summary.of_result`. Tiles have no chi-square in common, and the PSF's width is that before any correction."""
+    frames = [_decided(recipe, settings.noise) if recipe else ("", None, {}) for recipe in recipes]
+    found, fitted = summary.decisions(frames, given), [recipe for recipe in recipes if recipe]
+    told = notes.joined([_notes(recipe) for recipe in recipes])
+    own = account.of_method(settings.method.summary, settings.method.citation)
+    own = dataclasses.replace(own, call=record["command"], psf_origin=given.psf_origin)
+    channels = recipes[:: len(recipes) // len(found.get("channels", [None]))]
+    plan = as_one([(recipe or fitted[0]).plan for recipe in channels], "channels")
+    tiles = f"it is restored in overlapping tiles of {' x '.join(map(str, record['tile']))} pixels"
+    counted = {"sources": record["source_count"]}
+    psf = prepared(given.psf[0] if isinstance(given.psf, list) else given.psf, plan.shape)
+    doubt = of_the_sources(max(recipe.shared.psf_error for recipe in fitted), settings)
+    return {
+        "method": summary.method_name(settings.method.name),
+        "description": account.paragraph(own, found["fitted_noise"], found["nit"], plan, counted, (*told, tiles)),
+        "psf_fwhm": widths_of(psf.values),
+        **found,
+        **({"notes": list(told)} if told else {}),
+        **({"doubts": [doubt.text]} if doubt else {}),
+    }
 
 
 def _decided(recipe: Any, noise: str) -> tuple[str, int | None, dict[str, float]]:

@@ -1,10 +1,11 @@
 """`nnlsfast deconvolve-views`."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
-from nnlsfast._cli import deconvolve, deconvolve_flags, inputs, output, summary
+from nnlsfast._cli import deconvolve_flags, inputs, job, output, summary
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._deconvolve.views import deconvolve_views
 from nnlsfast._util.extras import require
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files", metavar="IMAGE", type=Path, nargs="+", help="the views, which must be registered apart from a shift"
     )
     output.add_arguments(parser, "the file to write, which has the first view's pixel grid")
-    report = "save a figure of the first view, the result, the residual and the convergence (default: OUT.report.png)"
+    report = "save a report on the first view, which says whether the result can be trusted (default: OUT.report.png)"
     parser.add_argument("--report", metavar="FILE", nargs="?", const="", help=report)
     deconvolve_flags.add_source_outputs(parser)
     add = parser.add_argument_group("options that take one value for each view, or one for all").add_argument
@@ -44,17 +45,16 @@ def run(arguments: argparse.Namespace) -> None:
     psf_files = [[Path(name) for name in view.psf or () if name not in inputs.PSF_SOURCES] for view in views]
     all_psfs = [path for files in psf_files for path in files]
     read = [*arguments.files, *all_psfs, *(path for view in views for path in inputs.field_files(view))]
-    deconvolve.check_outputs([target], read, arguments)
+    job.check_outputs(job.outputs(target, arguments), read, arguments)
     if arguments.report is not None:
         require("matplotlib", "plot", "--report")
     given = [
-        inputs.gather(path, inputs.read_psfs(files, view), view)
-        for path, files, view in zip(arguments.files, psf_files, views, strict=True)
+        job.Job(files, view).gather(path) for path, files, view in zip(arguments.files, psf_files, views, strict=True)
     ]
-    deconvolve.check_formats(target, given[0], arguments)
-    deconvolve.check_memory(arguments.files[0], given[0], settings, len(given))
+    job.check_formats(target, given[0], arguments)
+    job.check_memory(arguments.files[0], given[0], settings, len(given))
     for path, one in zip(arguments.files, given, strict=True):
-        deconvolve.tell_notes(path, one, target, arguments)
+        job.tell_notes(path, one, target, arguments)
     each = [one.keywords(in_memory=True) for one in given]
     fields: Any = {name: [own[name] for own in each] for name in each[0]}
     offsets = arguments.offset or "auto"
@@ -66,9 +66,12 @@ def run(arguments: argparse.Namespace) -> None:
         channel_axis=given[0].channel_axis,
         **(keywords | fields),
     )
-    record = summary.settings(", ".join(map(str, arguments.files)), all_psfs, given[0], arguments)
-    record = deconvolve.save(result, given[0], target, record, arguments, len(given))
-    output.tell(arguments, summary.in_words(target, given[0], record))
+    origins = [f"for view {k}, {clause}" for k, one in enumerate(given) for clause in one.psf_origin]
+    first = dataclasses.replace(given[0], psf_origin=origins)
+    record = summary.settings(", ".join(map(str, arguments.files)), all_psfs, first, arguments.command, arguments)
+    outcome = job.save(result, first, target, record, arguments, len(given))
+    job.write_catalogue(outcome, arguments)
+    output.tell(arguments, summary.in_words(target, first, outcome.record))
 
 
 def _for_view(arguments: argparse.Namespace, k: int) -> argparse.Namespace:

@@ -10,7 +10,7 @@ from nnlsfast._deconvolve import blind
 from nnlsfast._deconvolve.estimate.camera import Camera
 from nnlsfast._deconvolve.frames import ImageStack
 from nnlsfast._deconvolve.planning import Planner
-from nnlsfast._deconvolve.report import check_blank
+from nnlsfast._deconvolve.report import call_of, check_blank, with_account
 from nnlsfast._deconvolve.series import Series, planner_for, restore_stack
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.psf_grid import PsfGrid
@@ -166,6 +166,7 @@ def deconvolve(
     settings.check_frames(stack.frame_shape)
     series = Series(stack, plan, planner_for(stack.frame_shape, settings))
     result = restore_stack(stack, series.plan, settings, series.restore)
+    result = with_account(result, call=call_of(deconvolve, keywords), psf_origin=tuple(told))
     return where_given(dataclasses.replace(result, notes=(*told, *result.notes)), image, settings)
 
 

@@ -120,8 +120,14 @@ class Framing:
 
     def frame_of(self, index: tuple[int, ...], data: NDArray[Any], *fields: Any) -> Frame:
         """`fields` are the background, the weights, the map of the read noise and any masks."""
-        psf = self.psfs[index[0] if len(self.psfs) > 1 else 0]
-        return Frame.of(index[self._channel_axis is not None :], data, psf, *fields)
+        return Frame.of(index[self._channel_axis is not None :], data, self.psf_of(index), *fields)
+
+    def psf_of(self, index: tuple[int, ...]) -> CleanPsf:
+        return self.psfs[index[0] if len(self.psfs) > 1 else 0]
+
+    def label(self, index: tuple[int, ...]) -> str:
+        names = ["channel"] * (self._channel_axis is not None) + ["frame"] * len(index)
+        return ", ".join(f"{name} {k}" for name, k in zip(names, index, strict=False))
 
     def place(self, index: Sequence[Any], within: Sequence[Any] | None = None) -> tuple[Any, ...]:
         """Put what belongs to the outer axes and to a frame's in the image's order: by default, an index."""

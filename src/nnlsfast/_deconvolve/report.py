@@ -1,72 +1,41 @@
-"""Assemble the result of a stack of frames, and warn of problems that the image alone would not show."""
+"""Assemble the result of a stack of frames, and the account of how it was made."""
 
 import dataclasses
+import inspect
 import math
-from typing import Any
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import NOISELESS, PSF_UNCERTAINTY
 from nnlsfast._deconvolve import notes
 from nnlsfast._deconvolve.frames import Frame
-from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._report.account import Account
 from nnlsfast._solve.fit import StackFit
 from nnlsfast._solve.result import STOPPED_BY_RULE, Result
 from nnlsfast._sources import catalogue
-from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
-_POOR_FIT = 2.0  # the reduced chi-square that errors in the noise's estimate do not reach
-_MIN_PIXELS = 1000  # fewer do not give the noise well enough to judge a fit by
-_VISIBLE = 0.03  # of the image's contrast: a smaller residual cannot be seen, however far above the noise it is
+
+def call_of(function: Callable[..., Any], keywords: Mapping[str, Any]) -> str:
+    """As the user would write it, with the `keywords` that differ from the defaults."""
+    parameters = inspect.signature(function).parameters
+    words = [name for name, one in parameters.items() if one.kind is not one.KEYWORD_ONLY]
+    for name in (name for name in parameters if name not in (*words, "progress", "callback")):
+        value, default = keywords[name], parameters[name].default
+        if not (isinstance(value, str | int | float | None) and value == default):
+            words.append(f"{name}={'...' if hasattr(value, 'shape') and value.shape else reprlib.repr(value)}")
+    return f"nnlsfast.{function.__name__}({', '.join(words)})"
 
 
-def with_warnings(result: Result, settings: ImageSettings) -> Result:
-    frames = result.frames or (result,)
-    psf_error = max(frame.estimates.get("psf_error", 0) for frame in frames)
-    warn_of_bad_pixels(sum(frame.estimates.get("damaged", 0) for frame in frames))
-    warn_of_the_psf(psf_error, settings)
-    # An early stop, a penalty or a model of sources alone leaves a residual on purpose.
-    is_full_fit = settings.is_default and settings.rules is None and not settings.fits_only_sources
-    if is_full_fit and result.success and settings.smoothing <= 1 and psf_error <= PSF_UNCERTAINTY:
-        _warn_of_the_fit(max(frames, key=lambda frame: frame.chi2 or 0))
-    return result
-
-
-def _warn_of_the_fit(frame: Result) -> None:
-    if (chi2 := frame.chi2 or 0) <= _POOR_FIT or frame._fit is None or frame.x.size < _MIN_PIXELS:
-        return
-    signal, residual = frame._fit.signal_and_residual()
-    unit = float(np.nanmax(np.abs(signal))) or 1.0
-    if np.nanvar(residual / unit) * (1 - 1 / chi2) <= _VISIBLE**2 * np.nanvar(signal / unit):
-        return
-    cause = "psf may not be that of this image, and one from beads or stars would be safer"
-    if (zeros := np.mean(np.abs(signal + frame.background) < NOISELESS * unit)) > 0.5:
-        cause = f"{zeros:.0%} of its pixels are zero, as if the detector's black level had clipped the faint light"
-    warn(
-        f"the result does not fit the image (chi2 is {chi2:.3g}): {cause}. Look at "
-        f"{option('result.residual', 'the output of --residual')} before you trust any detail"
+def with_account(result: Result, **fields: Any) -> Result:
+    """Change these fields of the account, in the result and in its frames."""
+    frames = tuple(with_account(frame, **fields) for frame in result.frames)
+    return dataclasses.replace(
+        result, frames=frames, _account=dataclasses.replace(cast(Account, result._account), **fields)
     )
-
-
-def warn_of_the_psf(error: float, settings: ImageSettings) -> None:
-    if error > PSF_UNCERTAINTY:
-        remedy = "they could not correct it, so pass a PSF from beads, or from a frame with more isolated stars"
-        if not settings.correct_psf:
-            remedy = f"leave out {option('correct_psf=False', '--keep-psf')}, so that they can correct it"
-        warn(
-            f"psf does not match the brightest sources, which share a residual of {error:.0%} of their signal, so "
-            "the fluxes may be biased: " + remedy
-        )
-
-
-def warn_of_bad_pixels(count: float) -> None:
-    if count:
-        warn(
-            f"{count:.0f} bad pixels are left out of the fit, such as hot, dead or clipped pixels and cosmic rays: "
-            f"to fit them too, pass {option('mask=False', '--keep-damaged')}"
-        )
 
 
 def check_blank(blank: list[tuple[int, ...]], frames: int) -> None:
@@ -113,4 +82,5 @@ def stack_result(x: NDArray[Any], frames: list[Result], places: list[tuple[Any, 
         "psf": frames[0].psf,
         "notes": notes.joined([one.notes for one in frames]),
     }
+    totals["_account"] = dataclasses.replace(cast(Account, frames[0]._account), label="")
     return dataclasses.replace(worst, x=x, noise=noise, estimates=means, frames=tuple(frames), **totals)

@@ -16,10 +16,12 @@ from nnlsfast._deconvolve.default import restore as default
 from nnlsfast._deconvolve.estimate import inspected, patches
 from nnlsfast._deconvolve.frames import Frame, ImageStack
 from nnlsfast._deconvolve.planning import Planner
-from nnlsfast._deconvolve.report import blank_result, check_blank, stack_result, with_warnings
+from nnlsfast._deconvolve.report import blank_result, check_blank, stack_result
 from nnlsfast._deconvolve.restore import Show
 from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._deconvolve.verdict import judged
 from nnlsfast._plan import Plan
+from nnlsfast._report.account import of_method
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
@@ -95,9 +97,9 @@ def planner_for(shape: tuple[int, ...], settings: ImageSettings) -> Planner:
 def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restore_one: Callable[..., Result]) -> Result:
     frames = list(stack.indices())
     if frames == [()]:
-        result = restore_one((), settings, LastRun(), lambda x: x)
+        result = _accounted(restore_one((), settings, LastRun(), lambda x: x), stack, (), settings)
         check_blank([] if result.noise else [()], 1)
-        return with_warnings(dataclasses.replace(result, plan=result.plan or plan), settings)
+        return judged(dataclasses.replace(result, plan=result.plan or plan), settings)
     out, results = np.zeros(stack.shape, settings.precision(stack.image.dtype)), []
     # Whole frames share the threads better than the short passes over one small frame do.
     threads, is_serial = available_threads(settings.workers), settings.callback or settings.device != "cpu"
@@ -108,7 +110,7 @@ def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restor
         place, last = stack.place(index), vars(kept).setdefault("last", LastRun())
         result = restore_one(index, each, last, functools.partial(_within, out, place))
         out[place] = result.x
-        return dataclasses.replace(result, x=out[place])
+        return _accounted(dataclasses.replace(result, x=out[place]), stack, index, settings)
 
     progress = Progress(settings.method.name, len(frames), True, "frame") if settings.progress else None
     with ThreadPoolExecutor(at_once) as pool:
@@ -120,7 +122,13 @@ def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restor
         progress.finish(len(results))
     check_blank([index for index, result in zip(frames, results, strict=True) if not result.noise], len(frames))
     result = stack_result(out, results, [stack.place(k) for k in frames], settings.has_places)
-    return with_warnings(dataclasses.replace(result, plan=plan), settings)
+    return judged(dataclasses.replace(result, plan=plan), settings)
+
+
+def _accounted(result: Result, stack: ImageStack, index: Index, settings: ImageSettings) -> Result:
+    account, psf = of_method(settings.method.summary, settings.method.citation), stack.psf_of(index)
+    account = dataclasses.replace(account, given_psf=psf.grid or psf.values, label=stack.label(index))
+    return dataclasses.replace(result, _account=account)
 
 
 def _within(whole: NDArray[Any], place: tuple[Any, ...], x: NDArray[Any]) -> NDArray[Any]:

@@ -12,7 +12,7 @@ from nnlsfast._deconvolve import notes, where_given
 from nnlsfast._deconvolve.estimate.registration import Match, aligned, match, shifted
 from nnlsfast._deconvolve.frames import ImageStack
 from nnlsfast._deconvolve.model import Model, Saturation
-from nnlsfast._deconvolve.report import blank_result
+from nnlsfast._deconvolve.report import blank_result, call_of, with_account
 from nnlsfast._deconvolve.restore import Show
 from nnlsfast._deconvolve.series import Series, as_one, one_each, planner_for, restore_stack, way_of
 from nnlsfast._deconvolve.settings import ImageSettings
@@ -83,7 +83,8 @@ def deconvolve_views(
         One value for all views, or a list with one for each. If no background is given, the background level of each
         view is matched to that of the first.
     """
-    settings = ImageSettings.checked(**locals())
+    keywords = dict(locals())
+    settings = ImageSettings.checked(**keywords)
     views, psfs = _listed(images, "images"), _listed(psfs, "psfs")
     if len(views) != len(psfs):
         raise ValueError(
@@ -114,7 +115,7 @@ def deconvolve_views(
             f"view {k} is left out, since it is blank or does not show the scene of the others: check that it is "
             "exposed, and is not flipped or rotated. If it does belong, pass offsets and scales"
         )
-    return where_given(result, views[0], settings)
+    return where_given(with_account(result, call=call_of(deconvolve_views, keywords)), views[0], settings)
 
 
 def _listed(values: Any, name: str) -> list[Any]:

@@ -86,3 +86,8 @@ def seen_from(grid: PsfGrid, corner: Any, steps: Sequence[float] | None = None) 
     """With positions that count from a corner, in pixels or in `steps` of them."""
     axes: Any = zip(grid.positions, corner, steps or [1] * grid.ndim, strict=True)
     return PsfGrid(grid.psfs, tuple((one - start) / step for one, start, step in axes))
+
+
+def mean_of(psf: Any) -> NDArray[np.float64]:
+    """Of the PSFs of a grid, or the PSF itself."""
+    return np.asarray(each(psf).mean(axis=0) if isinstance(psf, PsfGrid) else psf, float)

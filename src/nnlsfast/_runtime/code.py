@@ -38,7 +38,7 @@ class Variant:
     as_written: bool = False  # loops that are short, or already in lanes, run slower if vectorised and unrolled
 
     def symbol(self) -> str:
-        form = self.signature, self.is_task, self.as_written, _CHECKS_BOUNDS, binding.get_process_triple()
+        form = self.signature, self.is_task, self.as_written, _CHECKS_BOUNDS, processors.system()
         return f"kernel_{digests.digest((digests.digest_of(self.function), form))}"
 
     def entry(self, processor: Processor) -> str:

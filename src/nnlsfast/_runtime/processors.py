@@ -1,6 +1,7 @@
 """The processors that code is compiled for: the levels of x86-64 that the wheel holds, and this machine's own."""
 
 import functools
+import sys
 from typing import Any, NamedTuple
 
 from llvmlite import binding
@@ -25,6 +26,13 @@ _V3 |= {"avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave"}
 _V4 = _V3 | {"avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl"}
 # By default LLVM would fill only half of each register of AVX-512, which makes images some percent slower.
 LEVELS = {Processor("x86-64-v4", "-prefer-256-bit"): _V4, Processor("x86-64-v3"): _V3}
+
+
+@functools.cache
+def system() -> tuple[str, ...]:
+    """What object code must suit. LLVM's own triple also names who built LLVM, and the version of macOS."""
+    architecture, *_, library = binding.get_process_triple().split("-")
+    return architecture, sys.platform, library if sys.platform != "darwin" else ""
 
 
 def is_x86() -> bool:

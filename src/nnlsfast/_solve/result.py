@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._plan import Plan
-from nnlsfast._solve import figure
+from nnlsfast._report import account, figure, page
 from nnlsfast._solve.fit import Fit, ReorderedFit, StackFit
 from nnlsfast._util import checks as check
 
@@ -88,6 +88,9 @@ class Result:
     """The PSF that the fit used, after every correction. For several channels, it is that of the first."""
     notes: tuple[str, ...] = ()
     """What `deconvolve` estimated or corrected before the fit, in words: the PSF, faulty slices, and seams."""
+    doubts: tuple[str, ...] = ()
+    """For each check that a restoration fails: what is wrong, and what to do about it. Each was also a warning."""
+    _account: account.Account | None = None
     _extended: NDArray[Any] | None = None
     _thumbnail: Any = None  # in place of `_fit`, in results that release 0.1 stored
     _fit: Fit | StackFit | ReorderedFit | None = None
@@ -117,20 +120,34 @@ class Result:
             )
         return self._fit
 
+    def describe(self) -> str:
+        """Return a paragraph for a methods section: the version, the algorithm, the PSF, the noise and the call.
+
+        It cites the papers that the method rests on.
+        """
+        own = self._account or account.Account(repr(self.method), "0.1")  # that release stored no account
+        iterations = [frame.nit for frame in self.frames or (self,) if frame.noise]
+        return account.paragraph(own, self.noise, iterations, self.plan, self.estimates, self.notes, self.chi2)
+
     def plot(self) -> Any:
         """Return a Matplotlib figure of the input, the result, the residual and the convergence.
 
-        A volume is shown as XY and XZ sections through its brightest structure, and a series by its first frame. Save
-        the figure with its `savefig` method. This needs the `plot` extra.
+        That of a restored image is a report. It opens with a verdict, and adds the PSF, the resolution and the
+        sampling. It shows the frame with the most `doubts`, or else the first; `frames[k].plot()` shows another. A
+        volume is shown as XY and XZ sections through its brightest structure. Save the figure with its `savefig`
+        method. This needs the `plot` extra.
         """
-        shown = next((frame for frame in self.frames if frame._fit or frame._thumbnail), self)
-        title = f"{shown.method}, {shown.noise} noise, {shown.nit} iterations: {shown.message}"
+        drawable = [frame for frame in self.frames if frame._fit or frame._thumbnail]
+        shown = max(drawable, key=lambda frame: len(frame.doubts), default=self)
         x = check.real_array(shown.x, "x")
         kept = shown._fit or shown._thumbnail
         fit = kept.signal_and_residual() if kept else None
         if fit and fit[0].shape[1:] == x.shape:  # several views
             fit = fit[0][0], fit[1][0]
-        return figure.draw(x, fit, shown.history["objective"], shown.nit, title, shown.sources)
+        if fit and shown._account and shown._account.given_psf is not None:
+            return page.draw(shown, x, fit, self.doubts, self.describe())
+        title = f"{shown.method}, {shown.noise} noise, {shown.nit} iterations: {shown.message}"
+        return figure.draw(x, fit, shown.history["objective"], shown.nit, title)
 
     def __getstate__(self) -> dict[str, Any]:
         """An `x` on a device is stored as a NumPy array."""
@@ -161,6 +178,7 @@ class Result:
             "chi2": "" if self.chi2 is None else f"{self.chi2:.3g}",
             "estimates": ", ".join(f"{name}={value:.4g}" for name, value in self.estimates.items() if value),
             "notes": "; ".join(self.notes),
+            "doubts": "; ".join(self.doubts),
         }
         return {name: text for name, text in lines.items() if text}
 

@@ -11,6 +11,7 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Backend, Field
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, kernel
 from nnlsfast._operators.base import Operator
+from nnlsfast._report.account import of_method
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.methods.protocol import INFEASIBLE
@@ -93,7 +94,8 @@ class Run:
             value = Iterate(self.objective, self.scaling, self.workspace, self.x, True)._conclude(fit.product)
         outcome = nit, status == STOPPED_BY_RULE, status, message, value, self.objective.products, history
         names = settings.method.name, self.objective.term.name
-        return Result(present(self.solution()), *outcome, *names, _fit=fit)
+        account = of_method(settings.method.summary, settings.method.citation)
+        return Result(present(self.solution()), *outcome, *names, _account=account, _fit=fit)
 
     def solution(self) -> Vector:
         """A new vector of `x` in the user's units and bounds."""

@@ -39,7 +39,7 @@ def places_in(table: Any, name: str) -> Array | None:
     names = getattr(table, "columns", None) if not isinstance(table, Mapping) else table
     if (names := getattr(getattr(table, "dtype", None), "names", None) if names is None else names) is None:
         return None
-    # Spreadsheets start a file with a byte-order mark, which Astropy leaves in the first name.
+    # Spreadsheets start a file with a byte-order mark, which readers may leave in the first name.
     known = {str(one).strip("\ufeff ").lower(): one for one in names} | {one: one for one in names if one in [*"xyz"]}
     if (axes := "".join(axis for axis in "zyx" if axis in known)) not in ("x", "yx", "zyx"):
         found = ", ".join(map(str, names))

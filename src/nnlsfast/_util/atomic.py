@@ -1,5 +1,6 @@
 """Replace a file atomically, so that a reader never sees a partial file."""
 
+import glob
 import os
 import secrets
 import shutil
@@ -7,19 +8,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+_TOKEN_BYTES = 4
+_KEPT_OF_NAME = 60  # characters, so that the name of a draft is never too long
+
 
 @contextmanager
 def scratch_beside(path: Path) -> Iterator[Path]:
     """Yield a free name on the same disk, and remove whatever is left there."""
     # The name keeps its ending, from which writers choose the format.
-    scratch = path.with_name(f".{secrets.token_hex(4)}-{path.name[-60:]}")
+    scratch = path.with_name(f".{secrets.token_hex(_TOKEN_BYTES)}-{path.name[-_KEPT_OF_NAME:]}")
     try:
         yield scratch
     finally:
-        if scratch.is_dir():
-            shutil.rmtree(scratch, ignore_errors=True)
-        else:
-            scratch.unlink(missing_ok=True)
+        _remove(scratch)
+
+
+def remove_leftovers(path: Path) -> None:
+    """The drafts of a process that was killed while it wrote `path`. No other may be writing it."""
+    for draft in path.parent.glob(f".{'[0-9a-f]' * 2 * _TOKEN_BYTES}-{glob.escape(path.name[-_KEPT_OF_NAME:])}"):
+        _remove(draft)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -3,25 +3,28 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._deconvolve.report import with_account
 from nnlsfast._plan import Plan
 from nnlsfast._solve.fit import ReorderedFit
+from nnlsfast._solve.result import Result
 from nnlsfast._util import checks as check
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 from nnlsfast._util.windows import Transposed, load
 from nnlsfast.io import _encoding, _optics
 from nnlsfast.io._blind import estimated_psfs
-from nnlsfast.io._image import OVERSAMPLED, Stored
+from nnlsfast.io._image import OVERSAMPLED, Scale, Stored
 from nnlsfast.psf import oversampled
 
 _ORDER = "QTCSZYX"
 _ALIKE, _MAX_APART = 0.02, 40.0  # pixel sizes: their relative difference, and their ratio
 _MIN_PLANES = 5
+_AXIS_NAMES = {"Q": "frame", "T": "time", "C": "channel", "S": "colour", "Z": "plane", "Y": "row"}
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Arranged:
     psf: Any
     channel_axis: int | None
     notes: Sequence[str]  # what was done to get the PSF
+    psf_origin: Sequence[str]  # the same for a methods section
     encode: _encoding.Encode | None  # from light to the values that the file would store
 
     @property
@@ -42,6 +46,39 @@ class Arranged:
     @property
     def axes(self) -> str:
         return "".join(self.file.axes[axis] for axis in self.order)
+
+    @property
+    def frame_axes(self) -> str:
+        return self.axes[-(self.psf[0] if isinstance(self.psf, list) else self.psf).ndim :]
+
+    def annotated(self, result: Result, **fields: Any) -> Result:
+        """With the origin of the PSF, the size of a pixel and the name of each frame, and with further `fields`."""
+        result = with_account(result, psf_origin=tuple(self.psf_origin), **self._pixel_size(), **fields)
+        outer = range(len(self.axes) - len(self.frame_axes))
+        order = sorted(outer, key=lambda axis: axis != self.channel_axis)  # frames are numbered channel by channel
+        labels = (
+            ", ".join(filter(None, map(self._label, order, index)))
+            for index in np.ndindex(*(self.image.shape[axis] for axis in order))
+        )
+        frames = (with_account(frame, label=label) for frame, label in zip(result.frames, labels, strict=False))
+        return dataclasses.replace(result, frames=tuple(frames))
+
+    def _pixel_size(self) -> dict[str, Any]:
+        scales = [self.file.spacing.get(axis) for axis in self.frame_axes]
+        for unit in ("µm", "arcsec") if self.file.has_true_scales else ():
+            if all(steps := tuple(scale and scale.converted(unit) for scale in scales)):
+                return {"steps": steps, "unit": unit}
+        return {}
+
+    def _label(self, axis: int, k: int) -> str:
+        letter, channels = self.axes[axis], self.file.extras.get("channels") or ()
+        if self.image.shape[axis] == 1:
+            return ""
+        if letter == "C" and k < len(channels) and channels[k].get("Name"):
+            return f"channel {k} ({channels[k]['Name']})"
+        if letter == "T" and (step := self.file.spacing.get("T")):
+            return f"time {k} ({k * step.step:.4g} {step.unit})"
+        return f"{_AXIS_NAMES[letter]} {k}"
 
     def as_in_file(self, restored: Any, is_picture: bool = True) -> Stored:
         """A residual or a background stays in linear light."""
@@ -57,9 +94,11 @@ def arrange(
     axes: str | None = None,
     optics: Mapping[str, Any] | None = None,
     source: str = "",
+    voxel_size: Sequence[float] = (),
 ) -> Arranged:
     """`psfs` has one file for all channels, or one for each. With none, their `source` is the "optics" or an
-    "estimate" from the image. By default it is the optics, if any are given or the file states them.
+    "estimate" from the image. By default it is the optics, if any are given or the file states them. A `voxel_size`
+    in nm overrules the file's.
     """
     shape, psfs, optics = file.data.shape, [_tidied(_encoding.as_light(psf)[0]) for psf in psfs], optics or {}
     file, encode = _encoding.as_light(file)
@@ -68,8 +107,9 @@ def arrange(
         if "Z" in file.axes and not {"C", "S"} & set(file.axes):  # the PSF's planes are then mislabelled alike
             psfs = [renamed(psf, "ZYX") if psf.axes == "CYX" else psf for psf in psfs]
     else:
-        wanted = psfs[0] if psfs else Stored(np.zeros(1), "ZYX"[-len(optics.get("voxel_size", "YX")) :])
+        wanted = psfs[0] if psfs else Stored(np.zeros(1), "ZYX"[-len(voxel_size or "YX") :])
         file = renamed(file, _guessed(file, wanted, name, len(psfs) > 1))
+    file = _calibrated(file, name, voxel_size) if voxel_size else file
     order = tuple(sorted(range(len(shape)), key=lambda axis: _ORDER.index(file.axes[axis])))
     lengths = {file.axes[axis]: shape[axis] for axis in order}
     ordered = "".join(file.axes[axis] for axis in order)
@@ -80,11 +120,13 @@ def arrange(
             spatial.insert(0, "Q")
         place = ordered.index(channel) if channel in ordered else None
         several, notes = estimated_psfs(Transposed(file.data, order), len(spatial), place, name)
+        origin = list(notes)
         if lacking and not {"aperture", "wavelength"} <= set(lacking):
             remedy = option(f"a psf from nnlsfast.psf, which needs its {lacking[0]}", f"--{', --'.join(lacking)}")
             notes.append(f"the file states only some of its optics: for a PSF from those, pass {remedy}")
     elif not psfs:
-        file, several, notes = _optics.psfs_for(file, name, lengths.get(channel, 1), optics)
+        several, notes = _optics.psfs_for(file, name, lengths.get(channel, 1), optics)
+        origin = [*notes, _optics.THEORY]
     else:
         split = [one for psf in psfs for one in _by_channel(psf, len(spatial), lengths.get(channel))]
         if split[0].data.shape[len(spatial) :] or len(split) not in (1, lengths.get(channel)):
@@ -95,10 +137,11 @@ def arrange(
             )
         matched = [_matched(one, file, name, spatial) for one in split]
         several, notes = [values for values, _ in matched], list(dict.fromkeys(note for _, note in matched if note))
+        origin = ["the point-spread function (PSF) is supplied by the user", *notes]
     # Naming some outer axis as channels tells `deconvolve` that a last axis of 3 is no colour.
     looks_coloured = len(shape) > several[0].ndim and shape[order[-1]] in (3, 4)
     channel_axis = ordered.index(channel) if channel in ordered else 0 if looks_coloured else None
-    return Arranged(file, order, several if len(several) > 1 else several[0], channel_axis, notes, encode)
+    return Arranged(file, order, several if len(several) > 1 else several[0], channel_axis, notes, origin, encode)
 
 
 def restored(file: Stored, psfs: Sequence[Stored], restore: Callable[..., Any], keywords: dict[str, Any]) -> Any:
@@ -121,14 +164,15 @@ def restored(file: Stored, psfs: Sequence[Stored], restore: Callable[..., Any], 
             values = values.reshape(in_file(values.shape, given.file) or values.shape)
             keywords[name] = check.broadcast(values, file.data.shape, name, "image").transpose(given.order)
     result = restore(load(given.image), given.psf, channel_axis=given.channel_axis, **keywords)
-    if not (psfs or isinstance(result, Plan)):
-        result = dataclasses.replace(result, notes=(*given.notes, *result.notes))
+    if isinstance(result, Plan):
+        return result
+    result = given.annotated(result if psfs else dataclasses.replace(result, notes=(*given.notes, *result.notes)))
     back = tuple(np.argsort(given.order).tolist())
-    if isinstance(result, Plan) or (back == tuple(sorted(back)) and not given.encode):
+    if back == tuple(sorted(back)) and not given.encode:
         return result
     found = ((name, getattr(result, name)) for name in ("x", "background", "_extended"))
-    arrays = {name: load(given.as_in_file(v, name != "background").data) for name, v in found if np.ndim(v)}
-    return dataclasses.replace(result, **arrays, _fit=ReorderedFit(result._fit, back))
+    arrays: Any = {name: load(given.as_in_file(v, name != "background").data) for name, v in found if np.ndim(v)}
+    return dataclasses.replace(result, **arrays, _fit=ReorderedFit(cast(Any, result._fit), back))
 
 
 def in_file(shape: tuple[int, ...], file: Stored) -> tuple[int, ...] | None:
@@ -158,6 +202,16 @@ def declared(given: str, name: str, shape: tuple[int, ...]) -> str:
 
 def renamed(file: Stored, axes: str) -> Stored:
     return dataclasses.replace(file, axes=axes)
+
+
+def _calibrated(file: Stored, name: str, sizes: Sequence[float]) -> Stored:
+    axes = "".join(axis for axis in "ZYX" if axis in file.axes and file.data.shape[file.axes.index(axis)] > 1)
+    if len(sizes) not in (len(axes), 3):
+        raise ValueError(f"--voxel-size does not suit {name} with axes {file.axes}: pass one for each of {axes}")
+    stated = {axis: Scale(size, "nm") for axis, size in zip(axes if len(sizes) < 3 else "ZYX", sizes, strict=True)}
+    return dataclasses.replace(
+        file, spacing={**file.spacing, **stated}, kind=file.kind if file.has_true_scales else "ome"
+    )
 
 
 def _tidied(psf: Stored) -> Stored:

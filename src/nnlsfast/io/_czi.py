@@ -1,5 +1,6 @@
 """The pixels of Zeiss's CZI. czifile lists its sub-blocks, and we decode those that a window needs."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,14 @@ def scenes(file: Any) -> list[list[Any]]:
     """The sub-blocks of each at full resolution. Scenes lie apart, in the stage's coordinates."""
     found: dict[int, list[Any]] = {}
     for entry in sorted(file.subblock_directory, key=lambda one: one.mosaic_index or 0):
-        if entry.stored_shape == entry.shape or not entry.pyramid_type:
-            found.setdefault(dict(zip(entry.axes, entry.start, strict=True)).get("S", 0), []).append(entry)
-    return [found[scene] for scene in sorted(found)]
+        found.setdefault(dict(zip(entry.axes, entry.start, strict=True)).get("S", 0), []).append(entry)
+    return [_finest(found[scene]) for scene in sorted(found)]
+
+
+def _finest(entries: list[Any]) -> list[Any]:
+    """Only the stored size tells a pyramid's levels apart: writers need not set `pyramid_type`."""
+    reductions = [round(math.log2(math.prod(one.shape) / math.prod(one.stored_shape))) for one in entries]
+    return [one for one, own in zip(entries, reductions, strict=True) if own == min(reductions)]
 
 
 def box(entries: Sequence[Any]) -> tuple[NDArray[Any], NDArray[Any]]:

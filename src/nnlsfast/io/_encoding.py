@@ -13,6 +13,7 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._util.windows import Windowed, load
+from nnlsfast.io import _tone_curves
 from nnlsfast.io._derived import Mapped
 from nnlsfast.io._image import Stored
 
@@ -50,15 +51,9 @@ def _unless(fill: float, values: NDArray[Any], is_flagged: NDArray[Any]) -> NDAr
 
 
 def _transferred(gamma: Any, is_decoding: bool, full: float, values: NDArray[Any], is_alpha: Any) -> NDArray[Any]:
-    """By the curve of IEC 61966-2-1, or by PNG's `stored = light ** gamma`. `full` stays the brightest value."""
-    v = np.maximum(values / np.float32(full), 0)
-    if gamma != "sRGB":
-        v = v ** (1 / gamma if is_decoding else gamma)
-    elif is_decoding:
-        v = np.where(v <= 0.04045, v / 12.92, ((v + 0.055) / 1.055) ** 2.4)
-    else:
-        v = np.where(v <= 0.0031308, v * 12.92, 1.055 * v ** (1 / 2.4) - 0.055)
-    return np.where(is_alpha, values, full * v)
+    """`full` stays the brightest value."""
+    curve = _tone_curves.decoded if is_decoding else _tone_curves.encoded
+    return np.where(is_alpha, values, full * curve(gamma, np.maximum(values / np.float32(full), 0)))
 
 
 def _colour(mosaic: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -126,8 +126,8 @@ def _bad_bits(header: Any, primary: Any) -> int:
     """The flags that make a pixel unusable. Others only advise, as JWST's do apart from `DO_NOT_USE`."""
     if planes := [header[key] for name in _BAD_PLANES for key in (f"MP_{name}",) if key in header]:  # Rubin's
         return sum(1 << plane for plane in planes)
-    is_bit_field = header.get("EXTNAME", "").upper() == "DQ" and primary.get("TELESCOP") != "HST"
-    return header.get("SDQFLAGS", primary.get("SDQFLAGS", 1 if is_bit_field else -1))
+    only_advise = header.get("EXTNAME", "").upper() == "DQ" and primary.get("TELESCOP") == "JWST"
+    return header.get("SDQFLAGS", primary.get("SDQFLAGS", 1 if only_advise else -1))
 
 
 def has_bits(bits: int, flags: NDArray[Any]) -> NDArray[np.bool_]:

@@ -1,8 +1,6 @@
 """An image as a file holds it, apart from the format."""
 
 import json
-import re
-import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -97,20 +95,6 @@ def unnamed_axes(shape: tuple[int, ...]) -> str:
     plane = plane if len(plane) == 2 else list(range(len(shape)))[-2:]
     names = dict(zip(reversed(plane), "XY", strict=False))
     return "".join(names.get(axis, "Q") for axis in range(len(shape)))
-
-
-def gamma_of(profile: bytes) -> float | str | None:
-    """The power that an ICC profile's tone curve encodes with, or None for 1. Other curves are close to sRGB's."""
-    if not (tag := re.search(rb"[gk]TRC(.{4})", profile, re.DOTALL)):
-        return None
-    curve = profile[int.from_bytes(tag[1]) :]
-    kind, count, power = struct.unpack_from(">4s4xIH", curve)
-    if kind == b"curv" and count == 2:  # a table of only its two ends
-        return None
-    if count > (kind == b"curv"):
-        return "sRGB"
-    power = (power / 256 if count else 1) if kind == b"curv" else int.from_bytes(curve[12:16]) / 2**16
-    return None if power == 1 else 1 / power
 
 
 def as_text(record: Mapping[str, Any]) -> str:

@@ -51,11 +51,11 @@ def _stated_optics(root: Any, image: Any, channels: list[dict[str, str]]) -> dic
         }
         for one in channels
     ]
-    index = float(settings.get("RefractiveIndex", 0)) or settings.get("Medium") or lens.get("Immersion")
+    media = float(settings.get("RefractiveIndex", 0)), settings.get("Medium"), lens.get("Immersion")
     heights = {
         int(one.get("TheZ", 0)): float(one.get("PositionZ", 0)) for one in reversed(image.findall("{*}Pixels/{*}Plane"))
     }
-    return _optics.described(aperture, index, stated, heights.get(1, math.inf) < heights.get(0, 0))
+    return _optics.described(aperture, media, stated, heights.get(1, math.inf) < heights.get(0, 0))
 
 
 def compose(image: Stored, axes: str, stored: tuple[int, ...], description: str) -> bytes:

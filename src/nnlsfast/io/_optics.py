@@ -5,11 +5,10 @@
 `descends` from plane to plane, it nears the cover slip of an inverted microscope.
 """
 
-import dataclasses
 import inspect
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ import numpy as np
 from nnlsfast import psf
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
-from nnlsfast.io._image import Scale, Stored
+from nnlsfast.io._image import Stored
 
 MICROSCOPES: dict[str, Any] = {
     "widefield": psf.widefield,
@@ -25,6 +24,11 @@ MICROSCOPES: dict[str, Any] = {
     "light-sheet": psf.light_sheet,
     "two-photon": psf.two_photon,
 }
+THEORY = (
+    "the PSF's model is that of vector diffraction (Richards and Wolf 1959, Proceedings of the Royal Society A 253, "
+    "358), with any mismatch of refractive indices (Gibson and Lanni 1992, Journal of the Optical Society of America A "
+    "9, 154)"
+)
 # Modes without a model come first, since a file may call them confocal or widefield as well.
 _MODES = {
     "harmonic": "harmonic-generation",
@@ -38,17 +42,21 @@ _MODES = {
     "wide": "widefield",
 }
 _IMMERSIONS = {"oil": 1.515, "water": 1.33, "waterdipping": 1.33, "glycerol": 1.47, "silicone": 1.406, "air": 1.0}
+_WIDEST_DRY, _WIDEST_IN_WATER = 0.96, 1.26  # apertures
+_DIPPING = "light-sheet", "two-photon"  # microscopes whose lenses are in water even at a low aperture
+_LENGTHS = "wavelength", "excitation", "depth", "thickness"
 _USUAL_PINHOLE = 0.2, 1.3  # Airy units, within which its size changes the PSF little
 _MAX_PLANES, _MAX_PIXELS = 64, 90  # from the centre of a PSF
 
 
-def described(aperture: Any, index: Any, channels: list[dict[str, Any]], descends: bool) -> dict[str, Any]:
-    """Files write 0 for what they do not know. `index` may be the medium's name."""
+def described(aperture: Any, media: Sequence[Any], channels: list[dict[str, Any]], descends: bool) -> dict[str, Any]:
+    """Files write 0 for what they do not know. Of the `media`, each an index or a name, the first known one counts."""
 
     def known(given: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in given.items() if isinstance(value, str) or (value or 0) > 0}
 
-    index = _IMMERSIONS.get(index.lower()) if isinstance(index, str) else index
+    indices = (_IMMERSIONS.get(one.lower()) if isinstance(one, str) else one for one in media)
+    index = next((one for one in indices if (one or 0) > 0), None)
     return {
         **known({"aperture": aperture, "index": index, "descends": descends}),
         "channels": [known(one) for one in channels],
@@ -78,23 +86,16 @@ def lacking(file: Stored) -> list[str]:
     return [*dict.fromkeys(key for one in channels for key in _missing(one)), *["voxel-size"] * (not has_voxels)]
 
 
-def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> tuple[Stored, list[Any], list[str]]:
-    """The file with any voxel size that was given, a PSF for each of `count` channels, and a note on each."""
+def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> tuple[list[Any], list[str]]:
+    """A PSF for each of `count` channels, and a note on each."""
     lengths = {axis: n for axis, n in zip(file.axes, file.data.shape, strict=True) if axis in "ZYX" and n > 1}
     axes = "".join(axis for axis in "ZYX" if axis in lengths)
-    if sizes := given.get("voxel_size"):
-        if len(sizes) not in (len(axes), 3):
-            raise ValueError(f"--voxel-size does not suit {name} with axes {file.axes}: pass one for each of {axes}")
-        stated = {a: Scale(size, "nm") for a, size in zip(axes if len(sizes) < 3 else "ZYX", sizes, strict=True)}
-        file = dataclasses.replace(
-            file, spacing={**file.spacing, **stated}, kind=file.kind if file.has_true_scales else "ome"
-        )
     steps = {a: file.spacing[a].converted("nm") if a in file.spacing and file.has_true_scales else None for a in axes}
     own, channels = file.extras.get("optics", {}), []
     for k in range(count):
         optics = {**own, **(own["channels"][k] if len(own.get("channels", ())) == count else {})}
         for key, value in given.items():
-            if isinstance(value, list) and key not in ("voxel_size", "grid") and len(value) not in (1, count):
+            if isinstance(value, list) and key != "grid" and len(value) not in (1, count):
                 raise ValueError(f"--{key} has {len(value)} values, but {name} has {count} channels: pass one for each")
             optics[key] = value[k % len(value)] if isinstance(value, list) and key != "grid" else value
         channels.append(optics)
@@ -118,7 +119,7 @@ def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> t
                 f"magnification, so 1 is assumed: pass {option('a psf.confocal with the true pinhole', '--pinhole')}"
             )
     psfs, notes = zip(*(_made(one, steps, lengths) for one in channels), strict=True)
-    return file, list(psfs), list(notes)
+    return list(psfs), list(notes)
 
 
 def _missing(optics: dict[str, Any]) -> list[str]:
@@ -135,8 +136,9 @@ def _made(optics: dict[str, Any], steps: dict[str, Any], lengths: dict[str, int]
         "light-sheet" if "thickness" in optics else "confocal" if "pinhole" in optics else "widefield"
     )
     aperture, make = optics["aperture"], MICROSCOPES[kind]
-    optics.setdefault("index", 1.0 if aperture < 0.96 and kind != "light-sheet" else 1.33 if aperture < 1.26 else 1.515)
-    keywords = {key: optics[key] for key in inspect.signature(make).parameters if key in optics and key != "voxel_size"}
+    is_dry = aperture < _WIDEST_DRY and kind not in _DIPPING
+    optics.setdefault("index", _IMMERSIONS["air" if is_dry else "water" if aperture < _WIDEST_IN_WATER else "oil"])
+    keywords = {key: optics[key] for key in inspect.signature(make).parameters if key in optics}
     sizes = [steps.get(axis) or steps.get("X") or steps["Y"] for axis in ("ZYX" if "Z" in steps else "YX")]
     shape, descends = None, optics.get("descends") and "Z" in steps and "sample_index" in optics
     if kind == "widefield" and "Z" in steps:  # every plane's haze reaches every other
@@ -160,6 +162,7 @@ def _made(optics: dict[str, Any], steps: dict[str, Any], lengths: dict[str, int]
     values = values[::-1] if descends else values
     for k, axis in reversed(list(enumerate("ZYX"[-values.ndim :]))):  # a scan in one plane sees the PSF's middle
         values = values if axis in steps else np.take(values, values.shape[k] // 2, k)
-    facts = ", ".join(f"{key} {value:.4g}" for key, value in keywords.items())
+    facts = ", ".join(f"{key} {value:.4g}{' nm' * (key in _LENGTHS)}" for key, value in keywords.items())
+    facts += f", voxels of {' x '.join(f'{steps[axis]:.4g}' for axis in steps)} nm"
     facts += ", with later planes nearer to the cover slip" if descends else ""
     return values, f"a {kind} PSF of shape {values.shape} is made from {facts}"

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from nnlsfast._util.extras import require
 from nnlsfast._util.warn import warn
 from nnlsfast._util.windows import Window, load
-from nnlsfast.io._image import Scale, Stored, as_text, gamma_of
+from nnlsfast.io._image import Scale, Stored, as_text
+from nnlsfast.io._tone_curves import gamma_of
 
 _SIGNATURE, _HEADER_END = b"\x89PNG\r\n\x1a\n", 33
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # for each colour type

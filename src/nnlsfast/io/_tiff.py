@@ -17,7 +17,8 @@ from nnlsfast._util.extras import require
 from nnlsfast._util.windows import Transposed, Window, Windowed, extent
 from nnlsfast.io import _ome_xml, _raw
 from nnlsfast.io._derived import Mapped, Planes
-from nnlsfast.io._image import IMAGEJ, OME, AmbiguousError, Scale, Stored, as_text, gamma_of, written
+from nnlsfast.io._image import IMAGEJ, OME, AmbiguousError, Scale, Stored, as_text, written
+from nnlsfast.io._tone_curves import gamma_of
 
 _MAX_CLASSIC = 2**32 - 2**25  # bytes, beyond which it takes BigTIFF
 _TAG_UNITS = {2: "inch", 3: "cm"}

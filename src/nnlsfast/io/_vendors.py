@@ -15,6 +15,8 @@ from nnlsfast.io import _czi as czi
 from nnlsfast.io import _optics
 from nnlsfast.io._image import AmbiguousError, Scale, Stored
 
+_INFRARED = 680  # nm, from where pulsed lasers for two photons can be tuned
+
 
 @dataclass(frozen=True)
 class _Decoded:
@@ -96,7 +98,7 @@ def _nd2(path: Path, _: str | None) -> Stored:
         sizes,
         spacing,
         [one.channel.name for one in described],
-        _optics.described(aperture, index, channels, descends),
+        _optics.described(aperture, [index], channels, descends),
     )
 
 
@@ -127,14 +129,14 @@ def _czi(path: Path, part: str | None) -> Stored:
         for one in described
     ]
     lens = ".//Information/Instrument/Objectives/Objective"
-    index = (
-        number(root, ".//ObjectiveSettings/RefractiveIndex")
-        or root.findtext(".//ObjectiveSettings/Medium")
-        or root.findtext(f"{lens}/Immersion")
+    media = (
+        number(root, ".//ObjectiveSettings/RefractiveIndex"),
+        root.findtext(".//ObjectiveSettings/Medium"),
+        root.findtext(f"{lens}/Immersion"),
     )
     optics = _optics.described(
         number(root, f"{lens}/LensNA"),
-        index,
+        media,
         channels,
         number(root, ".//Dimensions/Z/Positions/Interval/Increment") < 0,
     )
@@ -156,20 +158,39 @@ def _lif(path: Path, part: str | None) -> Stored:
         sizes, data = image.sizes, _Decoded(_lif_values, path, number, image.shape, image.dtype)
         steps = {axis: float(at[1] - at[0]) for axis, at in image.coords.items() if axis in "TZYX" and len(at) > 1}
         hardware = image.attrs.get("HardwareSetting", {})
+        sequence = image.xml_element.iter("ATLConfocalSettingDefinition")
+        is_sted = any(one.get("IsSTEDActive", "0") != "0" for one in sequence)
     spacing = {axis: Scale(step, "s") if axis == "T" else Scale(1e6 * abs(step), "µm") for axis, step in steps.items()}
     scanner = hardware.get("ATLConfocalSettingDefinition", {})
     settings = scanner or hardware.get("ATLCameraSettingDefinition", {})
     active = [one["Channel"] for one in _listed(scanner, "DetectorList", "Detector") if one.get("IsActive")]
     bands = [one for one in _listed(scanner, "Spectro", "MultiBand") if one["Channel"] in active]
     bands = bands if len(bands) == sizes.get("C", 1) else [{}] * sizes.get("C", 1)  # in sequence, they cannot be told
-    shared = {"microscope": "confocal", "pinhole": scanner.get("PinholeAiry")} if scanner else {}
-    channels = [{**shared, "wavelength": (band.get("LeftWorld", 0) + band.get("RightWorld", 0)) / 2} for band in bands]
+    channels = [_leica_channel(scanner, band, is_sted) if scanner else {} for band in bands]
     optics = _optics.described(
-        settings.get("NumericalAperture"), settings.get("RefractionIndex"), channels, steps.get("Z", 0) < 0
+        settings.get("NumericalAperture"), [settings.get("RefractionIndex")], channels, steps.get("Z", 0) < 0
     )
     return _stored(data, sizes, spacing, [band.get("DyeName") for band in bands], optics)
 
 
-def _listed(settings: dict[str, Any], group: str, name: str) -> list[dict[str, Any]]:
-    found = (settings.get(group) or {}).get(name, [])
-    return found if isinstance(found, list) else [found]
+def _leica_channel(scanner: dict[str, Any], band: dict[str, Any], is_sted: bool) -> dict[str, Any]:
+    """Every scanner's settings are called confocal. Only two photons excite light that is shorter than their own."""
+    wavelength = (band.get("LeftWorld", 0) + band.get("RightWorld", 0)) / 2
+    lines = _listed(scanner, "AotfList", "Aotf", "LaserLineSetting")
+    shortest = min((line["LaserLine"] for line in lines if line.get("IntensityDev", 0) > 0), default=0)
+    if is_sted:
+        return {"microscope": "STED", "wavelength": wavelength}
+    if shortest > max(wavelength, _INFRARED):
+        return {"microscope": "two-photon", "wavelength": wavelength, "excitation": shortest}
+    stated_for = scanner.get("EmissionWavelengthForPinholeAiryCalculation")
+    pinhole = scanner.get("PinholeAiry", 0) * (stated_for / wavelength if stated_for and wavelength else 1)
+    return {"microscope": "confocal", "wavelength": wavelength, "pinhole": pinhole}
+
+
+def _listed(settings: dict[str, Any], *path: str) -> list[dict[str, Any]]:
+    """The elements at that path. liffile gives a list only where there are several."""
+    found = [settings]
+    for name in path:
+        children = (one.get(name) or [] for one in found)
+        found = [child for own in children for child in (own if isinstance(own, list) else [own])]
+    return found

@@ -219,7 +219,8 @@ def confocal(
     table = np.linspace(
         1e-9 * radius, voxels.radius.max() + radius, 2 + math.ceil(20 * voxels.radius.max() / radius + 20)
     )
-    hole, count = max(pinhole, 1e-3) * radius, 48 + math.ceil(24 * pinhole)
+    hole = max(pinhole, 1e-3) * 0.61 * wavelength / lens.aperture  # an Airy unit is the objective's, in any sample
+    count = 48 + math.ceil(24 * pinhole)
     inner, outer = np.maximum(table - hole, 0)[:, None], (table + hole)[:, None]
     rings = inner + (outer - inner) * (np.arange(count) + 0.5) / count
     arcs = rings * np.arccos(np.clip((rings**2 + table[:, None] ** 2 - hole**2) / (2 * rings * table[:, None]), -1, 1))

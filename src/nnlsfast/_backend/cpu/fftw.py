@@ -112,8 +112,15 @@ def _shipped_wisdom() -> bytes | None:
     return cache.read(SHIPPED_WISDOM, cache.SHIPPED) if processors.supported_levels() else None
 
 
+def wisdom_entry() -> str:
+    """In the user's cache."""
+    import pyfftw
+
+    return f"wisdom-{pyfftw.__version__}-{platform.machine()}-{processors.host().name}"
+
+
 def _from_wisdom_or_measured(pyfftw: Any, plan: Any) -> Any:
-    entry = f"wisdom-{pyfftw.__version__}-{platform.machine()}-{processors.host().name}"
+    entry = wisdom_entry()
 
     def from_wisdom(reload: bool) -> Any:
         """Reloading picks up what earlier runs, other processes and the wheel's build have measured."""

@@ -162,8 +162,9 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
 # It is not among `methods`, because `solve` knows no noise level.
 DEFAULT = Method(
     "auto",
-    "Penalised likelihood, with weights from the local evidence",
-    "MacKay 1992, Neural Computation 4, 415",
+    "Penalised maximum likelihood for a non-negative scene, with smoothing weights from the local Bayesian evidence",
+    "Anscombe 1948, Biometrika 35, 246; MacKay 1992, Neural Computation 4, 415; "
+    "Liu and Nocedal 1989, Mathematical Programming 45, 503",
     iterate,
     noise=("gaussian", "poisson"),
     bounds=False,
