@@ -20,7 +20,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Tutorials: [astronomy.md, microscopy.md, varying.md, views.md]
+  - Tutorials: [astronomy.md, microscopy.md, napari.md, varying.md, views.md]
   - Guide: [deconvolution.md, sources.md, command-line.md, tiled.md, nnls.md, methods.md, extending.md, cuda.md, limits.md]
   - Evidence: [performance.md, papers.md]
   - api.md

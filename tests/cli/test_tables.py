@@ -81,6 +81,7 @@ def test_the_depth_of_an_xz_scan_is_z_and_can_be_passed_back():
         "name,x,y\n\xb5 \xe9,50.5,10\nb,3,2.25".encode("cp1252"),
         b'sep=,\nx, y\n"50,5", 10\n3, "2,25"',
         b"# x,y\n50.5,10\n3,2.25",
+        b" ,Label,X,Y\n1,,50.5,10\n2,,3,2.25\n3,Mean,26.75,6.125\n4,SD,33.6,5.5",
     ],
 )
 def test_positions_as_spreadsheets_save_them(content):

@@ -121,6 +121,7 @@ def test_a_good_fit_has_a_chi_square_of_one(photons, sigma, sky, rng):
     assert nf.deconvolve(image, psf, electrons_per_count=1).chi2 == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:the result does not fit")
 def test_the_chi_square_of_a_real_frame_does_not_favour_a_psf_that_is_too_wide(shared):
     image = tifffile.imread(shared / "data/microscopy/celegans.tif")
     right, wide = (nf.deconvolve(image, nf.psf.gaussian(sigma)) for sigma in (1.5, 4.0))

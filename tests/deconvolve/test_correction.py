@@ -164,14 +164,16 @@ def test_the_summary_says_how_much_the_psf_changed(flags, tmp_path, monkeypatch,
     assert "corrected" not in capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("ignore:.*bad pixels", "ignore:psf does not match")
+@pytest.mark.filterwarnings(
+    "ignore:.*bad pixels", "ignore:psf does not match", "ignore:the result does not fit", "ignore:psf is far too wide"
+)
 @pytest.mark.parametrize(("width", "most"), [(1.0, 0.79), (1.2, 0.81), (None, 0.84)])
 def test_real_images_come_nearer_to_their_sharper_twins(shared, width, most):
     scores = [pair.score(width) for pair in real_pairs.pairs(shared / "data/pairs")]
     assert len(scores) == 7 and np.exp(np.mean(np.log(scores))) <= most and max(scores) <= 1
 
 
-@pytest.mark.filterwarnings("ignore:psf does not match")
+@pytest.mark.filterwarnings("ignore:psf does not match", "ignore:the result does not fit")
 def test_stars_whose_width_varies_over_the_frame_are_not_taken_for_small_objects():
     grid = nf.psf.grid([[nf.psf.moffat(3 + 0.4 * (row + column), 25) for column in range(3)] for row in range(3)])
     rng, scene = np.random.default_rng(1), np.full((240, 240), 50.0)

@@ -18,6 +18,7 @@ def star_field(flux, sky, seed=0):
     return np.random.default_rng(seed).poisson(ndimage.convolve(scene, PSF) + sky)
 
 
+@pytest.mark.filterwarnings("ignore:.*pixels are saturated")
 @pytest.mark.parametrize(
     ("dtype", "flux", "sky"), [("u2", 3e3, 400), ("u2", 8.8e5, 400), ("u4", 3e3, 400), ("u1", 1500, 9)]
 )
@@ -30,7 +31,7 @@ def test_a_sky_that_wrapped_around_zero_is_unwrapped(dtype, flux, sky):
     assert not nf.deconvolve(signed.astype(dtype), PSF, mask=False, max_iter=0).notes[1:]
 
 
-@pytest.mark.filterwarnings("ignore:.*bad pixels")
+@pytest.mark.filterwarnings("ignore:.*bad pixels", "ignore:.*pixels are saturated")
 def test_hot_and_saturated_pixels_on_a_dark_frame_are_no_wrap(rng):
     image = np.minimum(star_field(2e6, 3), 65535).astype("u2")
     image[rng.random(image.shape) < 0.003] = 65535

@@ -128,6 +128,7 @@ def test_saturated_cores_are_left_out_and_stay_bright(dtype):
     assert result.x[24:37, 34:47].sum() == pytest.approx(4e5, rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*pixels are saturated")
 def test_a_wide_saturated_area_does_not_turn_dark():
     counts = nf.problems.poisson_noise(scipy.ndimage.convolve(40 * 200 * nf.problems.phantom((160, 160)), PSF))
     assert deconvolve(np.minimum(counts, 4095), PSF).x[70:90, 70:90].min() > 4000

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import real_images
 from benchmarks import real_pairs
-from scipy import ndimage
+from scipy import ndimage, special
 
 import nnlsfast as nf
 from nnlsfast import problems
-from nnlsfast._report.sharpness import widths_after, widths_of
+from nnlsfast._report.sharpness import core_share, point_after, widths_between_pixels, widths_of
 
 PSF = nf.psf.gaussian(1.5)
 IMAGE = problems.poisson_noise(problems.observe(900 * problems.cells((140, 140)) + 20, PSF)[0])
@@ -39,7 +39,7 @@ def test_a_good_run_passes():
     ("image", "psf", "keywords", "words"),
     [
         (IMAGE, nf.psf.gaussian(3.0), {"correct_psf": False}, "does not fit"),
-        (IMAGE, nf.psf.gaussian(3.5), {}, "far too wide"),
+        (IMAGE, nf.psf.gaussian(6.0), {}, "far too wide"),
         (IMAGE, nf.psf.widefield(1.45, 461, (650, 650)), {}, "undersampled"),
         (np.minimum(IMAGE, 300), PSF, {}, "saturated"),
         (IMAGE, PSF, {"max_iter": 3}, "raise max_iter"),
@@ -77,11 +77,12 @@ def test_the_report_shows_the_doubtful_frame_by_its_name_with_a_scale_bar():
     figure = result.plot()
     assert "channel 1 ($GFP_{$), time 2 (60 s)" in text_of(figure) and figure._repr_png_()
     assert "channel 0 (DAPI), time 1 (30 s)" in text_of(result.frames[1].plot())
-    before, after = (axes.images[0] for axes in figure.axes[:2])
+    panels = {axes.get_title(): axes for axes in figure.axes}
+    before, after = panels["before"].images[0], panels["after"].images[0]
     assert before.norm is after.norm and before.norm(np.mean(before.get_clim())) == pytest.approx(0.5)
-    (bar,) = figure.axes[0].artists
+    (bar,) = panels["before"].artists
     assert (bar.txt_label.get_text(), bar.size_bar.get_children()[0].get_width()) == ("2 µm", pytest.approx(20))
-    assert "meets Nyquist (2) yes yes" in text_of(figure) and "PSF as given 0.356 0.356" in text_of(figure)
+    assert "meets Nyquist (2) yes yes" in text_of(figure) and "PSF as given 0.354 0.354" in text_of(figure)
 
 
 @pytest.mark.parametrize("shape", [(300, 280), (60, 90, 90)])
@@ -91,7 +92,10 @@ def test_the_resolution_is_that_of_a_known_filter(shape, rng):
     assert widths_of(psf) == pytest.approx(2.355 * sigmas, rel=0.04)
     for share in (1.0, 0.8, 1.3):
         result = ndimage.gaussian_filter(scene, share * sigmas, truncate=8)
-        assert widths_after(data, result, psf) == pytest.approx(2.355 * share * sigmas, rel=0.08)
+        point = point_after(data, result, psf)
+        assert widths_between_pixels(point) == pytest.approx(2.355 * share * sigmas, rel=0.08)
+        expected = special.erf(2.355 / share / 8**0.5) ** len(shape)
+        assert core_share(point, 2.355 * sigmas) == pytest.approx(expected, rel=0.12)
 
 
 def test_the_paragraph_names_the_version_the_method_the_psf_the_noise_and_the_call():

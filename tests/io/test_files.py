@@ -214,7 +214,7 @@ def test_png_keeps_its_depth_and_units(run, tmp_path, shape, dtype, divisor):
     np.testing.assert_array_equal(
         imagecodecs.imread("out.png"), np.rint(expected).clip(0, np.iinfo(dtype).max).astype(dtype), strict=True
     )
-    assert b'"method": "auto"' in (tmp_path / "out.png").read_bytes()
+    assert b'"method": "penalised likelihood"' in (tmp_path / "out.png").read_bytes()
 
 
 def test_any_file_name_stays_text_in_every_header(run):

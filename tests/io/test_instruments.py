@@ -236,10 +236,11 @@ def test_a_folder_is_a_batch_that_a_bad_file_does_not_stop(run):
     for k in range(6):
         tifffile.imwrite(f"raw/{k}.tif", IMAGE + k)
     os.truncate("raw/2.tif", 999)
-    said = run("raw", "psf.npy", "-o", "done", *PLAIN, status=1)
+    Path("plan.json").write_text((plan := nf.estimate(IMAGE, PSF)).to_json())
+    said = run("raw", "psf.npy", "-o", "done", "--plan", "plan.json", *PLAIN, status=1)
     assert "cannot read raw/2.tif" in said and "1 of 6" in said
     assert sorted(path.name for path in Path("done").glob("*.tif")) == [f"{k}.tif" for k in (0, 1, 3, 4, 5)]
-    same(tifffile.imread("done/5.tif"), plainly(IMAGE + 5))
+    same(tifffile.imread("done/5.tif"), plainly(IMAGE + 5, plan=plan))
 
 
 def test_planes_are_stacked_in_numeric_order():

@@ -137,6 +137,7 @@ def test_star_cluster(shared):
     assert relative_error(on_grid, arrays["x_true"]) < min(0.07, 0.8 * relative_error(with_one, arrays["x_true"]))
 
 
+@pytest.mark.filterwarnings("ignore:the result does not fit")
 @pytest.mark.slow
 def test_depth_beats_any_one_psf_and_leaves_no_steps():
     optics = {"shape": (15, 15, 15), "sample_index": 1.33, "depth": np.linspace(0, 14000, 4)}

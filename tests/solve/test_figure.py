@@ -12,7 +12,8 @@ def test_report_shows_the_data_the_result_and_their_residual():
     blur = psf.gaussian(1.5)
     image = problems.gaussian_noise(ndimage.convolve(problems.cells((40, 50)), blur), 0.02)
     result = nf.deconvolve(image, blur, boundary="reflect")
-    before, after, residual, convergence = result.plot().axes[:4]
+    panels = {axes.get_title().partition(":")[0]: axes for axes in result.plot().axes}
+    before, after, residual, convergence = map(panels.get, ("before", "after", "residual", "convergence"))
     np.testing.assert_allclose(before.images[0].get_array(), image, atol=1e-12)
     np.testing.assert_array_equal(after.images[0].get_array(), result.x)
     np.testing.assert_allclose(residual.images[0].get_array(), result.residual)

@@ -66,9 +66,8 @@ def warn_of_bad_pixels(count: float) -> None:
 def _unfinished(frame: Result, _: ImageSettings) -> Doubt | None:
     if frame.status != OUT_OF_ITERATIONS:
         return None
-    return Doubt(
-        0, f"the stopping rule was not met in {frame.nit} iterations: raise {option('max_iter', '--max-iter')}"
-    )
+    more, exact = option("max_iter", "--max-iter"), option("stop=None", "--iterations")
+    return Doubt(0, f"the stopping rule was not met in {frame.nit} iterations: raise {more}, or fix them with {exact}")
 
 
 def of_the_sources(error: float, settings: ImageSettings) -> Doubt | None:

@@ -9,6 +9,7 @@ from nnlsfast._version import __version__
 
 _SOURCES = "Stetson 1987, Publications of the Astronomical Society of the Pacific 99, 191"
 _NOISE = "Foi, Trimeche, Katkovnik and Egiazarian 2008, IEEE Transactions on Image Processing 17, 1737"
+_NEGLIGIBLE = 1e-3  # of the noise: a smaller offset is rounding error
 _LIKELIHOODS = {"poisson": "a Poisson", "gaussian": "a Gaussian", "gaussian and poisson": "a Gaussian or a Poisson"}
 
 
@@ -65,6 +66,7 @@ def _on_the_noise(plan: Plan) -> list[str]:
         where = f" of {'channel' if plan.channels else 'view'} {k}" * (len(plans) > 1)
         clause = f"a typical pixel{where} has a standard deviation of {own.sigma:.3g}"
         if own.electrons_per_count:
-            clause += f", with {own.electrons_per_count:.3g} electrons for each count above {own.offset:.4g}"
+            offset = own.offset if abs(own.offset) > _NEGLIGIBLE * own.sigma else 0
+            clause += f", with {own.electrons_per_count:.3g} electrons for each count above {offset:.4g}"
         clauses.append(clause if own.electrons_per_count else f"{clause}, whatever its brightness")
     return clauses

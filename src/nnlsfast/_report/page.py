@@ -12,7 +12,7 @@ from nnlsfast._operators.psf_grid import mean_of
 from nnlsfast._report import figure as panels
 from nnlsfast._report.account import Account
 from nnlsfast._report.figure import Sides
-from nnlsfast._report.sharpness import NYQUIST, lines_of, widths_after, widths_of
+from nnlsfast._report.sharpness import NYQUIST, core_share, lines_of, point_after, widths_between_pixels, widths_of
 from nnlsfast._util.extras import require
 
 Array = NDArray[Any]
@@ -22,6 +22,7 @@ _CHARACTERS = 150  # in a line across the page
 _BRIGHTEST = 99.8  # the percentile at which the grey scale ends
 _FAINTEST = 1e-3  # of the PSF's peak, on its logarithmic scale
 _BAR = 0.25  # of a picture's width, at most
+_DIM = 1 / 3  # of the shared scale: an input that spans less is shown on its own scale too
 _MANY_SOURCES = 300  # which get smaller marks
 
 
@@ -42,16 +43,12 @@ def draw(frame: Any, x: Array, fit: Sides, doubts: Sequence[str], description: s
     heights = [_LINE * (len(head) + 3.5), _ROW, *[_ROW / 2] * (x.ndim > 2), 0.8 * _ROW, _LINE * (0.8 * len(foot) + 1)]
     figure = panels.new_figure(_WIDTH, sum(heights))
     grid = figure.add_gridspec(len(heights), 3, height_ratios=heights)
-    before, after, residual = (figure.add_subplot(grid[1, k]) for k in range(3))
     convergence, profiles, facts = (figure.add_subplot(grid[-2, k]) for k in (2, 0, 1))
-    sides = [figure.add_subplot(grid[2, k]) for k in range(3 * (x.ndim > 2))]
-    _pictures([before, after, residual], sides, x, fit, frame.sources, account)
+    _pictures(figure.add_subfigure(grid[1:-2, :]), x, fit, frame.sources, account)
     panels.show_convergence(convergence, frame.history["objective"], frame.nit)
     given, used = mean_of(account.given_psf), mean_of(frame.psf)
     _profiles(profiles, given, used, account)
-    _write(
-        facts, _facts(frame, widths_of(given), widths_of(used), widths_after(fit[0], x, used)), 9, family="monospace"
-    )
+    _write(facts, _facts(frame, given, used, point_after(fit[0], x, used)), 9, family="monospace")
     top = figure.add_subplot(grid[0, :])
     _write(top, [verdict(doubts)], 15, weight="bold", color="firebrick" if doubts else "darkgreen")
     _write(top, ["", "", *head, f"Shown below: {account.label}." * bool(account.label)], 10)
@@ -70,31 +67,43 @@ def _write(axes: Any, lines: Sequence[str], size: float, **style: Any) -> None:
     axes.text(0, 1, text, size=size, va="top", parse_math=False, in_layout=False, transform=axes.transAxes, **style)
 
 
-def _pictures(planes: list[Any], sides: list[Any], x: Array, fit: Sides, sources: Any, account: Account) -> None:
+def _pictures(figure: Any, x: Array, fit: Sides, sources: Any, account: Account) -> None:
     """Before and after have one linear scale, so that neither looks sharper for its contrast alone."""
     (data, misfit), (plane, row) = fit, panels.best_sections(x)
-    steps = ((1.0, 1.0) + (account.steps or (1.0,) * x.ndim))[-3:]
-    shown = [panels.cut(one, plane) for one in (data, x, misfit)]
-    low = min(panels.percentile(one, 100 - _BRIGHTEST) for one in shown[:2])
-    high = max(panels.percentile(one, _BRIGHTEST) for one in shown[:2])
-    norm = panels.colors().Normalize(low, high) if high > low else None
+    own, shared = _scale(panels.cut(data, plane)), _scale(panels.cut(data, plane), panels.cut(x, plane))
     where = f", plane {plane}" if x.ndim > 2 else ""
-    for axes, values, name in zip(planes, shown, ("before", "after"), strict=False):
-        panels.show(axes, values, name + where, norm, aspect=steps[1] / steps[2])
+    columns = [(f"before{where}", data, shared), (f"after{where}", x, shared)]
+    if own and shared and own.vmax - own.vmin < _DIM * (shared.vmax - shared.vmin):
+        columns.insert(0, ("before, own scale", data, own))
+    heights = [2, 1] if x.ndim > 2 else [1]
+    planes, *sides = figure.subplots(len(heights), len(columns) + 1, squeeze=False, height_ratios=heights)
+    steps = ((1.0, 1.0) + (account.steps or (1.0,) * x.ndim))[-3:]
+    for axes, (name, values, norm) in zip(planes, columns, strict=False):
+        panels.show(axes, panels.cut(values, plane), name, norm, aspect=steps[1] / steps[2])
         if x.ndim > 1:
             _scale_bar(axes, x.shape[-1], steps[2], account.unit)
-    panels.show_residual(planes[2], shown[2], aspect=steps[1] / steps[2])
+    panels.show_residual(planes[-1], panels.cut(misfit, plane), aspect=steps[1] / steps[2])
     if sources is not None and len(sources) and x.ndim > 1:
-        near = sources[np.abs(sources["z"] - plane) < 2] if x.ndim > 2 else sources
-        marks = {"facecolors": "none", "edgecolors": "tab:orange", "linewidths": 0.6}
-        planes[0].autoscale(False)
-        planes[0].scatter(near["x"], near["y"], 40 if len(near) < _MANY_SOURCES else 8, **marks)
-        planes[0].set_title(f"before{where}, with the point sources")
-    if sides:
+        _mark(planes[0], sources[np.abs(sources["z"] - plane) < 2] if x.ndim > 2 else sources)
+    for side in sides:
         aspect = steps[0] / steps[2] if account.steps else "auto"
-        for axes, values, name in zip(sides, (data, x), ("before", "after"), strict=False):
-            panels.show(axes, values[:, row], f"{name}, XZ at row {row}", norm, aspect=aspect)
-        panels.show_residual(sides[2], misfit[:, row], aspect=aspect)
+        for axes, (_, values, norm) in zip(side, columns, strict=False):
+            panels.show(axes, values[:, row], f"XZ at row {row}", norm, aspect=aspect)
+        panels.show_residual(side[-1], misfit[:, row], aspect=aspect)
+        side[-1].set_title(f"XZ at row {row}")
+
+
+def _scale(*pictures: Array) -> Any:
+    low = min(panels.percentile(one, 100 - _BRIGHTEST) for one in pictures)
+    high = max(panels.percentile(one, _BRIGHTEST) for one in pictures)
+    return panels.colors().Normalize(low, high) if high > low else None
+
+
+def _mark(axes: Any, sources: Array) -> None:
+    axes.autoscale(False)
+    size = 40 if len(sources) < _MANY_SOURCES else 8
+    axes.scatter(sources["x"], sources["y"], size, facecolors="none", edgecolors="tab:orange", linewidths=0.6)
+    axes.set_xlabel("Circles mark the point sources.")
 
 
 def _scale_bar(axes: Any, columns: int, step: float, unit: str) -> None:
@@ -122,9 +131,11 @@ def _profiles(axes: Any, given: Array, used: Array, account: Account) -> None:
     axes.legend(fontsize=8)
 
 
-def _facts(frame: Any, given: list[float], used: list[float], after: list[float] | None) -> list[str]:
+def _facts(frame: Any, given: Array, used: Array, point: Array | None) -> list[str]:
+    """`point` is the image of a point after the restoration."""
     account, estimates = frame._account, frame.estimates
-    steps, names = account.steps or (1.0,) * len(used), "zyx"[-len(used) :]
+    steps, names = account.steps or (1.0,) * used.ndim, "zyx"[-used.ndim :]
+    before = widths_of(used)
 
     def row(title: str, cells: Any) -> str:
         return f"{title:<22}" + "".join(f"{cell:>8}" for cell in cells)
@@ -134,12 +145,15 @@ def _facts(frame: Any, given: list[float], used: list[float], after: list[float]
 
     return [
         row(f"FWHM, in {account.unit}", names),
-        row("  PSF as given", lengths(given)),
-        row("  resolution before", lengths(used)),
-        row("  resolution after", lengths(after) if after else ["?"] * len(used)),
+        row("  PSF as given", lengths(widths_of(given))),
+        row("  resolution before", lengths(before)),
+        row("  resolution after", ["?"] if point is None else lengths(widths_between_pixels(point))),
+        row("A point's light within the PSF's FWHM", []),
+        row("  before", [f"{core_share(used, before):.0%}"]),
+        row("  after", ["?" if point is None else f"{core_share(point, before):.0%}"]),
         "",
-        row("Pixels across the PSF", [f"{width:.1f}" for width in used]),
-        row(f"  meets Nyquist ({NYQUIST:g})", ["yes" if round(width, 1) >= NYQUIST else "no" for width in used]),
+        row("Pixels across the PSF", [f"{width:.1f}" for width in before]),
+        row(f"  meets Nyquist ({NYQUIST:g})", ["yes" if round(width, 1) >= NYQUIST else "no" for width in before]),
         "",
         row("Reduced chi-square", [f"{frame.chi2:.3g}"]),
         row("Noise of a pixel", [f"{estimates['sigma']:.3g}"]),

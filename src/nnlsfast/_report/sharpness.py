@@ -37,8 +37,23 @@ def _width(line: Array) -> float:
     return float(width)
 
 
-def widths_after(data: Array, restored: Array, psf: Array) -> list[float] | None:
-    """Of the PSF under the linear filter that best takes the data to the result. None if the frame cannot show it.
+def core_share(point: Array, widths: list[float]) -> float:
+    """The share of a point's light in a box of these widths about its peak. Unlike the FWHM, it shows haze."""
+    peak = np.unravel_index(point.argmax(), point.shape)
+    share = point
+    for middle, width in zip(peak, widths, strict=True):
+        covered = np.clip((width + 1) / 2 - np.abs(np.arange(len(share)) - middle), 0, 1)
+        share = np.tensordot(covered, share, 1)
+    return float(np.clip(share, 0, 1))
+
+
+def widths_between_pixels(point: Array) -> list[float]:
+    """As `widths_of`, for a point so narrow that straight lines between its samples would widen it."""
+    return [max(_width(scipy.signal.resample(line, _FINER * len(line))) / _FINER, 1.0) for line in lines_of(point)]
+
+
+def point_after(data: Array, restored: Array, psf: Array) -> Array | None:
+    """The PSF under the linear filter that best takes the data to the result. None if the frame cannot show it.
 
     That filter is their cross-spectrum over the data's spectrum, in tapered windows (Welch 1967). The method is not
     linear, so bright detail is sharper than this, and faint detail less sharp.
@@ -64,6 +79,4 @@ def widths_after(data: Array, restored: Array, psf: Array) -> list[float] | None
         wrapped, np.ix_(*((np.arange(k) - k // 2 + n // 2) % n for k, n in zip(psf.shape, shape, strict=True))), psf
     )
     point = scipy.fft.ifftn(scipy.fft.fftn(wrapped) * cross / power).real
-    if not point.max() > 0:
-        return None
-    return [max(_width(scipy.signal.resample(line, _FINER * len(line))) / _FINER, 1.0) for line in lines_of(point)]
+    return point if point.max() > 0 else None

@@ -16,6 +16,7 @@ from nnlsfast.io import _catalogue, _files
 
 _DELIMITERS = ",;\t|"
 _HEADING = re.compile(r"#?\s*([xyz])\s*(?:[(\[](.*)[)\]])?", re.IGNORECASE)  # as in "X" or "x [nm]"
+_SUMMARIES = {"Total", "Sum", "Mean", "SD", "Min", "Max"}  # labels of rows that spreadsheets and ImageJ add
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -34,7 +35,7 @@ def read_places(path: Path) -> NDArray[np.float64]:
 
 
 def _csv(text: str, path: Path) -> Iterator[tuple[str, str | None, list[float]]]:
-    """The name, the unit and the values of each column of positions. Titles, comments and empty rows are skipped."""
+    """The name, the unit and the values of each column of positions. Titles, comments and summaries are skipped."""
     if "\0" in text:
         raise ValueError(f"{path} is not plain text, but perhaps UTF-16 or a workbook: save it as CSV UTF-8")
     for delimiter in _DELIMITERS:
@@ -49,6 +50,8 @@ def _csv(text: str, path: Path) -> Iterator[tuple[str, str | None, list[float]]]
         )
     heading = rows[start][1]
     body = [(line, row) for line, row in rows[start + 1 :] if not row[0].startswith("#")]
+    while body and _SUMMARIES.intersection(body[-1][1]):
+        body.pop()
     for line, row in body:
         if any(row[len(heading) :]):
             raise ValueError(f"{path} has more cells than headings in line {line}: write decimals with a point")
