@@ -2,6 +2,8 @@ PYTHON ?= python3
 BASE ?= main
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+# Many tests start a process, which without saved bytecode would compile every library that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint docs quick-benchmarks regress wheel installs newest
 

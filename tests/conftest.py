@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nnlsfast import _kernels
+from nnlsfast import _precompile
 from nnlsfast._runtime.code import Variant
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -53,11 +53,11 @@ def python():
 @pytest.fixture(scope="session", autouse=True)
 def _only_listed_kernels():
     """Every test, and so every example of the manual, fails if it needs a kernel that a wheel would lack."""
-    listed, address = set(_kernels.variants()), Variant.address
+    listed, address = set(_precompile.variants()), Variant.address
 
     def checked(variant):
         is_ours = variant.function.__module__.startswith("nnlsfast.")
-        assert variant in listed or not is_ours, f"add {variant} to nnlsfast/_kernels.py"
+        assert variant in listed or not is_ours, f"declare {variant} with @takes"
         return address(variant)
 
     with pytest.MonkeyPatch.context() as patch:

@@ -4,10 +4,10 @@ import importlib as _importlib
 import typing as _typing
 
 from nnlsfast import problems, psf
-from nnlsfast._deconvolve import deconvolve, estimate
 from nnlsfast._deconvolve.denoise import denoise
 from nnlsfast._deconvolve.richardson_lucy import richardson_lucy
 from nnlsfast._deconvolve.views import deconvolve_views
+from nnlsfast._images import deconvolve, estimate
 from nnlsfast._nnls import NNLS, ChiSquare, LCurve, nnls, nnls_batch
 from nnlsfast._plan import Plan
 from nnlsfast._solve.methods.registry import methods

@@ -45,7 +45,8 @@ def _peak_at_one(image: Image) -> Image:
 
 def texture(shape: Shape = (256, 256), *, seed: int = 0) -> Image:
     """Generate a scene with detail and edges at every scale and no dark region, like a landscape or a tissue."""
-    rng, lengths = np.random.default_rng(seed), check.shape(shape, "shape")
+    rng = np.random.default_rng(seed)
+    lengths = check.shape(shape, "shape")
     fields = [scipy.ndimage.gaussian_filter(rng.normal(size=lengths), 2.0**k) for k in (0, 1, 2, 3, 3)]
     fields = [field / (np.abs(field).mean() or 1.0) for field in fields]
     return _peak_at_one(np.exp(sum(0.05 * (k + 1) * fields[k] for k in range(4)) + 0.5 * (fields[4] > 0)))
@@ -60,7 +61,8 @@ def nebula(shape: Shape = (256, 256), *, seed: int = 0) -> Image:
 
 def stars(shape: Shape = (256, 256), *, count: int = 200, seed: int = 0) -> Image:
     """Generate point sources that span two decades of brightness, and are crowded towards the middle."""
-    rng, image = np.random.default_rng(seed), np.zeros(check.shape(shape, "shape"))
+    rng = np.random.default_rng(seed)
+    image = np.zeros(check.shape(shape, "shape"))
     count = check.integer(count, "count", 1)
     places = tuple(np.round(rng.normal(n / 2, n / 5, count)).astype(int) % n for n in image.shape)
     np.add.at(image, places, 10 ** (-2 * rng.random(count) ** 0.7))
@@ -69,8 +71,11 @@ def stars(shape: Shape = (256, 256), *, count: int = 200, seed: int = 0) -> Imag
 
 def cells(shape: Shape = (256, 256), *, count: int = 20, seed: int = 0) -> Image:
     """Generate round cells with bright membranes and grainy interiors, in any dimension."""
-    rng, lengths = np.random.default_rng(seed), check.shape(shape, "shape")
-    grid, grain, image = np.indices(lengths, sparse=True), texture(shape, seed=seed), np.zeros(lengths)
+    rng = np.random.default_rng(seed)
+    lengths = check.shape(shape, "shape")
+    grid = np.indices(lengths, sparse=True)
+    grain = texture(shape, seed=seed)
+    image = np.zeros(lengths)
     for _ in range(check.integer(count, "count", 1)):
         distance = np.sqrt(sum((axis - rng.uniform(0, n)) ** 2 for axis, n in zip(grid, lengths, strict=True)))
         depth = rng.uniform(0.05, 0.11) * max(lengths) - distance
@@ -97,7 +102,8 @@ def spacecraft(shape: Shape = (256, 256)) -> Image:
 
 def observe(scene: ArrayLike, psf: ArrayLike) -> tuple[Image, Image]:
     """Blur a scene, and crop it to the part that the border does not affect. Return `(blurred, truth)`."""
-    whole, kernel = check.finite_array(scene, "scene").astype(np.float64), check.psf(psf)
+    whole = check.finite_array(scene, "scene").astype(np.float64)
+    kernel = check.psf(psf)
     if whole.ndim != kernel.ndim or np.less(whole.shape, kernel.shape).any():
         raise ValueError(f"scene of shape {whole.shape} cannot hold psf of shape {kernel.shape}: enlarge it")
     A = Blur(kernel, [n - k + 1 for n, k in zip(whole.shape, kernel.shape, strict=True)], boundary="free")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import nnlsfast as nf
-from nnlsfast import _kernels
+from nnlsfast import _precompile
 from nnlsfast._backend import vectors
 from nnlsfast._backend.cpu.backend import CpuBackend, launcher
 from nnlsfast._backend.kernel import kernel
@@ -142,7 +142,7 @@ def test_a_lock_that_is_never_released_costs_only_time(tmp_path, monkeypatch):
 )
 def test_float32_kernels_are_vectorised_in_float32_for_each_level(body):
     function = launcher(body, np.float32).function
-    variant = next(one for one in _kernels.variants(precisions=["float32"]) if one.function is function)
+    variant = next(one for one in _precompile.variants(precisions=["float32"]) if one.function is function)
     module = compiler.translate(function, variant.signature, True, "probe")
     for level in processors.LEVELS if processors.is_x86() else [processors.host()]:
         code = str(compiler.optimised(module, level, as_written=False))

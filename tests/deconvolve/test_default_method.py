@@ -11,7 +11,7 @@ from reference import relative_error
 from scipy import ndimage
 
 import nnlsfast as nf
-from nnlsfast import _constants, deconvolve, problems
+from nnlsfast import deconvolve, problems
 from nnlsfast._backend.cpu.backend import CpuBackend
 from nnlsfast._deconvolve.default import evidence
 
@@ -69,7 +69,7 @@ def test_with_its_weights_held_it_minimises_the_objective_of_the_manual(shape, n
     monkeypatch.setattr(CpuBackend, "run", spy)
     monkeypatch.setattr("nnlsfast._deconvolve.planning._agrees", lambda *_: True)  # the image is not blurred
     monkeypatch.setattr("nnlsfast._deconvolve.default.restore.local_floor", lambda *_: rng.uniform(0, 0.2, shape))
-    monkeypatch.setattr("nnlsfast._constants.STEPS_PER_UPDATE", 10**6)
+    monkeypatch.setattr("nnlsfast._deconvolve.default.evidence.STEPS_PER_UPDATE", 10**6)
     plan = nf.Plan(5.0, 1.0, 5.0) if noise == "poisson" else nf.Plan(5.0)
     x = deconvolve(
         image,
@@ -84,7 +84,7 @@ def test_with_its_weights_held_it_minimises_the_objective_of_the_manual(shape, n
         correct_psf=False,
     )
     x, ((_, weights, _, margin, share), *_, floor) = x.x, points[-1]
-    A, bend = reference.dense(psf, shape, "reflect"), max(0.2 * (noise == "poisson"), _constants.MIN_BEND)
+    A, bend = reference.dense(psf, shape, "reflect"), max(0.2 * (noise == "poisson"), evidence._MIN_BEND)
     u, model = 2 * (np.sqrt(1 + bend * x.ravel() / 5) - 1) / bend, A @ x.ravel()
     gradient = 5 * (1 + bend * u / 2) * (A.T @ ((model - image.ravel()) / (25 + model * (noise == "poisson"))))
     identity = np.eye(x.size).reshape(*shape, -1)

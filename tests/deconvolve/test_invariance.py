@@ -5,7 +5,6 @@ import os
 import numpy as np
 import pytest
 from reference import relative_error
-from scipy import ndimage
 
 import nnlsfast as nf
 from nnlsfast import problems
@@ -24,9 +23,8 @@ def draw(seed):
 
 
 def assert_alike(x, other, truth, share):
-    """They differ by that `share` of their error. A star at the detection limit may be listed in only one of them."""
-    away = ~ndimage.binary_dilation(truth > 10 * np.median(truth) + ndimage.median_filter(truth, 3), iterations=6)
-    assert np.linalg.norm((x - other)[away]) < share * np.linalg.norm((x - truth)[away])
+    """They differ by that `share` of their error."""
+    assert np.linalg.norm(x - other) < share * np.linalg.norm(x - truth)
 
 
 def test_the_units_of_the_image_and_of_the_psf_change_nothing(seed):
@@ -42,11 +40,11 @@ def test_the_units_of_the_image_and_of_the_psf_change_nothing(seed):
 
 @pytest.mark.parametrize("move", [np.transpose, np.flipud, np.fliplr])
 def test_a_transposed_or_flipped_image_gives_the_result_moved_alike(seed, move):
-    """The noise is measured on other pixels, so the two are not equal."""
     image, psf, truth = draw(seed)
     plain, moved = nf.deconvolve(image, psf), nf.deconvolve(move(image), move(psf))
     assert_alike(plain.x, move(moved.x), truth, 0.2)
-    ours, theirs = (np.sort(one.sources, order="flux")[-2:] for one in (plain, moved))
+    ours, theirs = (np.sort(one.sources, order="flux") for one in (plain, moved))
+    assert len(ours) == len(theirs) and (len(ours) > 0) == (seed % 3 == 0)
     assert (np.abs(ours["flux"] - theirs["flux"]) < 2 * ours["flux_error"]).all()
 
 

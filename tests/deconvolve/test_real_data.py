@@ -62,7 +62,7 @@ def test_a_globular_cluster_gets_no_moats(shared):
     image, psf = real_images.frames(shared / "data")["M13"]()
     result = nf.deconvolve(image, psf)
     sky = np.percentile(image, 1)
-    assert (result.x < 0.8 * sky).mean() < 0.002
+    assert len(result.sources) > 500 and (result.x < 0.8 * sky).mean() < 0.002
 
 
 def test_the_dwarfs_faint_sources_keep_their_flux_on_a_sky_that_is_not_clipped(shared):

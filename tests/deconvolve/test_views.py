@@ -96,6 +96,7 @@ def test_stars_volumes_grids_channels_and_units():
     truth = problems.observe(stars, PSFS[0])[1]
     images = [view(0, stars), view(1, stars, (2, -3))]
     result = nf.deconvolve_views(images, PSFS)
+    assert len(np.unique(result.sources["id"])) > 100
     assert relative_error(result.x, truth) < relative_error(nf.deconvolve(images[0], PSFS[0]).x, truth)
     tiny = nf.deconvolve_views([1e-20 * view(0), 1e5 * view(1)], PSFS).x
     assert relative_error(1e20 * tiny, nf.deconvolve_views([view(0), view(1)], PSFS).x) < 0.02

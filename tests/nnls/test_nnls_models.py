@@ -91,7 +91,7 @@ def test_options_keep_the_large_dense_path(names, in_use, rng, monkeypatch):
     b, outcomes, attempt = rng.poisson(A @ (900 * rng.random(220) * (rng.random(220) < in_use)) + 1), [], large.attempt
     monkeypatch.setattr(large, "attempt", lambda *given: outcomes.append(attempt(*given)) or outcomes[-1])
     assert_optimal(A, b, *nnls(A, b, **options), **options)
-    assert outcomes and (all(outcomes) or "total" in names)
+    assert outcomes and all(outcomes)
 
 
 @pytest.mark.parametrize("names", [(name,) for name in OPTIONS[:5]] + [OPTIONS[:5]], ids=" ".join)

@@ -9,7 +9,7 @@ import pytest
 import scipy.signal
 
 import nnlsfast as nf
-from nnlsfast import _kernels, _precompile
+from nnlsfast import _precompile
 from nnlsfast._backend import vectors
 from nnlsfast._backend.cpu.backend import CpuBackend
 from nnlsfast._runtime import cache, compiler, processors
@@ -46,18 +46,38 @@ def test_after_compile_the_main_calls_need_no_numba(python):
     assert python(PRELUDE + MAIN_CALLS).stdout == "False\n"
 
 
-def test_a_kernel_that_is_not_on_the_list_fails_its_test():
-    with pytest.raises(AssertionError, match=r"_kernels\.py"):
-        CpuBackend(np.float32).run(vectors.assign, np.ones(3, np.float32), np.ones(3, np.int16), 1.0)
+@pytest.mark.parametrize(
+    "operands",
+    [
+        (np.ones(3, "i2"), 1.0),
+        (np.ones(3, "f8"), 1.0),
+        (np.ones((3, 1), "f4"), 1.0),
+        (np.ones(6, "f4")[::2], 1.0),
+        (np.ones(3, ">f4"), 1.0),
+        (np.ones(3, "f4"), 1),
+        (np.ones(3, "f4"),),
+        (np.ones(3, "f4"), 1.0, 1.0),
+        ((1.0, 1.0), 1.0),
+    ],
+)
+def test_a_call_with_the_wrong_types_or_layout_is_an_error(operands):
+    with pytest.raises(TypeError, match="bug in nnlsfast"):
+        CpuBackend(np.float32).run(vectors.assign, out := np.zeros(3, "f4"), *operands)
+    assert not out.any()
 
 
-def test_every_kernel_for_the_cpu_is_on_the_list():
+def test_more_axes_are_allowed_but_a_test_that_needs_them_fails():
+    with pytest.raises(AssertionError, match="with @takes"):
+        nf.denoise(np.ones((3, 3, 3, 3)))
+
+
+def test_every_kernel_for_the_cpu_declares_its_types():
     kinds = type(vectors.assign), Compiled
     found = [one for one in gc.get_objects() if issubclass(type(one), kinds)]
     sources = {one: getattr(one, "body", None) or one.function for one in found}
     ours = {one for one, source in sources.items() if (source.__module__ or "").startswith("nnlsfast.")}
     on_cpu = {one for one in ours if "cuda" not in sources[one].__module__ and "." not in sources[one].__qualname__}
-    listed = {kernel for part in _kernels.PARTS.values() for kernel in part}
+    listed = {kernel for part in _precompile.PARTS for kernel in _precompile.kernels(part)}
     assert [sources[one].__qualname__ for one in on_cpu - listed if "_then_" not in sources[one].__qualname__] == []
 
 
@@ -78,7 +98,7 @@ def test_arrays_in_any_layout_need_no_other_kernel(rng):
     ("lacking", "expected"), [("none", b"x86-64-v4"), ("avx512dq", b"x86-64-v3"), ("fma", None), ("movbe", None)]
 )
 def test_code_for_instructions_that_the_processor_lacks_is_never_loaded(lacking, expected, tmp_path, monkeypatch):
-    variant, features = _kernels.variants()[0], (f"{'+-'[one == lacking]}{one}" for one in processors.LEVELS[V4])
+    variant, features = _precompile.variants()[0], (f"{'+-'[one == lacking]}{one}" for one in processors.LEVELS[V4])
     for level in (V4, V3):
         cache.save(tmp_path / variant.entry(level), level.name.encode())
     monkeypatch.setattr(cache, "SHIPPED", tmp_path)
@@ -117,7 +137,7 @@ def test_a_package_loads_its_own_code_but_not_for_other_source(python, tmp_path)
     package, user = tmp_path / "nnlsfast", {"NNLSFAST_CACHE_DIR": str(tmp_path / "cache")}
     shutil.copytree(Path(nf.__file__).parent, package, ignore=shutil.ignore_patterns("_compiled", "__pycache__"))
     (package / "_compiled").mkdir()
-    wanted = [one for one in _kernels.variants() if ".dot." in one.function.__qualname__ or not one.signature]
+    wanted = [one for one in _precompile.variants() if ".dot." in one.function.__qualname__ or not one.signature]
     with _precompile._processes(1, str(tmp_path)) as pool:
         _precompile._fill(package / "_compiled", wanted, [V3], pool)
     assert python(PACKAGE, tmp_path, **user).stdout == "6.0 False\n" and not (tmp_path / "cache").exists()

@@ -1,19 +1,24 @@
 """The machine's limits, and what happens when another library's private parts change."""
 
+import asyncio
+import importlib.metadata
+import os
+import re
 import runpy
 import sys
-import tomllib
 from pathlib import Path
 
 import numba
 import psutil
 import pytest
+import zarr
 
-from nnlsfast import _kernels
+from nnlsfast import _precompile
 from nnlsfast._backend.cpu import fftw
 from nnlsfast._cli import main
 from nnlsfast._runtime import cache, machine, processors
 from nnlsfast._runtime.compiler import pipeline
+from nnlsfast._tiled.store import _zarrs_loop
 
 JOB = """
 import numpy as np, scipy.ndimage, nnlsfast as nf
@@ -38,11 +43,29 @@ def test_a_numba_that_lacks_a_private_part_is_refused_by_name(name, monkeypatch)
         runpy.run_path(pipeline.__file__)
 
 
-def test_the_bound_on_numba_admits_no_later_release_than_the_one_tested():
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
-    groups = project["project"]["dependencies"], project["build-system"]["requires"]
-    (wanted,) = {one for group in groups for one in group if one.startswith("numba")}
-    assert wanted.endswith(f",<0.{numba.version_info.minor + 1}")
+@pytest.mark.parametrize(
+    ("name", "digits"), [("numba", 2), ("pyfftw", 2), ("numba-cuda", 2), ("numpy", 1), ("zarr", 1)]
+)
+def test_a_library_whose_private_parts_are_used_is_bounded_at_the_release_tested(name, digits):
+    *kept, last = map(int, importlib.metadata.version(name).split(".")[:digits])
+    project = (Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8")
+    bounds = re.findall(rf'"{name}(?:\[\w+\])?>=[\d.]+(?:,<([\d.]+))?', project)
+    assert set(bounds) == {".".join(map(str, [*kept, last + 1]))}
+
+
+def test_pyfftws_plans_can_be_run_from_compiled_code():
+    assert fftw.has_handles()
+
+
+def test_zarr_still_serves_every_store_on_one_loop():
+    class Noting(zarr.storage.MemoryStore):
+        async def get(self, *arguments, **keywords):
+            loops.add(asyncio.get_running_loop())
+            return await super().get(*arguments, **keywords)
+
+    loops = set()
+    zarr.create_array(Noting(), shape=(1,), dtype=float)[:]
+    assert loops == {_zarrs_loop(os.getpid())}
 
 
 LIMITS = {
@@ -118,7 +141,8 @@ def test_code_is_found_whoever_built_llvm(platform, triples, is_same, monkeypatc
 
 @pytest.mark.slow
 def test_compile_times_the_plans_of_a_wheel_again(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(_kernels, "variants", lambda *_: [])
+    monkeypatch.setattr(_precompile, "variants", lambda *_: [])
+    monkeypatch.setattr(_precompile, "_LONGEST_TRANSFORM", 40)
     monkeypatch.setenv("NNLSFAST_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(cache, "SHIPPED", tmp_path)
     assert main(["compile"]) == 0 and not cache.read(fftw.wisdom_entry())

@@ -113,7 +113,8 @@ def test_the_result_is_its_sources_plus_its_extended_light():
     np.testing.assert_allclose(result.model + result.residual, FIELD.image, rtol=1e-4)
     assert np.std(result.residual / np.sqrt(result.model)) == pytest.approx(1, abs=0.05)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).extended, result.extended)
-    assert len(result.plot().axes[0].collections[0].get_offsets()) == len(table)
+    (circled,) = (axes for axes in result.plot().axes if "Circles" in axes.get_xlabel())
+    assert len(circled.collections[0].get_offsets()) == len(table)
     for resolution in (None, 1, 2.5):
         result = deconvolve(FIELD.image, PSF, resolution=resolution)
         points, (y, x) = result.x - result.extended, np.rint(places_of(table)[5]).astype(int)

@@ -78,7 +78,7 @@ def core_and_halo(border):
 
 def backtracking(device):
     """A preconditioner that is far too bold makes the default shorten its step."""
-    with mock.patch("nnlsfast._constants.DATA_CURVATURE", 1e-3):
+    with mock.patch("nnlsfast._deconvolve.default.evidence._DATA_CURVATURE", 1e-3):
         return restoration(method="auto", max_iter=1, noise="gaussian")(device)
 
 

@@ -52,10 +52,9 @@ def test_error_is_that_of_the_whole_image_with_no_seams(scene):
     image, truth = observed(objects, psf, peak)
     tiled, whole = nf.deconvolve_tiled(image, psf, tile=tile).compute(), nf.deconvolve(image, psf).x
     near = bands(image.shape, tile)
-    later = nf.deconvolve(image, psf, stop=None, max_iter=40).x  # a tile converges at its own pace
-    assert np.linalg.norm(tiled - truth) <= 1.02 * max(np.linalg.norm(x - truth) for x in (whole, later))
-    settled = nf.deconvolve_tiled(image, psf, tile=tile, stop=None, max_iter=40).compute()
-    ours, theirs = (np.sqrt(x) - np.sqrt(truth) for x in (settled, later))
+    for where in (..., near):
+        assert np.linalg.norm((tiled - truth)[where]) <= 1.01 * np.linalg.norm((whole - truth)[where])
+    ours, theirs = (np.sqrt(x) - np.sqrt(truth) for x in (tiled, whole))
     at_seams, elsewhere = (np.linalg.norm(ours[where]) / np.linalg.norm(theirs[where]) for where in (near, ~near))
     assert at_seams <= 1.01 * max(elsewhere, 1)
     assert tiled[..., :20].mean() == pytest.approx(whole[..., :20].mean(), rel=0.02)
@@ -71,12 +70,12 @@ def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
     tiled = nf.deconvolve_tiled(image, psf, tile=tile, memory=memory).compute()
     pilot, frame, *rest = calls[0]
     frame = dataclasses.replace(frame, data=image, corner=(0,) * image.ndim)
-    seamless, later = (
-        follow(dataclasses.replace(pilot, shared=pilot.shared._replace(nit=nit)), frame, *rest).x for nit in (None, 40)
-    )
+    # The volume's error still changes by 2% in five steps, and a tile may be some steps ahead of the whole.
+    counts = (None, 40) if scene == "volume" else (None,)
+    seamless = [follow(dataclasses.replace(pilot, shared=pilot.shared._replace(nit=n)), frame, *rest).x for n in counts]
     for where in (..., bands(image.shape, tile)):
         error = np.linalg.norm((tiled - truth)[where])
-        assert error <= 1.01 * max(np.linalg.norm((x - truth)[where]) for x in (seamless, later))
+        assert error <= 1.01 * max(np.linalg.norm((x - truth)[where]) for x in seamless)
         assert error < 0.75 * np.linalg.norm((image - truth)[where])
 
 
@@ -115,8 +114,7 @@ def test_tiles_share_a_sloping_sky_and_a_resolution(memory, rng):
     truth[20::40, 20::40] = 3000
     image = nf.Convolution(PSF, truth.shape) @ truth + rng.normal(np.linspace(-30, 10, 420), 3, truth.shape)
     x = nf.deconvolve_tiled(image.astype("f4"), PSF, tile=100, memory=memory, resolution=2.5).compute()
-    whole = nf.deconvolve(image.astype("f4"), PSF, resolution=2.5).x
-    np.testing.assert_allclose(x[20::40, 20::40], whole[20::40, 20::40], rtol=0.08)
+    np.testing.assert_allclose(x[20::40, 20::40], 3000 * 0.1412, rtol=0.08)  # the peak of that Gaussian
     np.testing.assert_allclose(x[::40].mean(axis=0), np.maximum(np.linspace(-30, 10, 420), 0), atol=1)
 
 

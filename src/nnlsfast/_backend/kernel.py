@@ -3,6 +3,7 @@
 A body takes the index `i`, then the vector that sets the length, then any other operands. It may return a
 tuple of values to reduce: first those to sum, then those (never negative) whose maximum is wanted.
 A body that reduces must read the result of a product only at `i`, since CUDA fuses the two.
+Above `@kernel`, `@takes` declares the types of the operands. Each tuple of floats must be in the working precision.
 A bare `0.5` would promote float32 to float64, so bodies write `real = type(x[i])` and `real(0.5)`.
 """
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from nnlsfast._runtime.language import formula as formula
 from nnlsfast._runtime.language import overload
+from nnlsfast._runtime.patterns import Pattern
 
 Vector: TypeAlias = Any  # a flat array on the backend's device
 Operand: TypeAlias = Any  # a vector, or one number that stands for all its elements
@@ -22,13 +24,14 @@ Real: TypeAlias = Any  # a number in the backend's precision
 MAX_REDUCTIONS = 10
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Kernel:
     """A body, with how many of its values are summed, and how many maximised."""
 
     body: Callable[..., Any]
     sums: int
     maxima: int
+    pattern: Pattern | None = None  # of its operands, which `takes` declares for the library's own kernels
 
 
 def kernel(*, sums: int = 0, maxima: int = 0) -> Callable[[Callable[..., Any]], Kernel]:

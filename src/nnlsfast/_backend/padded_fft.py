@@ -11,6 +11,7 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.grid import Grid, Placement
 from nnlsfast._backend.kernel import Real, Vector, formula, kernel
+from nnlsfast._runtime.patterns import BOOL, INDICES, INT, REAL, VECTOR, takes
 
 Transforms = tuple[Callable[[], None], Callable[[], None]]  # forward and inverse, both unnormalised
 Planner = Callable[[Vector, Vector, tuple[int, ...]], Transforms]  # for a real grid and half its spectrum
@@ -21,14 +22,18 @@ def _unravel(i: int, height: int, width: int) -> tuple[int, int, int]:
     return i // (height * width), i // width % height, i % width
 
 
+@takes(VECTOR, VECTOR, (INDICES,) * 3, INT, INT)
 @kernel()
 def _lay_out(i: int, grid: Vector, array: Vector, sources: Any, height: int, width: int) -> None:
     first, middle, last = sources
     a, b, c = _unravel(i, len(middle), len(last))
-    a, b, c = first[a], middle[b], last[c]
+    a = first[a]
+    b = middle[b]
+    c = last[c]
     grid[i] = array[(a * height + b) * width + c] if min(a, b, c) >= 0 else type(grid[i])(0)
 
 
+@takes(VECTOR, VECTOR, (INDICES,) * 3, (INDICES,) * 3, INT, INT)
 @kernel()
 def _gather(i: int, array: Vector, grid: Vector, starts: Any, places: Any, height: int, width: int) -> None:
     """The adjoint of `_lay_out`: an element sums every place that it is copied to."""
@@ -42,13 +47,17 @@ def _gather(i: int, array: Vector, grid: Vector, starts: Any, places: Any, heigh
     array[i] = total
 
 
+@takes(VECTOR, VECTOR, VECTOR, REAL, BOOL, REAL)
 @kernel()
 def _filter(i: int, half: Vector, spectrum: Vector, transfer: Vector, sign: Real, squared: bool, scale: Real) -> None:
-    re, im = transfer[2 * i], sign * transfer[2 * i + 1]
+    re = transfer[2 * i]
+    im = sign * transfer[2 * i + 1]
     if squared:
-        re, im = re * re + im * im, type(sign)(0)
+        re = re * re + im * im
+        im = type(sign)(0)
     a, b = scale * spectrum[2 * i], scale * spectrum[2 * i + 1]
-    spectrum[2 * i], spectrum[2 * i + 1] = a * re - b * im, a * im + b * re
+    spectrum[2 * i] = a * re - b * im
+    spectrum[2 * i + 1] = a * im + b * re
 
 
 class Border:
@@ -76,7 +85,8 @@ class PaddedFourier:
 
     def __init__(self, backend: Backend, plan: Planner, grid: Grid) -> None:
         shape = tuple(n for n in grid.shape if n > 1) or (1,)
-        self._backend, self._y = backend, Border(backend, grid.y)
+        self._backend = backend
+        self._y = Border(backend, grid.y)
         self._real = backend.zeros(math.prod(shape))
         self.spectrum = backend.zeros(2 * math.prod(shape[:-1]) * (shape[-1] // 2 + 1))
         self._forward, self._inverse = plan(self._real, self.spectrum, shape)
@@ -97,7 +107,8 @@ class PaddedProduct(PaddedFourier):
 
     def __init__(self, backend: Backend, plan: Planner, grid: Grid, psf: NDArray[np.float64], squared: bool) -> None:
         super().__init__(backend, plan, grid)
-        self._x, self._squared = Border(backend, grid.x), squared
+        self._x = Border(backend, grid.x)
+        self._squared = squared
         backend.run(vectors.assign, self._real, backend.upload(grid.wrap(psf, backend.dtype)), 1.0)
         backend.call(self._forward)
         self._transfer = backend.zeros(len(self.spectrum))

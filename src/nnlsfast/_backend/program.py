@@ -28,7 +28,8 @@ class Program(ABC):
     cells: Any  # on the device
 
     def __init__(self) -> None:
-        self.tape, self._results = Tape(), 0
+        self.tape = Tape()
+        self._results = 0
 
     def arguments(self, count: int) -> list[Cell]:
         return [Cell(self.tape, ARGUMENTS + k) for k in range(count)]
@@ -46,9 +47,11 @@ class Program(ABC):
     def repeat(self, body: Pass, state: Sequence[Scalar], unless: Scalar) -> Sequence[Scalar]:
         tape = self.tape
         carried = [tape.copy(value) for value in state]
-        skip, start = tape.jump(unless), len(tape.code)
+        skip = tape.jump(unless)
+        start = len(tape.code)
         is_done, *following = body(*carried)
-        following, leave = [tape.copy(value) for value in following], tape.jump(is_done)
+        following = [tape.copy(value) for value in following]
+        leave = tape.jump(is_done)
         for value, cell in zip(following, carried, strict=True):
             tape.copy(value, cell)
         tape.jump(tape.true, start)
@@ -56,7 +59,8 @@ class Program(ABC):
         return carried
 
     def finish(self, results: Sequence[Scalar]) -> None:
-        tape, self._results = self.tape, len(results)
+        tape = self.tape
+        self._results = len(results)
         if len(results) > MAX_VALUES:
             raise NotRecordableError
         for k, value in enumerate(results):

@@ -83,7 +83,8 @@ class Cell:
     __array_ufunc__ = None  # or NumPy's numbers would take it for an array
 
     def __init__(self, tape: Tape, index: int) -> None:
-        self.tape, self.index = tape, index
+        self.tape = tape
+        self.index = index
 
     __add__ = __radd__ = __or__ = __ror__ = _operator(ADD)
     __mul__ = __rmul__ = __and__ = __rand__ = _operator(MULTIPLY)

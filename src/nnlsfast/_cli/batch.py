@@ -24,10 +24,14 @@ class Batch:
     """Restores the `images` of a command, and writes their summary, their catalogue and its settings."""
 
     def __init__(self, images: list[Path], psf_files: list[Path], arguments: argparse.Namespace) -> None:
-        self._arguments, self._out = arguments, Path(arguments.output)
-        self._job, self._targets = job.Job(psf_files, arguments), _targets(images, arguments)
-        self._flags, self._ledger = settings_file.flags_of(arguments, psf_files), Ledger(self._out)
-        self._summary, self._settings = self._out / "summary.csv", [self._out / "settings.toml"]
+        self._arguments = arguments
+        self._out = Path(arguments.output)
+        self._job = job.Job(psf_files, arguments)
+        self._targets = _targets(images, arguments)
+        self._flags = settings_file.flags_of(arguments, psf_files)
+        self._ledger = Ledger(self._out)
+        self._summary = self._out / "summary.csv"
+        self._settings = [self._out / "settings.toml"]
         if arguments.settings and self._settings[0].exists() and arguments.settings.samefile(self._settings[0]):
             self._settings = []  # it is an input
         read = [*psf_files, *inputs.field_files(arguments)]
@@ -67,7 +71,8 @@ class Batch:
 
     def _row(self, path: Path) -> dict[str, Any]:
         """Of the summary. The image is restored unless that has been done in this way."""
-        target, ledger = self._targets[path], self._ledger
+        target = self._targets[path]
+        ledger = self._ledger
         outputs = [*job.outputs(target, self._arguments), *[self._table(path)] * bool(self._arguments.catalog)]
         try:
             with _files.reading(path):

@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from nnlsfast._cli.inputs import Inputs
 from nnlsfast._cli.ledger import Ledger
-from nnlsfast._deconvolve import estimate
 from nnlsfast._deconvolve.estimate.camera import planned_noise
 from nnlsfast._deconvolve.estimate.patches import spread_over
 from nnlsfast._deconvolve.series import as_one
+from nnlsfast._images import estimate
 from nnlsfast._plan import Plan
 from nnlsfast._util.windows import Transposed, load
 from nnlsfast.psf._estimate import bounded
@@ -60,8 +60,11 @@ class Cameras:
         ledger: Ledger,
         key: str,
     ) -> None:
-        self._images, self._gather, self._keywords = images, gather, keywords
-        self._ledger, self._key = ledger, f"cameras for {key}"
+        self._images = images
+        self._gather = gather
+        self._keywords = keywords
+        self._ledger = ledger
+        self._key = f"cameras for {key}"
         self._sample_of = functools.cache(self._other_sample)
 
     def plan_for(self, path: Path, given: Inputs) -> Plan | None:
@@ -80,7 +83,8 @@ class Cameras:
     def _sample(self, given: Inputs) -> _Sample | None:
         if any(isinstance(one, Transposed) for one in given.fields.values()):
             return None
-        shape, axes = given.image.shape, len(given.frame_axes)
+        shape = given.image.shape
+        axes = len(given.frame_axes)
         outer = [slice(0, n if axis == given.channel_axis else 1) for axis, n in enumerate(shape[:-axes])]
         values = np.asarray(given.image[(*outer, *_middle(shape[-axes:], bounded(shape[-axes:], _MOST_PIXELS)))])
         values = values.reshape(-1, *values.shape[-axes:])

@@ -4,26 +4,26 @@ import argparse
 import os
 import time
 
-from nnlsfast import _kernels, _precompile
+from nnlsfast import _precompile
 from nnlsfast._backend.cpu import fftw
 from nnlsfast._runtime import cache
+from nnlsfast._runtime.patterns import PRECISIONS
 from nnlsfast._util import checks as check
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parts = "the kernels to compile: nnls, deconvolve, or methods for the named methods (default: the first two)"
     parser.add_argument("parts", metavar="PART", nargs="*", help=parts)
-    parser.add_argument(
-        "--dtype", choices=list(_kernels.PRECISIONS), help="compile image kernels for this precision only"
-    )
+    parser.add_argument("--dtype", choices=list(PRECISIONS), help="compile image kernels for this precision only")
     parser.add_argument("--workers", metavar="N", type=int, help="the maximum number of processes")
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Compile the kernels that are missing, and time the FFT plans of a wheel again on this processor."""
-    names, workers = list(_kernels.PARTS), check.workers(arguments.workers)
+    names = list(_precompile.PARTS)
+    workers = check.workers(arguments.workers)
     parts = [check.choice(part, names, "PART") for part in arguments.parts or names[:2]]
-    wanted = _kernels.variants(parts, [arguments.dtype] if arguments.dtype else _kernels.PRECISIONS)
+    wanted = _precompile.variants(parts, [arguments.dtype] if arguments.dtype else PRECISIONS)
     missing = [variant for variant in wanted if not variant.saved()]
     # A wheel's plans were timed on the processor that built it. Without them, each length is timed at its first use.
     has_foreign_plans = parts != ["nnls"] and cache.read(fftw.SHIPPED_WISDOM, cache.SHIPPED)

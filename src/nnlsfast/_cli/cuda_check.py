@@ -13,8 +13,8 @@ import numpy as np
 
 from nnlsfast import problems, psf
 from nnlsfast._cli import info
-from nnlsfast._deconvolve import deconvolve
 from nnlsfast._deconvolve.views import deconvolve_views
+from nnlsfast._images import deconvolve
 from nnlsfast._nnls import nnls_batch
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._solve.methods.registry import methods
@@ -40,7 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Compare the GPU's results with the CPU's, and time both."""
-    size, wrong = check.integer(arguments.size, "--size", 4), []
+    size = check.integer(arguments.size, "--size", 4)
+    wrong = []
     check.device("cuda")
     print("\n".join(f"- {name}: {text}" for name, text in info.facts().items() if name.startswith(_VERSIONS)))
     print("\n| Case | Differs by | Verdict |\n|---|---|---|")
@@ -70,7 +71,8 @@ def _compared(case: Case, tolerance: float) -> tuple[float, str]:
 
 
 def _cases(size: int) -> Iterator[tuple[str, Case, float]]:
-    shape, blur = (size, size + 1), psf.moffat(size / 50 + 1, min(size, 31))
+    shape = size, size + 1
+    blur = psf.moffat(size / 50 + 1, min(size, 31))
     plain = functools.partial(_restoration, shape, method="sgp", stop=None, max_iter=_STEPS)
     exact: dict[str, dict[str, Any]] = {f"method {name}": {"method": name} for name in methods}
     exact["method rl, relaxed"] = {"method": "rl", "options": {"relaxed": True}}
@@ -84,7 +86,8 @@ def _cases(size: int) -> Iterator[tuple[str, Case, float]]:
     yield from (
         (f"float32, {noise}", plain(blur, noise=noise, dtype="f4"), _FLOAT32) for noise in ("gaussian", "poisson")
     )
-    images, known = [_counts(shape, blur), 2 * _counts(shape, blur)], {"offsets": [(0, 0), (0.3, 1)], "scales": [1, 2]}
+    images = [_counts(shape, blur), 2 * _counts(shape, blur)]
+    known = {"offsets": [(0, 0), (0.3, 1)], "scales": [1, 2]}
     views: Any = functools.partial(deconvolve_views, images, [blur, blur**2], method="sgp", stop=None, max_iter=_STEPS)
     yield "views", lambda device: views(**known, device=device).x, _FLOAT64
 
@@ -108,10 +111,8 @@ def _cases(size: int) -> Iterator[tuple[str, Case, float]]:
 
 def _timed(size: int) -> Iterator[tuple[str, Case]]:
     for shape in ((size, size), (size // 16, size // 4, size // 4)):
-        name, blur = (
-            "x".join(map(str, shape)),
-            psf.moffat(4.0, 25) if len(shape) == 2 else psf.widefield(1.4, 5, (2, 1, 1)),
-        )
+        name = "x".join(map(str, shape))
+        blur = psf.moffat(4.0, 25) if len(shape) == 2 else psf.widefield(1.4, 5, (2, 1, 1))
         yield (
             f"{_TIMED_STEPS} SGP iterations, {name}",
             _restoration(shape, blur, method="sgp", stop=None, max_iter=_TIMED_STEPS, dtype="f4"),

@@ -14,7 +14,8 @@ add_arguments = deconvolve_flags.add_arguments
 def run(arguments: argparse.Namespace) -> None:
     """Deconvolve one or more images. No parameter needs tuning."""
     job.settings_of(arguments)  # so that a wrong flag fails once, and not for each image
-    target, in_tiles = Path(arguments.output), job.is_tiled(arguments)
+    target = Path(arguments.output)
+    in_tiles = job.is_tiled(arguments)
     is_folder = arguments.output.endswith(("/", "\\")) or target.is_dir()
     is_one_file = _files.has_known_ending(target) and (not is_folder or target.suffix.lower() == ".zarr")
     images, psf_files = inputs.sorted_out(arguments, is_one_file)
@@ -30,7 +31,8 @@ def run(arguments: argparse.Namespace) -> None:
     if len(images) > 1 or (not is_one_file and (is_folder or any(map(_files.is_folder, arguments.files)))):
         Batch(images, psf_files, arguments).run()
         return
-    own, read = job.Job(psf_files, arguments), [*images, *psf_files, *inputs.field_files(arguments)]
+    own = job.Job(psf_files, arguments)
+    read = [*images, *psf_files, *inputs.field_files(arguments)]
     job.check_outputs(job.outputs(target, arguments), read, arguments, job.work_folders([target], arguments))
     own.check(images[0], given := own.gather(images[0]), target)
     job.write_catalogue(own.restore(images[0], given, target, arguments.command), arguments)

@@ -8,9 +8,9 @@ from typing import Any
 
 from nnlsfast._cli import output
 from nnlsfast._cli.lengths import length, lengths
-from nnlsfast._constants import DETECTION
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._plan import Plan
+from nnlsfast._sources.criteria import DETECTION
 from nnlsfast._terms.penalties import L1, EdgePreserving, Tikhonov
 from nnlsfast._terms.penalty import Penalty
 from nnlsfast._util import checks as check

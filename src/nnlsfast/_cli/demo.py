@@ -7,7 +7,7 @@ import numpy as np
 
 from nnlsfast import problems, psf
 from nnlsfast._cli import output, protection
-from nnlsfast._deconvolve import deconvolve
+from nnlsfast._images import deconvolve
 from nnlsfast._util.extras import require
 
 
@@ -20,7 +20,8 @@ def run(arguments: argparse.Namespace) -> None:
     output.check_figure(path := Path(arguments.output))
     protection.check_outputs([path], [], arguments.overwrite)
     require("matplotlib", "plot", "the demo")
-    blur, shape = psf.moffat(5.0), (370, 370)
+    blur = psf.moffat(5.0)
+    shape = 370, 370
     scene = 2e4 * (problems.spacecraft(shape) + 4 * problems.stars(shape, count=60)) + 50
     blurred, truth = problems.observe(scene, blur)
     image = problems.poisson_noise(blurred).astype(np.uint16)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from nnlsfast._cli import deconvolve_flags, inputs, output, protection
-from nnlsfast._deconvolve import estimate
+from nnlsfast._images import estimate
 from nnlsfast._util.atomic import replacing
 from nnlsfast._util.windows import load
 from nnlsfast.io import _files

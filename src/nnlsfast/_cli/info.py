@@ -49,7 +49,8 @@ def _kernels() -> str:
 def _cuda() -> str:
     """A driver that answers proves little, so a kernel and a transform must run."""
     try:
-        description, backend = device_arrays.describe(), backend_for("cuda", np.float32, None)
+        description = device_arrays.describe()
+        backend = backend_for("cuda", np.float32, None)
         product = Blur([1.0, 2.0, 1.0], 4, engine="fft").bind(backend)
         product.forward(backend.operand(np.array([4.0, 0.0, 0.0, 0.0])), out := backend.zeros(4))
         if not np.allclose(backend.download(out), [2, 1, 0, 1], atol=1e-5):

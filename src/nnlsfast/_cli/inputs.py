@@ -59,10 +59,12 @@ def in_memory(file: Stored, path: Path, copies: int) -> NDArray[Any]:
 
 def sorted_out(arguments: argparse.Namespace, is_one_output: bool) -> tuple[list[Path], list[Path]]:
     """The images, with each folder of a batch as its files, and the PSF files."""
-    files, named = arguments.files, arguments.psf or []
+    files = arguments.files
+    named = arguments.psf or []
     is_for_optics = deconvolve_flags.optics(arguments) or (deconvolve_flags.voxel_size(arguments) and not is_one_output)
     if named or is_for_optics or len(files) == 1:
-        images, psfs = files, [Path(name) for name in named if name not in PSF_SOURCES]
+        images = files
+        psfs = [Path(name) for name in named if name not in PSF_SOURCES]
     else:
         images, psfs = files[:-1], files[-1:]
         is_grid = arguments.grid and math.prod(arguments.grid) == len(images) and is_one_output
@@ -77,7 +79,8 @@ def sorted_out(arguments: argparse.Namespace, is_one_output: bool) -> tuple[list
 
 def _are_psfs_of(image: Path, others: list[Path], arguments: argparse.Namespace, is_one_output: bool) -> bool:
     try:
-        first, rest = _files.read(image, arguments.hdu), [_files.read(path, arguments.psf_hdu) for path in others]
+        first = _files.read(image, arguments.hdu)
+        rest = [_files.read(path, arguments.psf_hdu) for path in others]
     except (OSError, ValueError):  # which is told when the file's turn comes
         return False
     lengths = zip((arguments.axes or first.axes).upper(), first.data.shape, strict=False)
@@ -118,7 +121,8 @@ def read_psfs(paths: list[Path], arguments: argparse.Namespace) -> list[Any]:
 
 def _nodes(files: list[Stored], cells: list[int]) -> list[Stored]:
     """A PSF for each cell, from as many files, or from the leading axes of one."""
-    count, (first, *others) = math.prod(cells), files
+    count = math.prod(cells)
+    first, *others = files
     if len(files) == count:
         return files
     values = load(first.data)
@@ -186,9 +190,11 @@ def gather(path: Path, psfs: list[Stored], arguments: argparse.Namespace) -> Inp
 
 def _measured(given: _arrange.Arranged, path: Path, cells: list[int] | None) -> _arrange.Arranged:
     """From the first frame of each channel."""
-    image, outer = given.image, len(given.axes) - given.psf.ndim
+    image = given.image
+    outer = len(given.axes) - given.psf.ndim
     channel = given.channel_axis if given.channel_axis is not None and given.axes[given.channel_axis] in "CS" else None
-    psfs, notes, cells = [], [], cells and [*cells, *[1] * (given.psf.ndim - len(cells))]
+    psfs, notes = [], []
+    cells = cells and [*cells, *[1] * (given.psf.ndim - len(cells))]
     for k in range(1 if channel is None else image.shape[channel]):
         window = [slice(k, k + 1) if axis == channel else slice(0, 1) for axis in range(outer)]
         try:
@@ -223,7 +229,8 @@ def _field(text: str | None, name: str, given: _arrange.Arranged) -> Any:
     """A number, or one for each channel, or `FILE`, or `FILE[HDU]`."""
     if text is None or (name == "background" and text == "auto"):
         return text
-    shape, flag = given.file.data.shape, f"--{name.replace('_', '-')}"
+    shape = given.file.data.shape
+    flag = f"--{name.replace('_', '-')}"
     try:
         numbers = [float(part) for part in text.split(",")]
     except ValueError:

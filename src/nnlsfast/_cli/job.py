@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnlsfast._cli import deconvolve_flags, inputs, output, protection, summary, tiled
-from nnlsfast._deconvolve import deconvolve, footprint
+from nnlsfast._deconvolve import footprint
 from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._images import deconvolve
 from nnlsfast._plan import Plan
 from nnlsfast._runtime.machine import usable_memory
 from nnlsfast._solve.result import Result
@@ -33,7 +34,9 @@ class Job:
     """What the images of a command share."""
 
     def __init__(self, psf_files: list[Path], arguments: argparse.Namespace) -> None:
-        self._arguments, self._psf_files, self._psfs = arguments, psf_files, inputs.read_psfs(psf_files, arguments)
+        self._arguments = arguments
+        self._psf_files = psf_files
+        self._psfs = inputs.read_psfs(psf_files, arguments)
 
     def gather(self, path: Path) -> inputs.Inputs:
         return summary.naming_files(inputs.gather(path, self._psfs, self._arguments), self._psf_files)
@@ -154,8 +157,10 @@ def check_outputs(
 
 
 def check_memory(path: Path, given: inputs.Inputs, settings: ImageSettings, views: int = 1) -> None:
-    image, psf = given.image, given.psf[0] if isinstance(given.psf, list) else given.psf
-    dtype, arrays = settings.precision(image.dtype), [v for v in given.fields.values() if isinstance(v, Transposed)]
+    image = given.image
+    psf = given.psf[0] if isinstance(given.psf, list) else given.psf
+    dtype = settings.precision(image.dtype)
+    arrays = [v for v in given.fields.values() if isinstance(v, Transposed)]
     shape = image.shape[-psf.ndim :]
     taps = footprint.padding(psf, shape, settings)
     need = footprint.bytes_per_element(settings, dtype, psf.ndim, psf) * footprint.working_size(shape, taps)

@@ -18,7 +18,8 @@ class Ledger:
     """Values by their key. Each change is a line that is appended, so a run that is killed loses at most the last."""
 
     def __init__(self, out: Path) -> None:
-        self._out, self.folder = out, out / ".nnlsfast"
+        self._out = out
+        self.folder = out / ".nnlsfast"
         self._path = self.folder / "ledger.jsonl"
         self._values: dict[str, Any] = {}
         self._file: TextIO | None = None
@@ -60,7 +61,8 @@ class Ledger:
 
     def digest(self, path: Path) -> str:
         """A file is read again only if its size or its times have changed."""
-        key, status = f"digest of {self._name(path)}", digests.of_status(path)
+        key = f"digest of {self._name(path)}"
+        status = digests.of_status(path)
         if (self.get(key) or [None])[0] != status:
             self.put(key, [status, digests.of_content(path)])
         return self.get(key)[1]

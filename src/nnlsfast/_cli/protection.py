@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from nnlsfast._util import locks
 from nnlsfast.io import _files
 
 REPORT_TITLE = "nnlsfast report"  # in the metadata of a PNG, by which a report is told from an image
@@ -63,10 +64,11 @@ def check_work_folder(work: Path, level: str) -> None:
     if not work.exists():
         return
     if work.is_dir() and (work / level / "zarr.json").exists():
-        levels = (one for one in work.iterdir() if not one.name.startswith("zarr."))
+        levels = (one for one in work.iterdir() if not (one.name.startswith("zarr.") or one.suffix == locks.ENDING))
         is_ours = all(one.name.isdecimal() and one.is_dir() for one in levels)
     else:
-        is_ours = work.is_dir() and all(one == work / level or one.match("zarr.*.partial") for one in work.rglob("*"))
+        others = (one for one in work.rglob("*") if one != work / level and one.suffix != locks.ENDING)
+        is_ours = work.is_dir() and all(one.match("zarr.*.partial") for one in others)
         is_ours &= not (work / level).is_file()
     if not is_ours:
         raise FileExistsError(f"{work} is needed for the run, but holds other files: move it, or choose another name")

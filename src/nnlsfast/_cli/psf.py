@@ -95,7 +95,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Compute a point-spread function (PSF) from a model, or measure one from stars or beads."""
-    path, make = Path(arguments.output), getattr(psf, arguments.kind.replace("-", "_"))
+    path = Path(arguments.output)
+    make = getattr(psf, arguments.kind.replace("-", "_"))
     report = getattr(arguments, "report", None)
     reports = [] if report is None else [Path(report or f"{path}.report.png")]
     for one in reports:
@@ -104,7 +105,8 @@ def run(arguments: argparse.Namespace) -> None:
     protection.check_outputs([path, *reports], getattr(arguments, "image", []), arguments.overwrite)
     given = {name: getattr(arguments, name, None) for name in inspect.signature(make).parameters if name != "image"}
     given = {name: v[0] if isinstance(v, list) and len(v) == 1 else v for name, v in given.items() if v is not None}
-    record, told = {"version": __version__, "psf": arguments.kind, **given}, ""
+    record = {"version": __version__, "psf": arguments.kind, **given}
+    told = ""
     sizes = [check.number(size, "--voxel-size") for size in getattr(arguments, "voxel_size", None) or []]
     spacing = {axis: Scale(step, "nm") for axis, step in zip("XYZ", reversed(sizes), strict=False)}
     if make is psf.measure:

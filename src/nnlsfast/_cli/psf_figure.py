@@ -15,7 +15,9 @@ def draw(image: NDArray[Any], psf: NDArray[Any], details: Details, steps: list[f
     """`image` is the first of those that were measured, and `steps` are the sizes of a voxel in nm, if known."""
     figure = require("matplotlib.figure", "plot", "--report").Figure(figsize=(10, 8.5), layout="constrained")
     (overview, profiles), sections = figure.subplots(2, 2)
-    unit, sizes, names = "nm" if steps else "pixels", steps or [1.0] * psf.ndim, "zyx"[-psf.ndim :]
+    unit = "nm" if steps else "pixels"
+    sizes = steps or [1.0] * psf.ndim
+    names = "zyx"[-psf.ndim :]
     figure.suptitle(f"A PSF from {len(details.sources)} sources")
 
     view = np.fmax.reduce(image.reshape(-1, *(1, *image.shape)[-2:]), axis=0).astype(float)
@@ -26,7 +28,8 @@ def draw(image: NDArray[Any], psf: NDArray[Any], details: Details, steps: list[f
     overview.scatter(centres[:, 1], centres[:, 0], 80, facecolors="none", edgecolors="tab:orange")
     overview.set_title("the first image, with the sources that were used")
 
-    shares, centre = np.maximum(psf / psf.max(), _FAINTEST), np.array(psf.shape) // 2
+    shares = np.maximum(psf / psf.max(), _FAINTEST)
+    centre = np.array(psf.shape) // 2
     lines = [(np.arange(n) - n // 2) * size for n, size in zip(psf.shape, sizes, strict=True)]
     for axis, (name, line, size) in enumerate(zip(names, lines, sizes, strict=True)):
         through = tuple(slice(None) if k == axis else at for k, at in enumerate(centre))

@@ -51,7 +51,8 @@ def _read(path: Path) -> dict[str, Any]:
             f"--settings {path} is not TOML ({error}): write a flag in each line, as in smoothing = 1.5 or "
             "psf = 'C:\\data\\psf.tif', with text in single quotes"
         ) from None
-    flags, known = dict[str, Any](), _defaults()
+    flags = dict[str, Any]()
+    known = _defaults()
     for key, value in table.items():
         name = key.replace("-", "_")
         if name not in known or name in _NOT_FLAGS or (isinstance(value, dict) and name != "option"):

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -23,6 +24,7 @@ from nnlsfast._report.sharpness import widths_of
 from nnlsfast._tiled import deconvolve_tiled
 from nnlsfast._util.atomic import replace_folder
 from nnlsfast._util.extras import require
+from nnlsfast._util.locks import only_writer
 from nnlsfast.io import _files, _ome_zarr
 
 
@@ -30,6 +32,17 @@ def restore(
     given: Inputs, target: Path, record: dict[str, Any], settings: ImageSettings, arguments: argparse.Namespace
 ) -> tuple[dict[str, Any], Any]:
     """Return the record with what was decided, and the table of sources if it is wanted."""
+    with only_writer(work := protection.work_folder(target)):  # until the store has become the output
+        try:
+            return _restore(given, target, record, settings, arguments)
+        finally:
+            with suppress(OSError):
+                work.rmdir()  # if the run failed before its first tile
+
+
+def _restore(
+    given: Inputs, target: Path, record: dict[str, Any], settings: ImageSettings, arguments: argparse.Namespace
+) -> tuple[dict[str, Any], Any]:
     for module in ("dask.array", "zarr"):
         require(module, "dask", "working in tiles")
     from nnlsfast._tiled.store import OtherRunError, Store
@@ -78,7 +91,8 @@ def restore(
 def _of_recipes(recipes: list[Any], given: Inputs, settings: ImageSettings, record: dict[str, Any]) -> dict[str, Any]:
     """As `summary.of_result`. Tiles have no chi-square in common, and the PSF's width is that before any correction."""
     frames = [_decided(recipe, settings.noise) if recipe else ("", None, {}) for recipe in recipes]
-    found, fitted = summary.decisions(frames, given), [recipe for recipe in recipes if recipe]
+    found = summary.decisions(frames, given)
+    fitted = [recipe for recipe in recipes if recipe]
     told = notes.joined([_notes(recipe) for recipe in recipes])
     own = account.of_method(settings.method.summary, settings.method.citation)
     own = dataclasses.replace(own, call=record["command"], psf_origin=given.psf_origin)

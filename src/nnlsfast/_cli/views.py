@@ -41,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Restore one image from several views or exposures of a scene."""
     settings = ImageSettings.checked(**(keywords := deconvolve_flags.keywords(arguments)))
-    views, target = [_for_view(arguments, k) for k in range(len(arguments.files))], Path(arguments.output)
+    views = [_for_view(arguments, k) for k in range(len(arguments.files))]
+    target = Path(arguments.output)
     psf_files = [[Path(name) for name in view.psf or () if name not in inputs.PSF_SOURCES] for view in views]
     all_psfs = [path for files in psf_files for path in files]
     read = [*arguments.files, *all_psfs, *(path for view in views for path in inputs.field_files(view))]
@@ -76,7 +77,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _for_view(arguments: argparse.Namespace, k: int) -> argparse.Namespace:
     """The flags as `deconvolve` would have them."""
-    view, count = argparse.Namespace(**vars(arguments)), len(arguments.files)
+    view = argparse.Namespace(**vars(arguments))
+    count = len(arguments.files)
     for name in _FOR_EACH:
         if len(values := getattr(arguments, name) or [None]) not in (1, count):
             raise ValueError(f"--{name} has {len(values)} values for {count} views: pass one for each, or one for all")

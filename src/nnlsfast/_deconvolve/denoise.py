@@ -17,6 +17,7 @@ from nnlsfast._terms.penalties import EdgePreserving
 from nnlsfast._util import checks as check
 
 _DELTA, _ETA = 5e-3, 1e-6  # of the image's mean
+_CONVERGED = 1e-7  # the relative change of the objective at which Zanella et al. stop
 
 
 def denoise(
@@ -63,6 +64,6 @@ def denoise(
     penalty = EdgePreserving(weight, _DELTA * mean if delta is None else delta)
     lowest = _ETA * mean if eta is None else check.number(eta, "eta", closed=True)
     if isinstance(stop, str) and stop.lower() == "auto":
-        keywords["stop"] = RelativeChange(1e-7)
+        keywords["stop"] = RelativeChange(_CONVERGED)
     A = Identity(counts.shape)
     return solve(A, image, noise="poisson", penalty=penalty, bounds=(lowest, math.inf), x0=counts, **keywords)

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._constants import HALO_ERROR
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.geometry import fast_size
-from nnlsfast._operators.halo_split import choose_split
+from nnlsfast._operators.halo_split import HALO_ERROR, choose_split
 from nnlsfast._operators.psf_grid import PsfGrid, each
 
 # Arrays of the working size: the solver's, the stopping rule's, the frame, its weights and the result.

@@ -76,7 +76,8 @@ class Frame:
 
     def light(self) -> NDArray[Any]:
         """As `with_nan`, but without the `pattern`."""
-        data, pattern = self.with_nan(), self.pattern
+        data = self.with_nan()
+        pattern = self.pattern
         return np.subtract(data, pattern, dtype=data.dtype, casting="unsafe") if np.ndim(pattern) else data
 
     def window(self, window: Window) -> "Frame":
@@ -95,7 +96,8 @@ class Framing:
     """How an image of some shape divides into frames, and the PSF of each."""
 
     def __init__(self, shape: tuple[int, ...], psf: Any, channel_axis: Any, finds_bad_pixels: bool) -> None:
-        self.shape, self._channel_axis = shape, _checked_axis(channel_axis, shape)
+        self.shape = shape
+        self._channel_axis = _checked_axis(channel_axis, shape)
         self.finds_bad_pixels = finds_bad_pixels
         self.given_psfs = self._split_by_channel(psf)
         self._check_fit()
@@ -115,7 +117,8 @@ class Framing:
 
     def series(self) -> list[list[tuple[int, ...]]]:
         """The frames of each channel, which share a plan."""
-        frames, channels = list(self.indices()), 1 if self._channel_axis is None else self.shape[self._channel_axis]
+        frames = list(self.indices())
+        channels = 1 if self._channel_axis is None else self.shape[self._channel_axis]
         return [frames[k : k + len(frames) // channels] for k in range(0, len(frames), len(frames) // channels)]
 
     def frame_of(self, index: tuple[int, ...], data: NDArray[Any], *fields: Any) -> Frame:
@@ -147,7 +150,8 @@ class Framing:
 
     def _split_by_channel(self, psf: Any) -> list[Any]:
         """One PSF for all, or one for each channel."""
-        axis, axes = self._channel_axis, len(self.shape)
+        axis = self._channel_axis
+        axes = len(self.shape)
         is_list = (
             isinstance(psf, list | tuple)
             and psf
@@ -174,7 +178,8 @@ class Framing:
         return several
 
     def _check_fit(self) -> None:
-        shape, taps = self.shape, self.given_psfs[0].shape
+        shape = self.shape
+        taps = self.given_psfs[0].shape
         shapes = f"psf has shape {taps} and image has shape {shape}"
         if len(taps) > len(shape) - (self._channel_axis is not None):
             besides = "" if self._channel_axis is None else " besides the channels"
@@ -225,7 +230,8 @@ class OnlyMask:
 
 def unwrapped(image: Any, mask: Any, weights: Any) -> tuple[Any, list[Any], Any, bool]:
     """The values, masks and weights, with those that a masked array or `CCDData` brings; and whether to find more."""
-    own_mask, finds = np.ma.getmask(image), not (mask is False or isinstance(mask, OnlyMask))
+    own_mask = np.ma.getmask(image)
+    finds = not (mask is False or isinstance(mask, OnlyMask))
     mask = mask.values if isinstance(mask, OnlyMask) else mask
     if hasattr(image, "uncertainty"):
         image, own_mask, weights = image.data, image.mask, _inverse_variance(image) if weights is None else weights
@@ -246,6 +252,11 @@ def checked_read_noise(read_noise: Any, shape: tuple[int, ...]) -> NDArray[Any] 
     if ((values := check.finite_array(read_noise, "read_noise")) < 0).any():
         raise ValueError("read_noise has negative values: pass the standard deviation of each pixel, in electrons")
     return check.broadcast(values, shape, "read_noise", "image")
+
+
+def is_from_a_file(image: Any) -> bool:
+    """Whether it is an `io.Image`, which has axes and metadata besides its values."""
+    return hasattr(image, "_stored")
 
 
 def is_array(value: Any) -> bool:

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Field
-from nnlsfast._constants import NOISELESS
 from nnlsfast._deconvolve.model import Model
-from nnlsfast._terms.noise import Noise
+from nnlsfast._terms.noise import NOISELESS, Noise
 
 
 class Likelihood(NamedTuple):
@@ -31,7 +30,8 @@ def likelihood(models: Sequence[Model], name: str, dtype: Any, least_photons: fl
     Constant noise is the limit of an origin far below the data. With `name="gaussian"` it is fitted by least squares.
     Where the zero level holds fewer than `least_photons`, those that it lacks are added to the data and the model.
     """
-    first, shape = models[0], models[0].frame.shape
+    first = models[0]
+    shape = models[0].frame.shape
     noises = [one.noise if name == "poisson" else one.noise.as_constant() for one in models]
     variances = [one.correlation * one.typical_variance(first.zero) for one in noises]
     nats = [one.correlation * (one.gain or one.sigma**2) for one in noises]
@@ -64,13 +64,15 @@ def likelihood(models: Sequence[Model], name: str, dtype: Any, least_photons: fl
 
 def _origin(noise: Noise, zero: Field, least_photons: float) -> Field:
     """A noisier pixel counts from farther down (Huang et al. 2013)."""
-    origin, highest = noise.origin - noise.read / noise.gain, zero - least_photons * noise.gain
+    origin = noise.origin - noise.read / noise.gain
+    highest = zero - least_photons * noise.gain
     return np.minimum(origin, highest) if np.any(origin > highest) else origin
 
 
 def as_counts(model: Model, origin: float | None) -> Noise:
     """A view's noise as that of counts which are all positive. They start from `origin`, if the data allow it."""
-    noise, data = model.noise, model.frame.with_nan()
+    noise = model.noise
+    data = model.frame.with_nan()
     least, most = (float(extreme.reduce(data, axis=None)) for extreme in (np.fmin, np.fmax))
     if origin is None:
         origin = float(np.min(noise.origin)) if noise.gain else least - (most - least + noise.sigma)

@@ -87,7 +87,8 @@ def _with_trail_ends(pixels: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """A full well of a CCD bleeds along its column, and the pixel at each end of that trail is partly filled."""
     if pixels.ndim < 2:
         return pixels
-    regions, grown = scipy.ndimage.label(pixels)[0], pixels.copy()
+    regions = scipy.ndimage.label(pixels)[0]
+    grown = pixels.copy()
     for number, box in enumerate(scipy.ndimage.find_objects(regions), 1):
         height, width = (part.stop - part.start for part in box[-2:])
         if max(height, width) > _TRAIL * min(height, width) + 1:

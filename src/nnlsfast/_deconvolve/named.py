@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._constants import HOLD_BELOW
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.likelihood import as_counts
 from nnlsfast._deconvolve.model import Model, as_field, build_model
@@ -18,6 +17,9 @@ from nnlsfast._solve.run import LastRun
 from nnlsfast._solve.stopping import ProjectedGradient, RelativeChange, Rule
 from nnlsfast._solve.stopping.automatic import LeastError
 from nnlsfast._sources import catalogue
+
+_HOLD_BELOW = 1e-3  # of the largest sensitivity: with no penalty, a pixel below it would amplify noise without limit
+_CONVERGED = 1e-7  # the relative change of a penalised objective that float32 just resolves
 
 
 def model(frame: Frame, plan: Plan) -> Model:
@@ -48,7 +50,7 @@ def _restored(
         noise = "poisson" if any(one.noise.gain for one in models) and not is_weighted else "gaussian"
     if noise == "poisson":
         models = _counted(models, 0.0 if settings.noise == "poisson" else None, shared.origin)
-    restoration = Restoration(models, noise, settings, last, hold_below=HOLD_BELOW, levels=shared.levels)
+    restoration = Restoration(models, noise, settings, last, hold_below=_HOLD_BELOW, levels=shared.levels)
     result = restoration.minimise(_stop(settings, restoration.dtype), dict(settings.method._image_options), show)
     excess = shared.sky_excess
     stops_early = settings.noise == "auto" and settings.rules is None and not settings.penalties
@@ -71,7 +73,7 @@ def _counted(models: Sequence[Model], origin: float | None, highest: float) -> l
 
 def _stop(settings: ImageSettings, dtype: Any) -> Rule:
     if settings.penalties:  # the penalty regularises, so the minimum is the best picture
-        return RelativeChange(1e-7)
+        return RelativeChange(_CONVERGED)
     if settings.method._terminates:
         return ProjectedGradient(4 * float(np.finfo(dtype).eps))
     return LeastError(settings.starts_flat)

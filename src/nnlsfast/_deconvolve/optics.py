@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import COMPACT, HALO_ERROR, MIN_POSITIVE, NOTICEABLE_SHIFT
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.clean_psf import CleanPsf, Samples
 from nnlsfast._operators.geometry import profile
 from nnlsfast._operators.halo import SplitBlur
-from nnlsfast._operators.halo_split import Split, choose_split
+from nnlsfast._operators.halo_split import HALO_ERROR, Split, choose_split
 from nnlsfast._operators.multiview import MultiviewBlur
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._operators.varying import blur_of
@@ -23,6 +22,10 @@ from nnlsfast._util.warn import warn
 from nnlsfast.psf._repair import center_offset, without_pedestal
 from nnlsfast.psf._resample import Oversampled
 
+_COMPACT = 0.4  # a PSF whose core holds less than this fraction of its light is hazy
+_MIN_POSITIVE = 0.1  # its sum over its absolute sum; noise in wide, empty wings lowers it
+_NOTICEABLE_SHIFT = 0.45  # pixels: just under the half by which a PSF of even size is often off centre
+
 
 def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
     """For frames of that shape."""
@@ -31,7 +34,7 @@ def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
     grid = PsfGrid(np.reshape(psfs, grid.psfs.shape), grid.positions) if grid and len(psfs) > 1 else None
     mean = check.psf(np.mean(psfs, axis=0) if grid else psfs[0])
     offset = center_offset(mean)
-    if np.abs(offset).max() >= NOTICEABLE_SHIFT:
+    if np.abs(offset).max() >= _NOTICEABLE_SHIFT:
         warn(
             f"psf is centred ({', '.join(f'{shift:+.1f}' for shift in offset)}) pixels from index shape // 2, so "
             f"the result will be shifted: pass {option('nnlsfast.psf.recenter(psf)', '--recenter')}, "
@@ -46,7 +49,7 @@ def prepared(psf: Any, shape: tuple[int, ...]) -> CleanPsf:
 def _cleaned(psf: Any) -> tuple[NDArray[np.float64], float]:
     given = check.psf(psf)
     given = given / np.abs(given).max()
-    if given.sum() <= MIN_POSITIVE * np.abs(given).sum():
+    if given.sum() <= _MIN_POSITIVE * np.abs(given).sum():
         raise ValueError("psf is largely negative, so it does not describe a blur: pass the image of a point source")
     cleaned, pedestal = without_pedestal(given)
     return np.divide(cleaned, cleaned.sum(), out=cleaned), float(pedestal * given.size / given.sum())
@@ -59,12 +62,14 @@ def contrast_kept(psf: NDArray[np.float64]) -> float:
     `(Σp²)² / Σp³` is about the share of the light in the core, since a faint halo adds nothing to either sum.
     """
     flat = psf.ravel()
-    return min(float(np.einsum("i,i", flat, flat) ** 2 / np.einsum("i,i,i", flat, flat, flat)) / COMPACT, 1.0)
+    return min(float(np.einsum("i,i", flat, flat) ** 2 / np.einsum("i,i,i", flat, flat, flat)) / _COMPACT, 1.0)
 
 
 def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool, tolerance: float = 0.0) -> Blur:
     """For the frames of several views, or of one. Their PSFs are padded to one shape, so that they see one scene."""
-    first, values, splits = views[0], psf_grid.alike([one.psf.values for one in views]), [v.psf.split for v in views]
+    first = views[0]
+    values = psf_grid.alike([one.psf.values for one in views])
+    splits = [v.psf.split for v in views]
     split = Split.finest(splits) if may_split and all(splits) else None
     psf = np.mean(values, axis=0) if values[1:] else values[0]
     # Faint margins of the PSF cost padding, unless they are in a halo.

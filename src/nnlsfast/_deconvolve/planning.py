@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnlsfast._constants import DOMINANT
 from nnlsfast._deconvolve.default import correction, starlight
 from nnlsfast._deconvolve.estimate import make_plan, patches
 from nnlsfast._deconvolve.estimate.camera import Camera, noise_of
@@ -15,6 +14,8 @@ from nnlsfast._deconvolve.estimate.noise import has_noise
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._plan import Plan
 from nnlsfast._util.naming import option
+
+_OTHER_CAMERA = 4.0  # the factor on a gain or a variance that no error of its estimate reaches
 
 
 class Planner(NamedTuple):
@@ -27,12 +28,15 @@ class Planner(NamedTuple):
 
     def plan(self, frames: Iterable[Sequence[Frame]], given: Plan | None, is_series: bool) -> Plan | None:
         """From a few frames of a channel, which are read one by one. If they are all blank, there is none."""
-        found, busiest, contrast, agrees = list[patches.Patch](), list[Frame](), -math.inf, False
+        found, busiest = list[patches.Patch](), list[Frame]()
+        contrast = -math.inf
+        agrees = False
         for pieces in frames:
             agrees = agrees or bool(given and _agrees(pieces, given))
             found += (own := [] if agrees and not self._lacks_correction(given, pieces) else self._patches(pieces))
             if own and (spread := max(one.peak for one in own) + max(one.darkness for one in own)) > contrast:
-                busiest, contrast = [part for piece in pieces for part in correction.pieces_of(piece)], spread
+                busiest = [part for piece in pieces for part in correction.pieces_of(piece)]
+                contrast = spread
         if not found:
             return given
         plan = given if given and agrees else make_plan(patches.chosen(found), self.shape, self.camera)
@@ -78,8 +82,9 @@ def _check_camera(given: Plan, own: Plan) -> None:
         ratio = own.electrons_per_count / given.electrons_per_count
         facts = f"{own.electrons_per_count:.3g} electrons a count, but plan has {given.electrons_per_count:.3g}"
     else:
-        ratio, facts = (own.sigma / given.sigma) ** 2, f"noise of {own.sigma:.3g}, but plan has {given.sigma:.3g}"
-    if not 1 / DOMINANT < ratio < DOMINANT:
+        ratio = (own.sigma / given.sigma) ** 2
+        facts = f"noise of {own.sigma:.3g}, but plan has {given.sigma:.3g}"
+    if not 1 / _OTHER_CAMERA < ratio < _OTHER_CAMERA:
         raise ValueError(
             f"image shows {facts}, so the plan is for another camera, exposure or unit: "
             f"leave out {option('plan', '--plan')}, or estimate one from this image"

@@ -24,7 +24,8 @@ def call_of(function: Callable[..., Any], keywords: Mapping[str, Any]) -> str:
     parameters = inspect.signature(function).parameters
     words = [name for name, one in parameters.items() if one.kind is not one.KEYWORD_ONLY]
     for name in (name for name in parameters if name not in (*words, "progress", "callback")):
-        value, default = keywords[name], parameters[name].default
+        value = keywords[name]
+        default = parameters[name].default
         if not (isinstance(value, str | int | float | None) and value == default):
             words.append(f"{name}={'...' if hasattr(value, 'shape') and value.shape else reprlib.repr(value)}")
     return f"nnlsfast.{function.__name__}({', '.join(words)})"

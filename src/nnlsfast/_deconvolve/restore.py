@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, larger
-from nnlsfast._constants import RANK_ERROR
 from nnlsfast._deconvolve.likelihood import likelihood
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._deconvolve.optics import convolution
@@ -19,6 +18,7 @@ from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._operators.matrix import as_operator
+from nnlsfast._runtime.patterns import OPERAND, REAL, VECTOR, takes
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun, Run
@@ -34,6 +34,7 @@ Show = Callable[[NDArray[Any]], NDArray[Any]]  # puts a frame's picture in its p
 
 _MAX_ITER = 1000
 _LEAST_LEFT = 0.1  # of the degrees of freedom, whose count is not exact enough for a fit that uses nearly all
+_RANK_ERROR = 0.001  # of the PSF's light, from lowering its rank: three times that can move a bright result by 1%
 
 
 class Shared(NamedTuple):
@@ -71,10 +72,12 @@ class Restoration:
         hold_below: float | None = None,
         levels: Levels | None = None,
     ) -> None:
-        self._models, self._settings = models, settings
+        self._models = models
+        self._settings = settings
         self.dtype = dtype = settings.precision(models[0].frame.data.dtype)
         frames = [one.frame for one in models]
-        eps, tolerance = float(np.finfo(dtype).eps), RANK_ERROR if settings.is_default else 0.0
+        eps = float(np.finfo(dtype).eps)
+        tolerance = _RANK_ERROR if settings.is_default else 0.0
         self.blur = blur = convolution(frames, settings.boundary, eps, settings.splits, tolerance)
         term = likelihood(models, noise, dtype, least_photons)
         self.run = run = last.get(
@@ -116,7 +119,8 @@ class Restoration:
 
     def finish(self, result: Result, estimates: Mapping[str, float], freedom: float = 0.0) -> Result:
         """`freedom` is the number of degrees of freedom that the fit has used for each pixel."""
-        first, fit = self._models[0], cast(Fit, result._fit)
+        first = self._models[0]
+        fit = cast(Fit, result._fit)
         return dataclasses.replace(
             result,
             x=self._on_host(result.x),
@@ -133,7 +137,8 @@ class Restoration:
 
 def chi_square(models: Sequence[Model], fit: Fit, freedom: float, backend: Backend) -> float:
     """The squared residuals, over what noise alone would leave of them after such a fit."""
-    first, sums = models[0], np.zeros(2)
+    first = models[0]
+    sums = np.zeros(2)
     for k, model in enumerate(models):
         rows = slice(k * first.frame.data.size, (k + 1) * first.frame.data.size)
         least, base, gain = model.noise.in_units_of(fit.unit).line(first.zero / fit.unit)
@@ -143,10 +148,12 @@ def chi_square(models: Sequence[Model], fit: Fit, freedom: float, backend: Backe
     return total / (expected * max(1 - freedom / len(models), _LEAST_LEFT)) if expected else 0.0
 
 
+@takes(VECTOR, VECTOR, OPERAND, REAL, OPERAND, REAL)
 @kernel(sums=2)
 def _squares(i: int, signal: Vector, product: Vector, w: Operand, least: Real, base: Operand, gain: Real) -> Any:
     """Pixels that expect under a photon count for less. The signal is NaN where a pixel is ignored."""
-    real, residual = type(gain), signal[i] - product[i]
+    real = type(gain)
+    residual = signal[i] - product[i]
     variance = variance_at(least, at(base, i), gain, product[i])
     square = at(w, i) * residual * residual / variance
     share = larger(real(0), at(base, i) + gain * product[i]) / variance

@@ -11,11 +11,13 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.cpu.backend import CpuBackend
 from nnlsfast._backend.kernel import Real, Vector, kernel
 from nnlsfast._operators.blur import Blur
+from nnlsfast._runtime.patterns import REAL, VECTOR, takes
 from nnlsfast._util import checks as check
 
 _START, _EPSILON = 0.5, 1e-12
 
 
+@takes(VECTOR, VECTOR, REAL, REAL, REAL)
 @kernel()
 def _ratio(i: int, model: Vector, y: Vector, gain: Real, epsilon: Real, threshold: Real) -> None:
     """The ratio of data to model, which is 1 at missing pixels."""
@@ -45,7 +47,8 @@ def richardson_lucy(
     filter_epsilon
         Where the blurred estimate is below this value, the data are treated as zero.
     """
-    data, taps = check.not_empty(check.real_array(image, "image"), "image"), check.finite_array(psf, "psf")
+    data = check.not_empty(check.real_array(image, "image"), "image")
+    taps = check.finite_array(psf, "psf")
     num_iter = check.integer(num_iter, "num_iter", 0)
     threshold = check.number(filter_epsilon, "filter_epsilon") if filter_epsilon else -math.inf
     if taps.ndim != data.ndim:
@@ -55,7 +58,8 @@ def richardson_lucy(
     while taps.ndim > 1 and len(taps) == 1:
         taps = taps[0]
     backend = CpuBackend(np.float32 if data.dtype.type in (np.float16, np.float32) else np.float64)
-    shape, center = data.shape[data.ndim - taps.ndim :], [(n - 1) // 2 for n in taps.shape]
+    shape = data.shape[data.ndim - taps.ndim :]
+    center = [(n - 1) // 2 for n in taps.shape]
     blur = Blur(taps, shape, boundary="zero", center=center)
     forward = blur.bind(backend)
     back: Callable[[Vector, Vector], None] = forward.adjoint

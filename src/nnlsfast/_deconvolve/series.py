@@ -48,7 +48,9 @@ class Series:
     """The frames of a stack without their bad pixels, and its `plan`, which completes the one that is given."""
 
     def __init__(self, stack: ImageStack, given: Plan | None, planner: Planner) -> None:
-        self._stack, self._planner, channels = stack, planner, stack.series()
+        self._stack = stack
+        self._planner = planner
+        channels = stack.series()
         self._last: dict[Index, Frame] = {}
         pairs = zip(channels, one_each(given, "channels", len(channels)), strict=True)
         plans = [planner.plan(self._sampled(frames), own, len(frames) > 1) or Plan(1.0) for frames, own in pairs]
@@ -64,7 +66,8 @@ class Series:
         return frame
 
     def _sampled(self, frames: list[Index]) -> Iterator[list[Frame]]:
-        spread, has_data = patches.spread_over(frames), False
+        spread = patches.spread_over(frames)
+        has_data = False
         for count, index in enumerate([*spread, *frames]):
             if has_data and count >= len(spread):  # the others are read only if all of those were blank
                 return
@@ -79,7 +82,8 @@ class Series:
     def restore(self, index: Index, settings: ImageSettings, last: LastRun, show: Show) -> Result:
         if (frame := self.frame(index, settings.workers)).is_blank:
             return blank_result(frame, settings.method.name)
-        way, plan = way_of(settings), self.plan_for(index, frame)
+        way = way_of(settings)
+        plan = self.plan_for(index, frame)
         model = way.model(frame, plan)
         result = way.restore([model], settings, last, show)
         return dataclasses.replace(result, plan=plan, notes=(*notes.on_the_frame(model.frame), *result.notes))
@@ -100,14 +104,18 @@ def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restor
         result = _accounted(restore_one((), settings, LastRun(), lambda x: x), stack, (), settings)
         check_blank([] if result.noise else [()], 1)
         return judged(dataclasses.replace(result, plan=result.plan or plan), settings)
-    out, results = np.zeros(stack.shape, settings.precision(stack.image.dtype)), []
+    out = np.zeros(stack.shape, settings.precision(stack.image.dtype))
+    results = []
     # Whole frames share the threads better than the short passes over one small frame do.
-    threads, is_serial = available_threads(settings.workers), settings.callback or settings.device != "cpu"
+    threads = available_threads(settings.workers)
+    is_serial = settings.callback or settings.device != "cpu"
     at_once = 1 if is_serial else max(min(threads, len(frames), _PIXELS_AT_ONCE // math.prod(stack.frame_shape)), 1)
-    each, kept = dataclasses.replace(settings, progress=False, workers=threads // at_once), threading.local()
+    each = dataclasses.replace(settings, progress=False, workers=threads // at_once)
+    kept = threading.local()
 
     def restored(index: Index) -> Result:
-        place, last = stack.place(index), vars(kept).setdefault("last", LastRun())
+        place = stack.place(index)
+        last = vars(kept).setdefault("last", LastRun())
         result = restore_one(index, each, last, functools.partial(_within, out, place))
         out[place] = result.x
         return _accounted(dataclasses.replace(result, x=out[place]), stack, index, settings)
@@ -126,7 +134,8 @@ def restore_stack(stack: ImageStack, plan: Plan, settings: ImageSettings, restor
 
 
 def _accounted(result: Result, stack: ImageStack, index: Index, settings: ImageSettings) -> Result:
-    account, psf = of_method(settings.method.summary, settings.method.citation), stack.psf_of(index)
+    account = of_method(settings.method.summary, settings.method.citation)
+    psf = stack.psf_of(index)
     account = dataclasses.replace(account, given_psf=psf.grid or psf.values, label=stack.label(index))
     return dataclasses.replace(result, _account=account)
 

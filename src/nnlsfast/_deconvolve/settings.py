@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._constants import DETECTION
 from nnlsfast._deconvolve.default.evidence import DEFAULT
 from nnlsfast._deconvolve.estimate.camera import Camera
 from nnlsfast._operators.geometry import BOUNDARIES
 from nnlsfast._plan import Plan
 from nnlsfast._solve.settings import Settings
 from nnlsfast._sources import catalogue
+from nnlsfast._sources.criteria import DETECTION
 from nnlsfast._util import checks as check
 from nnlsfast._util.windows import is_inside
 
@@ -36,7 +36,9 @@ class ImageSettings(Settings):
         method, penalty = (isinstance(given[k], str) and given[k].lower() == "auto" for k in ("method", "penalty"))
         if method and given["options"] not in (None, {}):
             raise ValueError("options belongs to a method, but none is named: pass method too, as in method='sgp'")
-        is_default, plan, camera = method and penalty, given["plan"], Camera.checked(**given)
+        is_default = method and penalty
+        plan = given["plan"]
+        camera = Camera.checked(**given)
         given["method"] = DEFAULT if is_default else "sgp" if method else given["method"]
         given["penalty"] = None if penalty else given["penalty"]
         smoothing = check.number(given["smoothing"], "smoothing", 1e-6, 1e6, closed=True)

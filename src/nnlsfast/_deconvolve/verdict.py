@@ -9,12 +9,13 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import NOISELESS, PSF_UNCERTAINTY
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._operators.psf_grid import mean_of
 from nnlsfast._report.sharpness import widths_of
 from nnlsfast._solve.result import OUT_OF_ITERATIONS, Result
+from nnlsfast._sources.criteria import PSF_UNCERTAINTY
+from nnlsfast._terms.noise import NOISELESS
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
@@ -99,7 +100,8 @@ def _misfit(frame: Result, settings: ImageSettings) -> Doubt | None:
     unit = float(np.nanmax(np.abs(signal))) or 1.0
     if np.nanvar(residual / unit) * (1 - 1 / chi2) <= _VISIBLE**2 * np.nanvar(signal / unit):
         return None
-    symptom, cause = f"chi2 is {chi2:.3g}", _BEADS
+    symptom = f"chi2 is {chi2:.3g}"
+    cause = _BEADS
     if chi2 <= _POOR_FIT:
         if _structure(residual / unit, mean_of(frame.psf)) < _STRUCTURED * frame.estimates["correlation"]:
             return None
@@ -114,7 +116,8 @@ def _misfit(frame: Result, settings: ImageSettings) -> Doubt | None:
 
 def _structure(residual: NDArray[Any], psf: NDArray[Any]) -> float:
     """The share of its power that a blur of half the PSF's width passes, over that of white noise."""
-    side, sigmas = round(_MOST_PIXELS ** (1 / psf.ndim)), core_of(psf)[0] / 2
+    side = round(_MOST_PIXELS ** (1 / psf.ndim))
+    sigmas = core_of(psf)[0] / 2
     frame = residual.reshape(-1, *residual.shape[-psf.ndim :])[0]  # of the first view
     middle = np.nan_to_num(frame[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in frame.shape)])
     point = np.pad(np.ones((1,) * psf.ndim), [(math.ceil(4 * sigma),) * 2 for sigma in sigmas])

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, cast
+from collections.abc import Sequence
+from typing import Any, Literal, Unpack, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from nnlsfast._deconvolve import notes, where_given
 from nnlsfast._deconvolve.estimate.registration import Match, aligned, match, shifted
 from nnlsfast._deconvolve.frames import ImageStack
 from nnlsfast._deconvolve.model import Model, Saturation
+from nnlsfast._deconvolve.options import MAP_OPTIONS, Options, with_options
 from nnlsfast._deconvolve.report import blank_result, call_of, with_account
 from nnlsfast._deconvolve.restore import Show
 from nnlsfast._deconvolve.series import Series, as_one, one_each, planner_for, restore_stack, way_of
@@ -19,44 +20,20 @@ from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._plan import Plan
 from nnlsfast._solve.fit import StackFit
-from nnlsfast._solve.methods.protocol import Method
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
-from nnlsfast._solve.settings import Callback, Penalties, Stop
 from nnlsfast._util import checks as check
 from nnlsfast._util.warn import warn
 
 
+@with_options
 def deconvolve_views(
     images: Sequence[ArrayLike] | ArrayLike,
     psfs: Sequence[Any] | ArrayLike,
     *,
     offsets: ArrayLike | Literal["auto"] = "auto",
     scales: ArrayLike | Literal["auto"] = "auto",
-    plan: Plan | None = None,
-    electrons_per_count: float | None = None,
-    read_noise: ArrayLike | None = None,
-    sources: ArrayLike | Literal["auto", "only"] | None = "auto",
-    threshold: float = 5.0,
-    correct_psf: bool = True,
-    method: str | Method = "auto",
-    noise: str = "auto",
-    boundary: str = "free",
-    background: Any = 0.0,
-    mask: Any = None,
-    weights: Any = None,
-    penalty: Penalties | Literal["auto"] = "auto",
-    smoothing: float = 1.0,
-    resolution: float | Sequence[float] | None = None,
-    stop: Stop = "auto",
-    max_iter: int | None = None,
-    channel_axis: int | None = None,
-    options: Mapping[str, Any] | None = None,
-    device: str = "cpu",
-    dtype: DTypeLike | None = None,
-    workers: int | None = None,
-    progress: bool = False,
-    callback: Callback | None = None,
+    **keywords: Unpack[Options],
 ) -> Result:
     """Restore one image from several views or exposures of a scene, each with its own PSF and noise.
 
@@ -83,7 +60,7 @@ def deconvolve_views(
         One value for all views, or a list with one for each. If no background is given, the background level of each
         view is matched to that of the first.
     """
-    keywords = dict(locals())
+    given: dict[str, Any] = {**keywords, "offsets": offsets, "scales": scales}
     settings = ImageSettings.checked(**keywords)
     views, psfs = _listed(images, "images"), _listed(psfs, "psfs")
     if len(views) != len(psfs):
@@ -96,12 +73,13 @@ def deconvolve_views(
         raise ValueError(f"images has the shapes {shapes}: pad or crop them to one, with NaN where a view has no data")
     for rule in (rule for rule in settings.rules or () if rule._needs_convolution and len(views) > 1):
         raise ValueError(f"stop={rule} is for one image: use 'auto', Discrepancy or RelativeChange")
-    fields = {"background": background, "mask": mask, "weights": weights, "read_noise": read_noise}
-    fields = {name: _for_each(value, name, len(views), shapes[0]) for name, value in fields.items()}
+    fields = {name: _for_each(given[name], name, len(views), shapes[0]) for name in MAP_OPTIONS}
     stacks = []
     for k, (image, psf) in enumerate(zip(views, psfs, strict=True)):
         try:
-            stacks.append(ImageStack(image, psf, channel_axis, **{name: values[k] for name, values in fields.items()}))
+            stacks.append(
+                ImageStack(image, psf, given["channel_axis"], **{name: values[k] for name, values in fields.items()})
+            )
         except ValueError as error:
             raise ValueError(f"view {k}: {error}") from error
     if len({one.frame_shape for one in stacks}) > 1:
@@ -115,7 +93,7 @@ def deconvolve_views(
             f"view {k} is left out, since it is blank or does not show the scene of the others: check that it is "
             "exposed, and is not flipped or rotated. If it does belong, pass offsets and scales"
         )
-    return where_given(with_account(result, call=call_of(deconvolve_views, keywords)), views[0], settings)
+    return where_given(with_account(result, call=call_of(deconvolve_views, given)), views[0], settings)
 
 
 def _listed(values: Any, name: str) -> list[Any]:
@@ -136,7 +114,8 @@ class _Joint:
     """Restores the frames that have one index in all views."""
 
     def __init__(self, stacks: list[ImageStack], offsets: Any, scales: Any, settings: ImageSettings) -> None:
-        count, shape = len(stacks), stacks[0].frame_shape
+        count = len(stacks)
+        shape = stacks[0].frame_shape
         self._offsets: Any = _given(offsets, "offsets", (count, len(shape)))
         self._scales: Any = _given(scales, "scales", (count,))
         if self._offsets[0] is not None:
@@ -157,7 +136,8 @@ class _Joint:
         lit = [k for k, one in usable.items() if np.nanmin(data := one.with_nan()) < np.nanmax(data)] or [min(usable)]
         way = way_of(settings)
         models = {k: way.model(frames[k], _for_a_view(self.series[k].plan_for(index, frames[k]))) for k in lit}
-        first, matches = lit[0], dict[int, Match]()
+        first = lit[0]
+        matches = dict[int, Match]()
         for k in lit:  # the first view may be the one that does not match
             if 2 * (len(matches) + 1) <= len(lit):
                 found = {j: self._match(models, k, j, settings.workers) for j in lit if j != k}
@@ -195,7 +175,8 @@ def _for_a_view(plan: Plan) -> Plan:
 
 def _in_units_of(first: Model, view: Model, found: Match) -> Model:
     """On the first view's pixels, and over its background, since all views must agree on the scene."""
-    frame, back = aligned(view.frame, found), -np.rint(found.offset)
+    frame = aligned(view.frame, found)
+    back = -np.rint(found.offset)
     background = 0.0 if first.frame.background is None else first.frame.background
     change = background + first.frame.steps - cast(Any, frame.background) - frame.steps
     zero = found.level - found.scale * change  # in the view's own units

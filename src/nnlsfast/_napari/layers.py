@@ -40,7 +40,8 @@ def add_result(viewer: Any, layer: Any, axes: str, result: nf.Result) -> None:
 
 def _places(result: nf.Result, axes: str) -> Any:
     """Along the layer's axes. Frames are numbered by their channel first, and then in the order T, Z, Y."""
-    table, lengths = result.sources, dict(zip(axes, result.x.shape, strict=True))
+    table = result.sources
+    lengths = dict(zip(axes, result.x.shape, strict=True))
     inner = [axis for axis in "ZYX" if axis in axes][-result.psf.ndim :]
     channel = max("CS", key=lambda axis: lengths.get(axis, 0))
     outer = [axis for axis in dict.fromkeys(f"{channel}TCSZY") if axis in axes and axis not in inner]

@@ -27,7 +27,8 @@ class Deconvolve(widgets.Container):
     """Restores an image layer, and adds the result and its point sources as layers."""
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
-        self._viewer, self._cancelled = napari_viewer, threading.Event()
+        self._viewer = napari_viewer
+        self._cancelled = threading.Event()
         self._stage = ""
         self._frames = 0  # whose fit has begun
         self._running: tuple[Future[nf.Result], Any, str] | None = None
@@ -107,10 +108,8 @@ class Deconvolve(widgets.Container):
             raise ValueError("The PSF layer is the image itself: choose a layer that shows one bead or star.")
         axes += "S" * layer.rgb
         stated = self._stated_optics(axes)
-        values, psf = (
-            layers.values_of(layer),
-            layers.values_of(self.psf.value) if self.origin.value == _FROM_LAYER else None,
-        )
+        values = layers.values_of(layer)
+        psf = layers.values_of(self.psf.value) if self.origin.value == _FROM_LAYER else None
         keywords = {"smoothing": self.smoothing.value, "sources": "auto" if self.finds_sources.value else None}
 
         def call() -> nf.Result:

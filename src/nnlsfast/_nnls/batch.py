@@ -41,7 +41,8 @@ class Details(NamedTuple):
 
 def solve(A: Any, B: Any, options: Options, x0: Any, axis: int, out: Array | None, full_output: bool) -> Any:
     """As `nnls_batch`."""
-    full_output, given = check.flag(full_output, "full_output"), _gathered(A, B, options, x0=x0)
+    full_output = check.flag(full_output, "full_output")
+    given = _gathered(A, B, options, x0=x0)
     returns_there = options.device == "cuda" and device_arrays.holds(B) and out is None
     stays_there = returns_there and not options.needs_host and axis in (-1, len(B.shape) - 1)
     if device_arrays.holds(B):
@@ -104,8 +105,10 @@ def check_steps(A: Any, b: Any, steps: int) -> None:
     """Raise SciPy's error if the active-set method needs more `steps`."""
     A = np.array(check.finite_array(A, "A"), float, order="C")
     m, n = A.shape
-    b, memory = check.finite_array(right_side(b, A.shape), "b"), np.empty(kernels.memory_for(m, n, False, False))
-    shared, x, norms = (A, *[DEFAULT] * 6), np.empty(A.shape[1]), np.empty(1)
+    b = check.finite_array(right_side(b, A.shape), "b")
+    memory = np.empty(kernels.memory_for(m, n, False, False))
+    shared = A, *[DEFAULT] * 6
+    x, norms = np.empty(A.shape[1]), np.empty(1)
     kernels.interruptible(
         lambda limit: kernels.solve_alone.run(shared, len(b), b, x, norms, kernels.COLD, limit, memory), m, n, steps
     )
@@ -150,18 +153,21 @@ def _walk(
 
     With the weights and the quantile of a `profile`, the ends of its intervals take the place of `X`.
     """
-    device, threads = options.device, available_threads(workers)
+    device = options.device
+    threads = available_threads(workers)
     if len(given["A"].shape) < 2:
         _refuse_shape(given["A"].shape)
     on_device = device == "cuda" and device_arrays.holds(given["B"])
     stored = () if device == "cuda" else sides.STORED
     problems = Problems(given, options.is_poisson, on_device, stored)
     m, n, shape, count = problems.m, problems.n, problems.shape, problems.count
-    solver, width = Dispatcher(options, n, count, threads), 2 if profile else n
+    solver = Dispatcher(options, n, count, threads)
+    width = 2 if profile else n
     allocate = device_arrays.empty if on_device else np.empty
     X = allocate(count * width).reshape((*shape, width)) if out is None else _target(out, (*shape, n), axis, given)
     is_direct = on_device or (X.flags.carray and X.dtype == np.float64 and not profile)
-    norms, tally = allocate(count), np.zeros(NOT_OPTIMAL + 1, int)
+    norms = allocate(count)
+    tally = np.zeros(NOT_OPTIMAL + 1, int)
     details = Details(np.zeros(count * has_details, np.int8), np.zeros(count * has_details))
     size = 8 + problems.copied_elements() + (0 if is_direct else n)
     size += (m + 2 * n + 256) * (options.needs_host or bool(profile))
@@ -178,7 +184,8 @@ def _walk(
             status[np.isnan(rows).any(axis=1) & (batch.norms < math.inf)] = NOT_OPTIMAL
         tally += np.bincount(status[status != SOLVED], minlength=len(tally))
         if has_details:
-            details.status[part], details.ridge[part] = status, ridge
+            details.status[part] = status
+            details.ridge[part] = ridge
         if not is_direct:
             X[positions(shape, part)] = rows
     _warn(tally, count, fails_quietly)

@@ -24,7 +24,9 @@ class CpuSolver:
     """For a batch of `count` problems. It keeps its threads' memory from chunk to chunk."""
 
     def __init__(self, count: int, threads: int) -> None:
-        self._threads, self._count, self._spaces = max(1, min(threads, count)), count, dict[Any, tuple[Array, ...]]()
+        self._threads = max(1, min(threads, count))
+        self._count = count
+        self._spaces = dict[Any, tuple[Array, ...]]()
         self._shared: list[nonnegative.Shared | None] = []
 
     def solve(self, batch: Batch, todo: Array) -> None:
@@ -60,13 +62,15 @@ class CpuSolver:
 
     def solve_under(self, model: Model, batch: Batch, todo: Array) -> None:
         """The same under a model, which also gets its results."""
-        (m, n), todo = batch.A.shape[1:], _by_matrix(batch, todo)
+        m, n = batch.A.shape[1:]
+        todo = _by_matrix(batch, todo)
         if self._count == 1 and large.is_large(m, n, False) and not batch.is_warm:
             # Least squares through LAPACK gives most of the passive set, which is slow to find one column at a time.
             self._solve_any(batch._replace(total=problem.DEFAULT), todo)
             batch = batch._replace(is_warm=True)
         sizes = m, n, model.most, batch.total.size > 0, driver.has_own_ridge(batch, model)
-        memory, size = np.zeros((self._threads, driver.memory_of_search(*sizes))), self._problems_in_a_task(batch, todo)
+        memory = np.zeros((self._threads, driver.memory_of_search(*sizes)))
+        size = self._problems_in_a_task(batch, todo)
         given = sides.for_tasks(batch, self._threads)
         tasks = functools.partial(driver.in_turn, self._threads, False, -(-len(todo) // size))
         kernels.interruptible(lambda limit: tasks((todo, size, *given, model, limit, memory)), driver.SOLVES * m, n)
@@ -76,17 +80,20 @@ class CpuSolver:
 
     def _in_lanes(self, batch: Batch, todo: Array) -> Array:
         """Solve by block pivoting, and return the unsolved problems. Skip wide, ill-conditioned matrices."""
-        eigenvalue, (m, n) = _least_eigenvalue(batch), batch.A.shape[1:]
+        eigenvalue = _least_eigenvalue(batch)
+        m, n = batch.A.shape[1:]
         if eigenvalue <= SAFE_EIGENVALUE / 4 * (n / _MAX_LANE_COLUMNS) ** 4:
             return todo
         is_safe = len(batch.A) == len(batch.roots) == 1 and not batch.total.size and eigenvalue >= SAFE_EIGENVALUE
-        size, slots = -(-_task_size(m, n) // WIDTH) * WIDTH, np.zeros((self._threads, 16), np.int64)
+        size = -(-_task_size(m, n) // WIDTH) * WIDTH
+        slots = np.zeros((self._threads, 16), np.int64)
         operands = todo, size, *sides.for_tasks(batch, self._threads), bool(is_safe), slots, self._space(batch, True)
         kernels.in_lanes(self._threads, False, -(-len(todo) // size), operands)
         return todo[batch.norms[todo] == problem.UNSOLVED]
 
     def _in_turn(self, batch: Batch, todo: Array) -> None:
-        (m, n), space = batch.A.shape[1:], self._space(batch, False)
+        m, n = batch.A.shape[1:]
+        space = self._space(batch, False)
         size = self._problems_in_a_task(batch, todo)
         given = sides.for_tasks(batch, self._threads)
         tasks = functools.partial(kernels.in_turn, self._threads, False, -(-len(todo) // size))
@@ -94,7 +101,8 @@ class CpuSolver:
 
     def _space(self, batch: Batch, has_lanes: bool) -> tuple[Array, ...]:
         """The operands of a kernel that are each thread's own, with no matrix loaded."""
-        (m, n), has_raw = batch.A.shape[1:], len(batch.roots) > 1
+        m, n = batch.A.shape[1:]
+        has_raw = len(batch.roots) > 1
         shapes = kernels.shapes(m, n, batch.total.size > 0, batch.ridge.size > 0)
         if (key := (m, shapes, has_raw, has_lanes)) not in self._spaces:
 

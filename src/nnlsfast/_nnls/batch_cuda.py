@@ -41,7 +41,8 @@ def _memory_of(space: Any, i: int) -> Any:
 
 
 def _load_matrix(i: int, todo: Array, space: Any, fields: Any) -> None:
-    batch, matrix = Batch(*fields), _matrix_of(space, i)
+    batch = Batch(*fields)
+    matrix = _matrix_of(space, i)
     work.matrix_info(matrix[3]).key[0] = 0
     problem.load_matrix(todo[i], batch.A, batch.which, batch.roots, matrix)
 
@@ -123,12 +124,14 @@ class CudaSolver:
     """Keeps its threads' memory from chunk to chunk."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._spaces = count, dict[Any, Any]()
+        self._count = count
+        self._spaces = dict[Any, Any]()
         self._limit = device_arrays.to_device(np.array([kernels.NO_LIMIT]))
 
     def _space(self, batch: Batch, is_shared: bool) -> tuple[Any, Any]:
         """Each thread's count of passive columns, and its memory."""
-        (m, n), has_raw = batch.A.shape[1:], len(batch.roots) > 1
+        m, n = batch.A.shape[1:]
+        has_raw = len(batch.roots) > 1
         shapes = kernels.shapes(m, n, batch.total.size > 0, batch.ridge.size > 0)
         if (key := (m, shapes, has_raw, is_shared)) not in self._spaces:
             numbers = sum(map(math.prod, [*shapes[3 if is_shared else 0 :], *shapes[:has_raw], (n + 1,)]))
@@ -141,7 +144,8 @@ class CudaSolver:
         """Fill `X` and `norms` for the problems `todo`."""
         counts, space = self._space(batch, is_shared := len(batch.A) == len(batch.roots) == 1)
         there: Any = Batch(*map(_uploaded, batch))
-        nothing, chosen, fields = _uploaded(problem.DEFAULT), _uploaded(todo), tuple(there)
+        nothing, chosen = _uploaded(problem.DEFAULT), _uploaded(todo)
+        fields = tuple(there)
         _run(_load_matrix, min(len(space[1]), len(todo)), chosen, space, fields)
         if is_shared:
             _run(_fill_gram, space[2].shape[1], space)

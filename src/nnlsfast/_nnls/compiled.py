@@ -12,7 +12,7 @@ from nnlsfast._nnls.solvers import kernels
 from nnlsfast._nnls.solvers.algebra import EPS
 from nnlsfast._runtime.language import overload
 
-_PAYLOAD = 64  # words, which are room enough for the arguments of the solver
+_PAYLOAD = 64  # words, which are room enough for the arguments that the solver declares
 
 
 def register() -> None:
@@ -55,6 +55,32 @@ def _pack_by_type(words: Any, value: Any) -> Any:
     return array if hasattr(value, "ndim") else number
 
 
+def _call(words: Any, arguments: Any) -> None:
+    """Run the solver, with room for its payload in `words`."""
+    raise NotImplementedError("compiled only")
+
+
+def _signature(kind: Any) -> Any:
+    """From Numba's type. The solver takes every array to be contiguous."""
+    if hasattr(kind, "types"):
+        return tuple(map(_signature, kind.types))
+    if hasattr(kind, "ndim"):
+        return f"{kind.dtype}[{kind.ndim}]" if kind.layout == "C" else str(kind)
+    return str(getattr(kind, "literal_type", kind))
+
+
+@overload(_call)
+def _call_by_type(words: Any, arguments: Any) -> Any:
+    """The types of the arguments choose the code, so it never reads them as others."""
+    solve = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)(kernels.solve_alone.variant(_signature(arguments)).address())
+
+    def call(words: Any, arguments: Any) -> None:
+        _pack(words, arguments)
+        solve(words.ctypes.data, 0, 0)
+
+    return call
+
+
 def _nnls(
     A: Any,
     b: Any,
@@ -69,7 +95,6 @@ def _nnls(
 
     if (getattr(A, "ndim", 0), getattr(b, "ndim", 0)) != (2, 1):
         return None
-    solve = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)(kernels.solve_alone.variant(kernels.ALONE).address())
 
     def compiled(
         A: Any,
@@ -81,7 +106,8 @@ def _nnls(
         weights: Any = 1.0,
         sum_to_one: bool = False,
     ) -> Any:
-        (m, n), lower, upper = A.shape, bounds[0], bounds[1]
+        m, n = A.shape
+        lower, upper = bounds[0], bounds[1]
         if len(b) != m or not _fits(weights, m):
             raise ValueError("b or weights does not match the shape of A: pass one value for each row of A")
         if not (_fits(lower, n) and _fits(upper, n) and _fits(l1, n) and _fits(ridge, n)):
@@ -89,16 +115,20 @@ def _nnls(
                 "bounds, l1 or ridge does not match the shape of A: pass one number, or one for each column of A"
             )
         # One array holds all that is passed by address, so that reading the result keeps it alive.
-        given, x = np.empty(_PAYLOAD + 3 + (m + 4) * n + m + kernels.memory_for(m, n, sum_to_one, True)), np.empty(n)
-        words, rest = given.view(np.int64), given[_PAYLOAD + 3 :]
+        given = np.empty(_PAYLOAD + 3 + (m + 4) * n + m + kernels.memory_for(m, n, sum_to_one, True))
+        x = np.empty(n)
+        words = given.view(np.int64)
+        rest = given[_PAYLOAD + 3 :]
         matrix, terms = rest[: m * n].reshape(m, n), rest[m * n : (m + 4) * n].reshape(4, n)
         side, memory = rest[(m + 4) * n :][:m], rest[(m + 4) * n + m :]
-        has_data, has_ridge, least, most = False, False, 0.0, 0.0
+        has_data, has_ridge = False, False
+        least, most = 0.0, 0.0
         for i in range(m):
             if not 0 <= at(weights, i) < math.inf:
                 raise ValueError("weights is negative or not finite: pass inverse variances, and 0 to ignore a row")
             root = math.sqrt(np.float64(at(weights, i)))
-            side[i], has_data = root * b[i] if root else 0.0, has_data or root > 0
+            side[i] = root * b[i] if root else 0.0
+            has_data = has_data or root > 0
             for j in range(n):
                 matrix[i, j] = root * A[i, j] if root else 0.0
         for j in range(n):
@@ -109,16 +139,23 @@ def _nnls(
                 raise ValueError(
                     "l1 or ridge is out of range: pass finite numbers from 0 up, and l1=0 where x may be negative"
                 )
-            terms[0, j], terms[1, j], terms[2, j], terms[3, j], x[j] = low, high, cost, damping, 0.0
-            has_ridge, least, most = has_ridge or damping > 0, least + low, most + high
+            terms[0, j] = low
+            terms[1, j] = high
+            terms[2, j] = cost
+            terms[3, j] = damping
+            x[j] = 0.0
+            has_ridge = has_ridge or damping > 0
+            least = least + low
+            most = most + high
         if sum_to_one and not (has_data and least - 4 * EPS * n <= 1 <= most + 4 * EPS * n):
             raise ValueError("sum_to_one has no data, or bounds that rule it out: widen them, or pass sum_to_one=False")
         limit, total, norm = words[_PAYLOAD:][:1], given[_PAYLOAD + 1 :][:1], given[_PAYLOAD + 2 :][:1]
-        limit[0], total[0] = maxiter if 0 < maxiter < 3 * n else kernels.NO_LIMIT, 1.0
-        roots, ridges, totals = terms[:1, :0], terms[3:, : n * has_ridge], total.reshape(1, 1)[:, : int(sum_to_one)]
-        shared = matrix, roots, terms[:1], terms[1:2], terms[2:3], ridges, totals
-        _pack(words, (shared, m, side, x, norm, kernels.COLD, limit, memory))
-        solve(words.ctypes.data, 0, 0)
+        limit[0] = maxiter if 0 < maxiter < 3 * n else kernels.NO_LIMIT
+        total[0] = 1.0
+        ridges = terms[3][: n * has_ridge].reshape(1, n * has_ridge)
+        totals = total[: int(sum_to_one)].reshape(1, int(sum_to_one))
+        shared = matrix, total[:0].reshape(1, 0), terms[:1], terms[1:2], terms[2:3], ridges, totals
+        _call(words, (shared, m, side, x, norm, kernels.COLD, limit, memory))
         rnorm = norm[0]
         if rnorm < 0:
             raise RuntimeError("Maximum number of iterations reached: leave maxiter out, or else pass a small ridge")

@@ -17,7 +17,8 @@ _NONE = np.zeros(1)
 
 def model_of(options: Options, n: int, count: int, noise: Array = _NONE, is_profile: bool = False) -> Model:
     """With room for the results of so many problems."""
-    rule, most = None if is_profile else options.rule, options.max_nonzero or 0
+    rule = None if is_profile else options.rule
+    most = options.max_nonzero or 0
     wanted = options.is_poisson, code_of(rule), float(getattr(rule, "factor", 0.0)), most * (most < n), is_profile
     return Model(*wanted, noise, np.zeros(count), np.zeros(count, np.int64), np.zeros((count * is_profile, 2)))
 
@@ -26,7 +27,9 @@ class Dispatcher:
     """For a batch of `count` problems with `n` unknowns."""
 
     def __init__(self, options: Options, n: int, count: int, threads: int) -> None:
-        self._options, self._n, self._penalty = options, n, options.matrix(n)
+        self._options = options
+        self._n = n
+        self._penalty = options.matrix(n)
         self._host = CpuSolver(count, threads)  # as one CUDA kernel, a model takes over ten minutes to compile
         self._device: Any = self._host
         if options.device == "cuda":
@@ -36,14 +39,16 @@ class Dispatcher:
 
     def solve(self, batch: Batch, sigma: Array = _NONE) -> Model:
         """Fill `X` and `norms`. The model holds the other results."""
-        model, todo = model_of(self._options, self._n, len(batch.X), sigma), np.arange(len(batch.X))
+        model = model_of(self._options, self._n, len(batch.X), sigma)
+        todo = np.arange(len(batch.X))
         batch = self._with_penalty(batch)
         if not (model.is_poisson or model.rule):
             self._solve_core(batch, todo)
             if not model.most:
                 return model
             has_many = (np.count_nonzero(batch.X, axis=1) > model.most) & (batch.norms < math.inf)
-            batch, todo = batch._replace(is_warm=True), todo[has_many]
+            batch = batch._replace(is_warm=True)
+            todo = todo[has_many]
         if len(todo):
             self._host.solve_under(model, batch, todo)
         if (model.marks == TOO_FEW).any():
@@ -55,7 +60,8 @@ class Dispatcher:
     def ends(self, batch: Batch, ridges: Array, w: Array, rise: Array) -> Array:
         """For a batch that is solved: each problem's least and greatest `w @ x` at which the objective has so risen."""
         model = model_of(self._options, self._n, len(batch.X), rise, is_profile=True)
-        todo, model.ends[...] = np.flatnonzero(batch.norms < math.inf), math.nan
+        todo = np.flatnonzero(batch.norms < math.inf)
+        model.ends[...] = math.nan
         model.ends[todo] = 0.0
         if self._options.rule:
             batch = batch._replace(ridge=np.nan_to_num(ridges)[:, None] + np.zeros(self._n))
@@ -94,7 +100,8 @@ def stacked(A: Array, roots: Array, data_rows: int, rows: Array, their_roots: Ar
 
     `their_roots` has one for each problem, or one for all.
     """
-    (count, m, n), first = A.shape, max(A.shape[1], padded(data_rows))
+    count, m, n = A.shape
+    first = max(A.shape[1], padded(data_rows))
     whole = np.zeros((count, first + len(rows), n))
     whole[:, :m] = A
     whole[:, first:] = rows

@@ -52,7 +52,8 @@ def factorised(G: ArrayLike) -> tuple[Array, Gram]:
     gram = np.array(check.finite_array(G, "G"), np.float64)
     if gram.ndim != 2 or len(gram) != gram.shape[1]:
         raise ValueError(f"G has shape {gram.shape}: pass the square matrix A.T @ A")
-    is_zero, lengths = gram.diagonal() == 0, _lengths(gram)
+    is_zero = gram.diagonal() == 0
+    lengths = _lengths(gram)
     scale = 1 / lengths
     unit = gram * scale * scale[:, None]
     values, vectors = np.linalg.eigh(unit)

@@ -39,8 +39,10 @@ def arrange(given: dict[str, Any], axis: int) -> tuple[dict[str, Any], int]:
         array, labels = _plain(value), _labels(value)
         if len(core) == 1 and axis != -1 and array.ndim > 1 and not is_named:
             missing = max(-axis - array.ndim, 0)
-            array, labels = array[(None,) * missing], [None] * missing + labels
-            array, labels = array.transpose(_moved(list(range(array.ndim)), axis)), _moved(labels, axis)
+            array = array[(None,) * missing]
+            labels = [None] * missing + labels
+            array = array.transpose(_moved(list(range(array.ndim)), axis))
+            labels = _moved(labels, axis)
         roles = [*range(len(core) - array.ndim, 0), *core][-array.ndim :]
         for position, (role, own) in enumerate(zip(roles, labels, strict=False)):
             if own is not None and (len(own) > 1 or role in names):
@@ -73,7 +75,8 @@ def _dims(value: Any) -> list[Any]:
 
 def _rows_by_name(A: Any, B: Any, axis: int) -> tuple[Any, int]:
     """If one of the matrix's two dimensions is also in `B`, it is the rows."""
-    matrix, sides = _dims(A)[-2:], _dims(B)
+    matrix = _dims(A)[-2:]
+    sides = _dims(B)
     shared = [dim for dim in matrix if dim is not None and dim in sides and A.sizes[dim] == B.sizes[dim]]
     if len(shared) != 1 or len(matrix) < 2:
         return A, axis

@@ -19,7 +19,9 @@ class BatchArgument:
     """An array of the form `(..., *core)`. Its last axis `may_repeat` a single value."""
 
     def __init__(self, array: Any, name: str, core: tuple[int, ...], may_repeat: bool = False) -> None:
-        self.mask, self.name, self._core = np.ma.getmask(array), name, core
+        self.mask = np.ma.getmask(array)
+        self.name = name
+        self._core = core
         self.array = self._read(array, name)
         split = max(self.array.ndim - len(core), 0)
         self.shape, own = self.array.shape[:split], self.array.shape[split:]
@@ -29,7 +31,8 @@ class BatchArgument:
             raise ValueError(
                 f"{name} has shape {self.array.shape}, but A needs its last axis to have length {core[-1]}: {remedy}"
             )
-        self.is_shared, self.dtype = math.prod(self.shape) == 1, np.dtype(np.float64)
+        self.is_shared = math.prod(self.shape) == 1
+        self.dtype = np.dtype(np.float64)
 
     _read = staticmethod(check.real_array)
 
@@ -85,7 +88,8 @@ class Problems:
         self.m, self.n = given["A"].shape[-2:]
         if "total" in given and not self.n:
             raise ValueError("A has no columns, so x has no sum: leave out sum_to_one and total")
-        self._is_poisson, self._operands = is_poisson, {}
+        self._is_poisson = is_poisson
+        self._operands = {}
         for name, value in given.items():
             core = tuple(getattr(self, letter) for letter in CORES[name])
             kind = DeviceArgument if on_device and name == "B" else BatchArgument
@@ -130,7 +134,8 @@ class Problems:
         is_empty: Any = np.zeros(1, bool)
         sides = self._operands["B"]
         if sides.mask is not np.ma.nomask and (hidden := sides.select(sides.mask, self.shape, part)).any():
-            roots, is_empty = np.where(hidden, 0.0, roots if roots.size else 1.0), hidden.all(axis=1)
+            roots = np.where(hidden, 0.0, roots if roots.size else 1.0)
+            is_empty = hidden.all(axis=1)
         if ends and roots.size:
             is_empty = ~roots.any(axis=1)
         if is_empty.any():
@@ -154,7 +159,8 @@ class Problems:
         return name not in self._operands or name in self._shared
 
     def _read_bank(self) -> Array:
-        bank, index = self._operands.pop("A"), self._operands["index"].array
+        bank = self._operands.pop("A")
+        index = self._operands["index"].array
         if len(bank.shape) != 1:
             raise ValueError(f"index needs a bank of matrices, but A has shape {bank.array.shape}: pass (count, m, n)")
         if index.dtype.kind not in "iu":

@@ -32,7 +32,8 @@ class Options:
     ridge_matrix: Any = None
     max_nonzero: int | None = None
     workers: int | None = None
-    is_poisson, device = False, "cpu"
+    is_poisson = False
+    device = "cpu"
 
     def __init__(
         self,

@@ -26,7 +26,8 @@ from nnlsfast._operators.matrix import as_operator
 from nnlsfast._solve.solver import MAX_DENSE_ENTRIES
 from nnlsfast._util import checks as check
 
-_FLOAT, _NOTHING, _FIRST = np.dtype(np.float64), np.zeros(0), np.zeros(1, np.int64)
+_FLOAT = np.dtype(np.float64)
+_NOTHING, _FIRST = np.zeros(0), np.zeros(1, np.int64)
 _DIRECT_WORK = 100_000  # entries of the matrices of a batch that is not worth threads
 _MAX_PROBED_COLUMNS = 2000  # of an operator
 
@@ -50,7 +51,8 @@ def _small_route(A: Array, options: Options, shared: Shared) -> "Route | None":
         weight = np.sqrt(ridge[:, 0]) if ridge.size else np.zeros(1)
         (matrix,), roots = dispatch.stacked(matrix[None], roots, len(A), options.matrix(A.shape[1]), weight)
         ridge = DEFAULT
-    (m, n), has_sum = matrix.shape, total.size > 0
+    m, n = matrix.shape
+    has_sum = total.size > 0
     if not (options.has_model or total.size > 1):
         size = _core_memory(m, n, has_sum, ridge.size > 0)
         return _SmallCore(A, options, (matrix, roots, lower, upper, l1, ridge, total), size) if size else None
@@ -72,7 +74,8 @@ class Route:
     """Through a batch. The other routes fall back on this one."""
 
     def __init__(self, A: Any, options: Options) -> None:
-        self.A, self.options = A, options
+        self.A = A
+        self.options = options
 
     def quickly(self, B: Any, x0: Any) -> tuple[Array, Any] | None:
         """The solutions and their norms, or None if the route has no short cut for them, or has anything to report."""
@@ -93,7 +96,10 @@ class _Small(Route):
     """It keeps the `arguments` of a compiled solver, which needs memory of that `size`."""
 
     def __init__(self, A: Array, options: Options, arguments: tuple[Array, ...], size: int) -> None:
-        self.A, self.options, self._arguments, self._size = A, options, arguments, size
+        self.A = A
+        self.options = options
+        self._arguments = arguments
+        self._size = size
         self._idle: dict[int, Array] = {}
 
 
@@ -103,19 +109,23 @@ class _SmallCore(_Small):
     def quickly(self, B: Any, x0: Any) -> tuple[Array, Any] | None:
         if not (type(B) is np.ndarray and (B.dtype is _FLOAT or B.dtype.kind in "fiub")):
             return None
-        (m, n), shape, flags = self.A.shape, B.shape, kernels.COLD
+        m, n = self.A.shape
+        shape = B.shape
+        flags = kernels.COLD
         if shape == (m,):
             X = x = np.empty(n)
             norms = _NOTHING
         elif len(shape) == 2 and shape[1] == m and 0 < shape[0] * (m * n + 100) <= _DIRECT_WORK:
-            X, norms, B = np.empty((shape[0], n)), np.empty(shape[0]), B.ravel()
+            X, norms = np.empty((shape[0], n)), np.empty(shape[0])
+            B = B.ravel()
             x = X.ravel()
         else:
             return None
         if x0 is not None:
             if not (type(x0) is np.ndarray and x0.shape == X.shape and x0.dtype is _FLOAT):
                 return None
-            X[...], flags = x0, kernels.WARM
+            X[...] = x0
+            flags = kernels.WARM
         B = B if B.dtype is _FLOAT and B.flags.carray else np.array(B, _FLOAT)
         if (memory := self._idle.pop(0, None)) is None:  # a thread takes it away while it works
             memory = np.empty(self._size)
@@ -130,7 +140,8 @@ class _SmallModel(_Small):
     """One problem under a model."""
 
     def quickly(self, B: Any, x0: Any) -> tuple[Array, Any] | None:
-        (m, n), options = self.A.shape, self.options
+        m, n = self.A.shape
+        options = self.options
         matrix, roots, lower, upper, l1, ridge, total = self._arguments
         if not (type(B) is np.ndarray and B.shape == (m,) and B.dtype.kind in "fiub" and x0 is None):
             return None
@@ -155,8 +166,12 @@ class _Sparse(Route):
     def one(self, b: Any, x0: Any) -> tuple[Array, float, Details]:
         if not self._shared or self._shared[-1].size or np.ma.is_masked(b):
             return super().one(b, x0)
-        (m, n), (roots, *rows, _), options = self.A.shape, self._shared, self.options
-        A, b, roots, terms = self.A, batch.right_side(b, (m, n)), roots[0], large.Terms.of(n, *rows)
+        m, n = self.A.shape
+        (roots, *rows, _), options = self._shared, self.options
+        A = self.A
+        b = batch.right_side(b, (m, n))
+        roots = roots[0]
+        terms = large.Terms.of(n, *rows)
         ridge = float(terms.ridge[0]) if n and not np.ptp(terms.ridge) else math.nan
         if options.ridge_matrix is not None:
             A = scipy.sparse.vstack([A, math.sqrt(ridge) * scipy.sparse.csc_array(options.matrix(n, False))], "csc")
@@ -188,12 +203,15 @@ class _Operator(Route):
         operator, options, (m, n) = self._operator, self.options, self._shape
         shape: tuple[int, ...] = (n,)
         if np.shape(b) == operator.y_shape:
-            shape, b, x0 = operator.x_shape, np.ravel(b), x0 if x0 is None else np.ravel(x0)
+            shape = operator.x_shape
+            b = np.ravel(b)
+            x0 = x0 if x0 is None else np.ravel(x0)
             options = options.flattened(operator.x_shape, operator.y_shape)
         if options.is_plain and not np.ma.is_masked(b) and (m * n > MAX_DENSE_ENTRIES or n > _MAX_PROBED_COLUMNS):
             b = check.finite_array(batch.right_side(b, (m, n)), "b")
             x = sparse.iterate(operator, b, x0=x0)
-            rnorm, details = float(scipy.linalg.norm(operator.apply(x).ravel() - b)), Details(batch.SOLVED, 0.0)
+            rnorm = float(scipy.linalg.norm(operator.apply(x).ravel() - b))
+            details = Details(batch.SOLVED, 0.0)
         else:
             x, rnorm, details = batch.solve_one(self.dense(), b, options, x0)
         return x.reshape(shape), rnorm, details

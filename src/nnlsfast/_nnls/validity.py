@@ -8,6 +8,7 @@ from nnlsfast._nnls.solvers.algebra import EPS, Array
 from nnlsfast._nnls.solvers.problem import own
 from nnlsfast._runtime.calls import Compiled
 from nnlsfast._runtime.language import inlined
+from nnlsfast._runtime.patterns import INT, takes
 
 _FAULTS = (
     ("weights is negative or not finite", "pass inverse variances, and 0 to ignore a row"),
@@ -26,6 +27,7 @@ def _element(values: Array, k: int, j: int, default: float) -> float:
     return own(values, k)[j] if values.shape[1] else default
 
 
+@takes(INT, *("float64[2]",) * 6)
 @Compiled
 def first_fault(n: int, weights: Array, lower: Array, upper: Array, l1: Array, ridge: Array, total: Array) -> float:
     """0, or its kind and its place in one number. A NaN among a problem's own weights spoils only that problem."""
@@ -38,7 +40,9 @@ def first_fault(n: int, weights: Array, lower: Array, upper: Array, l1: Array, r
         least = most = rounding = 0.0
         for j in range(n):
             low, high, cost = _element(lower, k, j, 0.0), _element(upper, k, j, math.inf), _element(l1, k, j, 0.0)
-            least, most, place = least + low, most + high, _KINDS * (k * width + j)
+            least = least + low
+            most = most + high
+            place = _KINDS * (k * width + j)
             if not 0 <= cost < math.inf:
                 return _L1 + place
             if not 0 <= _element(ridge, k, j, 0.0) < math.inf:
@@ -60,7 +64,8 @@ def first_fault(n: int, weights: Array, lower: Array, upper: Array, l1: Array, r
 def refuse(fault: float, n: int, arrays: tuple[Array, ...], shape: tuple[int, ...] = (), first: int = 0) -> None:
     """Raise what `first_fault(n, *arrays)` found, in a chunk that starts at the `first` problem of a batch."""
     place, kind = divmod(int(fault), _KINDS)
-    (k, element), (cause, remedy) = divmod(place, max(n, arrays[0].shape[1], 1)), _FAULTS[kind - 1]
+    k, element = divmod(place, max(n, arrays[0].shape[1], 1))
+    cause, remedy = _FAULTS[kind - 1]
     places = [f"element {element}"] * (kind < _TOTAL)
     if max(map(len, arrays)) > 1:
         places.append(f"problem {tuple(map(int, np.unravel_index(first + k, shape)))}")

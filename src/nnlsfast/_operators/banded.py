@@ -36,7 +36,9 @@ def split(psf: NDArray[np.float64], eps: float) -> list[Term]:
 
 def cost(terms: list[Term], shape: tuple[int, ...]) -> float:
     """In nanoseconds. It is infinite if the tables would be too large."""
-    rows, width, bands = shape[0] * shape[1], shape[2], len(terms[0][2])
+    rows = shape[0] * shape[1]
+    width = shape[2]
+    bands = len(terms[0][2])
     mixed = np.count_nonzero(terms[0][0]) * np.count_nonzero(terms[0][1])
     if rows * len(terms) * mixed > max(_ENTRIES_AN_ELEMENT * rows * width, _FEW_ENTRIES):
         return math.inf
@@ -78,7 +80,8 @@ def along_axis(matrix: Any, shape: tuple[int, ...], axis: int) -> Bands:
 
 def _matrix(taps: NDArray[np.float64], length: int, center: int, boundary: str, only_ends: bool) -> Any:
     """The sparse matrix of a convolution along one axis, or just the rows that reach the columns near its ends."""
-    rows, columns = np.arange(length), length
+    rows = np.arange(length)
+    columns = length
     if only_ends:
         rows = rows[(rows < 2 * len(taps)) | (rows >= length - 2 * len(taps))]
     if boundary == "free":

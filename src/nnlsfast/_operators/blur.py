@@ -108,11 +108,8 @@ class Blur(Operator):
         if self._engine != "auto" or self.boundary not in ("free", "zero"):
             return None
         ones = (1,) * (3 - self.psf.ndim)
-        psf, x_shape, y_shape = (
-            self._unit_psf().reshape(ones + self.psf.shape),
-            ones + self.x_shape,
-            ones + self.y_shape,
-        )
+        psf = self._unit_psf().reshape(ones + self.psf.shape)
+        x_shape, y_shape = ones + self.x_shape, ones + self.y_shape
         factors = low_rank.factors_of(psf, max(self.tolerance, 4 * backend.eps))
         if not factors or low_rank.cost(factors, y_shape) > rival:
             return None

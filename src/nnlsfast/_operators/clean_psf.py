@@ -86,7 +86,8 @@ class Refinement(NamedTuple):
         """At these offsets along each axis from the centre of a PSF, which is moved by `shift` before it is used."""
         values = cast(NDArray[np.float64], self.change)
         for axis, (offsets, moved, step) in enumerate(zip(lines, shift, self.steps, strict=True)):
-            n, nodes = values.shape[axis], (offsets + moved) * step
+            n = values.shape[axis]
+            nodes = (offsets + moved) * step
             if (nodes != np.rint(nodes)).any() and n > 3:
                 spline = scipy.interpolate.make_interp_spline(np.arange(n) - n // 2, values, axis=axis)
                 values = np.nan_to_num(spline(nodes, extrapolate=False))

@@ -18,8 +18,11 @@ class Composition(Operator):
             raise ValueError(
                 f"outer takes shape {outer.x_shape} but inner gives {inner.y_shape}: make their sizes equal"
             )
-        self._outer, self._inner = outer, inner
-        self.x_shape, self.y_shape, self.gain = inner.x_shape, outer.y_shape, outer.gain * inner.gain
+        self._outer = outer
+        self._inner = inner
+        self.x_shape = inner.x_shape
+        self.y_shape = outer.y_shape
+        self.gain = outer.gain * inner.gain
         self.nonnegative = outer.nonnegative and inner.nonnegative
         self.keeps_zeros = outer.keeps_zeros and inner.keeps_zeros
 
@@ -34,7 +37,9 @@ class InTurn:
     in_place = True
 
     def __init__(self, outer: Product, inner: Product, between: Vector) -> None:
-        self._outer, self._inner, self._between = outer, inner, between
+        self._outer = outer
+        self._inner = inner
+        self._between = between
 
     def forward(self, x: Vector, out: Vector) -> None:
         self._inner.forward(x, self._between)
@@ -52,7 +57,9 @@ class Stack(Operator):
         if len({math.prod(part.x_shape) for part in parts}) != 1:
             shapes = [part.x_shape for part in parts]
             raise ValueError(f"operators take the shapes {shapes}: pass at least one, all for the same unknowns")
-        self._parts, self.x_shape, shapes = parts, parts[0].x_shape, [part.y_shape for part in parts]
+        self._parts = parts
+        self.x_shape = parts[0].x_shape
+        shapes = [part.y_shape for part in parts]
         self.y_shape = (len(parts), *shapes[0]) if len(set(shapes)) == 1 else (sum(map(math.prod, shapes)),)
         self.gain = gain or math.hypot(*(part.gain for part in parts))
         self.nonnegative = all(part.nonnegative for part in parts)
@@ -71,7 +78,9 @@ class _SideBySide:
     in_place = False
 
     def __init__(self, backend: Backend, parts: list[tuple[Product, slice, float]], spare: Vector) -> None:
-        self._run, self._eps, self._parts, self._spare = backend.run, backend.eps, parts, spare
+        self._run, self._eps = backend.run, backend.eps
+        self._parts = parts
+        self._spare = spare
 
     def forward(self, x: Vector, out: Vector) -> None:
         for product, rows, share in self._parts:

@@ -24,7 +24,8 @@ class _Map(LinearOperator):
     """A SciPy operator that also takes arrays in their own shape, and that the solvers run on either device."""
 
     def __init__(self, operator: Operator, transpose_of: "_Map | None" = None) -> None:
-        self._operator, self._transpose_of = operator, transpose_of
+        self._operator = operator
+        self._transpose_of = transpose_of
         self.x_shape, self.y_shape = (operator.x_shape, operator.y_shape)[:: -1 if transpose_of else 1]
         super().__init__(np.dtype(np.float64), (math.prod(self.y_shape), math.prod(self.x_shape)))
 

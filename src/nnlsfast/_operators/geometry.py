@@ -28,10 +28,12 @@ def extend(indices: NDArray[np.int64], length: int, boundary: str) -> NDArray[np
 
 
 def _cost(size: int) -> float:
-    remaining, passes = size, 0.0
+    remaining = size
+    passes = 0.0
     for factor, cost in _FACTOR_COST.items():
         while remaining % factor == 0:
-            remaining, passes = remaining // factor, passes + cost
+            remaining = remaining // factor
+            passes = passes + cost
     if remaining > 1:
         return np.inf
     return size * (passes + _FEW_TWOS_COST.get(size & -size, 0.0) + _OTHER_COST)
@@ -56,7 +58,8 @@ def _lay_out(length: int, before: int, after: int, boundary: str) -> tuple[Place
     # Both ends can share one margin of zeros.
     size = fast_size(length + (max(before, after) if boundary == "zero" else before + after))
     if boundary == "periodic" and _cost(length) <= _cost(size):
-        size, before, after = length, 0, 0
+        size = length
+        before, after = 0, 0
     x, y = Placement.padded(length, size), Placement.padded(length, size)
     border = np.r_[-before:0, length : length + after]
     x.source[border] = extend(border, length, boundary)

@@ -38,15 +38,19 @@ class SplitBlur(Blur):
     ) -> None:
         whole = blur_of(psf, shape, boundary, center)
         super().__init__(whole.psf, shape, boundary=boundary, center=center)
-        self.gain, self.nonnegative, self.repeats_border = whole.gain, whole.nonnegative, boundary == "free"
-        self._key, self.split, center = whole.key, split, whole.center
+        self.gain, self.nonnegative = whole.gain, whole.nonnegative
+        self.repeats_border = boundary == "free"
+        self._key = whole.key
+        self.split = split
+        center = whole.center
 
         def part(function: Callable[[Array], Array], nodes: Any = psf) -> Array | PsfGrid:
             return psf_grid.mapped(nodes, function) if isinstance(psf, PsfGrid) else function(psf)
 
         core_center = tuple(map(min, center, split.radii))
         self._core = blur_of(part(lambda one: split.core(one, center)[1]), shape, boundary, core_center)
-        self.x_shape, counts = self._core.x_shape, tuple(map(node_count, shape, split.steps))
+        self.x_shape = self._core.x_shape
+        counts = tuple(map(node_count, shape, split.steps))
         self._firsts = (np.subtract(shape, 1) - np.subtract(counts, 1) * split.steps) / 2  # the first node's place
         nodes = psf_grid.seen_from(psf, self._firsts, split.steps) if isinstance(psf, PsfGrid) else psf
         halo = part(lambda one: split.halo(one, center), nodes)
@@ -86,7 +90,8 @@ class SplitBlur(Blur):
 def _basis(centres: Array, step: int, length: int, source: Callable[[Any], Any]) -> Any:
     """A row for each spline. `source` gives the element of an array that lies at each place, or -1 for none."""
     places = np.floor(centres).astype(int)[:, None] + np.arange(1 - 2 * step, 2 * step + 1)
-    distances, columns = (places - centres[:, None]) / step, source(places)
+    distances = (places - centres[:, None]) / step
+    columns = source(places)
     values = spline(distances, 3) if step > 1 else 1.0 * (distances == 0)
     is_kept = (values > 0) & (columns >= 0)
     return scipy.sparse.csr_array((values[is_kept], (is_kept.nonzero()[0], columns[is_kept])), (len(centres), length))
@@ -96,18 +101,21 @@ class _Averages:
     """One sparse matrix along each axis. The adjoint adds to its result."""
 
     def __init__(self, backend: Backend, matrices: Sequence[Any]) -> None:
-        shape, stages = [matrix.shape[1] for matrix in matrices], list[tuple[Product, int]]()
+        shape = [matrix.shape[1] for matrix in matrices]
+        stages = list[tuple[Product, int]]()
         # Mixing whole rows vectorises, so the last axis waits until there are fewer rows.
         shrinks = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
         for axis in sorted(range(len(shape)), key=lambda k: (shrinks[k] >= 1, k == len(shape) - 1, shrinks[k])):
             matrix = matrices[axis]
             if stages and shrinks[axis] == 1 and not (matrix - scipy.sparse.identity(shape[axis])).count_nonzero():
                 continue
-            forward, size = banded.along_axis(matrix, tuple(shape), axis), math.prod(shape)
+            forward = banded.along_axis(matrix, tuple(shape), axis)
+            size = math.prod(shape)
             shape[axis] = matrix.shape[0]
             adjoint = dataclasses.replace(banded.along_axis(matrix.T, tuple(shape), axis), adds=not stages)
             stages.append((backend.banded_product(forward, adjoint), size))
-        self.size, product = math.prod(shape), stages[0][0]
+        self.size = math.prod(shape)
+        product = stages[0][0]
         for stage, size in stages[1:]:
             product = InTurn(stage, product, backend.zeros(size))
         self.forward, self.add_adjoint = product.forward, product.adjoint
@@ -117,7 +125,11 @@ class _CoreAndHalo:
     """The halo reads its input before the core can overwrite it."""
 
     def __init__(self, backend: Backend, core: Product, halo: Product, of_x: _Averages, of_y: _Averages) -> None:
-        self._core, self._halo, self._of_x, self._of_y, self.in_place = core, halo, of_x, of_y, core.in_place
+        self._core = core
+        self._halo = halo
+        self._of_x = of_x
+        self._of_y = of_y
+        self.in_place = core.in_place
         self._x, self._y = backend.zeros(of_x.size), backend.zeros(of_y.size)
 
     def forward(self, x: Vector, out: Vector) -> None:

@@ -24,6 +24,7 @@ _ENERGY = 0.9  # the share of the PSF's energy that sets the core's proportions
 _RESAMPLING_COST = 0.3  # for each datum, in elements of a transform
 _FIXED_COST = 2**15  # of the further launches and plans, in the same unit
 _MIN_GAIN = 1.5  # a smaller one does not pay for giving up the exact convolution
+HALO_ERROR = 0.003  # of a blurred scene's contrast, from the halo's coarse grid: below the noise of 100,000 photons
 
 
 class Split(NamedTuple):
@@ -50,7 +51,8 @@ class Split(NamedTuple):
     def halo(self, psf: Array, center: Sequence[int]) -> Array:
         """On the coarse grid, with its centre at `shape // 2`."""
         window, core = self.core(psf, center)
-        whole, total = psf, psf.sum() - core.sum()
+        whole = psf
+        total = psf.sum() - core.sum()
         for axis in reversed(range(psf.ndim)):
             matrix = _coarsening(psf.shape[axis], center[axis], self.steps[axis])
             pairs = (whole, matrix), (core, matrix[:, window[axis]])
@@ -103,9 +105,11 @@ def choose_split(
     The error is the rms of the change in a blurred scene over that scene's contrast, if the scene has equal contrast
     at every scale, as natural ones have. A volume is judged by its projections, which are slices of its spectrum.
     """
-    taps, size = psfs[0].shape, math.prod(shape)
+    taps = psfs[0].shape
+    size = math.prod(shape)
     margins = [{"periodic": 0, "zero": k // 2}.get(boundary, k - 1) for k in taps]
-    best, least = None, math.prod(map(fast_size, map(int, np.add(shape, margins)))) / _MIN_GAIN
+    best = None
+    least = math.prod(map(fast_size, map(int, np.add(shape, margins)))) / _MIN_GAIN
     least -= _RESAMPLING_COST * size + _FIXED_COST
     if least < size:
         return None
@@ -121,7 +125,8 @@ def choose_split(
         costs = np.where(errors <= tolerance, fine_size + coarse_sizes, np.inf)
         if costs.min() < least:
             steps = _STEPS[list(np.unravel_index(costs.argmin(), costs.shape))]
-            best, least = Split(radii, tuple(steps.tolist())), costs.min()
+            best = Split(radii, tuple(steps.tolist()))
+            least = costs.min()
     return best
 
 
@@ -141,7 +146,8 @@ class _Projection:
     """A PSF summed over all but some of its axes."""
 
     def __init__(self, psf: Array, axes: tuple[int, ...]) -> None:
-        self._psf, self._axes = psf, axes
+        self._psf = psf
+        self._axes = axes
         self._others = tuple(axis for axis in range(psf.ndim) if axis not in axes)
         self._values = psf.sum(axis=self._others).astype(np.float32)
         self._grid = [fast_size(n + n // 2 + 1) for n in self._values.shape]
@@ -156,7 +162,8 @@ class _Projection:
 
     def errors(self, split: Split, center: Sequence[int]) -> Array:
         """With an axis of `_STEPS` for each axis of the PSF. The scene is projected, and then its image."""
-        (window, core), halo = split.core(self._psf, center), self._values.copy()
+        window, core = split.core(self._psf, center)
+        halo = self._values.copy()
         halo[tuple(window[axis] for axis in self._axes)] -= core.sum(axis=self._others)
         kept = power = self._power(halo)
         for shares in self._kept:

@@ -49,8 +49,11 @@ def _principal(matrix: NDArray[np.float64], count: int) -> Any:
 
 def cost(factors: Factors, shape: tuple[int, ...]) -> float:
     """In nanoseconds, for a result of that shape in float32."""
-    (terms, _, rank), (depth, height, width), taps = factors.middle.shape, shape, factors.taps
-    spans, planes = math.ceil(4 * width / SPAN_BYTES), depth + taps[0] - 1
+    terms, _, rank = factors.middle.shape
+    depth, height, width = shape
+    taps = factors.taps
+    spans = math.ceil(4 * width / SPAN_BYTES)
+    planes = depth + taps[0] - 1
     along = (height + taps[1] + ROWS) * (_ROW + spans * math.ceil(rank / ROWS) * (_BLOCK + _TAP * taps[2]))
     across = math.ceil(height / ROWS) * spans * terms * (_BLOCK + _TAP * rank * (taps[1] + ROWS))
     deep = math.ceil(depth / ROWS) * height * spans * (_BLOCK + _TAP * terms * (taps[0] + ROWS))

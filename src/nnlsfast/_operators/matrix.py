@@ -12,6 +12,7 @@ from nnlsfast._backend.bands import Sparse, sparse_row
 from nnlsfast._backend.base import Backend, Field, Product
 from nnlsfast._backend.kernel import Vector, kernel
 from nnlsfast._operators.base import Operator
+from nnlsfast._runtime.patterns import SPARSE, VECTOR, takes
 from nnlsfast._util import checks as check
 
 Apply = Callable[[NDArray[Any]], NDArray[Any]]
@@ -29,7 +30,8 @@ def as_operator(A: Any) -> Operator:
 
 def _spectral_norm(forward: Apply, adjoint: Apply, columns: int) -> float:
     """A rough estimate, which squares nothing and so cannot overflow. It is 1 for a zero matrix."""
-    vector, size = np.random.default_rng(0).normal(0.5, 1.0, columns), 1.0
+    vector = np.random.default_rng(0).normal(0.5, 1.0, columns)
+    size = 1.0
     for apply in (forward, adjoint) * _POWER_ITERATIONS:
         vector = apply(vector / scipy.linalg.norm(vector, check_finite=False))
         size = float(scipy.linalg.norm(vector, check_finite=False))
@@ -68,6 +70,7 @@ class Matrix(Operator):
         return (self._matrix * self._matrix).T @ np.broadcast_to(weights, self.y_shape)
 
 
+@takes(VECTOR, SPARSE, VECTOR)
 @kernel()
 def _sparse_product(i: int, out: Vector, matrix: Sparse, vector: Vector) -> None:
     out[i] = sparse_row(matrix, i, vector, 1, 0)
@@ -131,7 +134,8 @@ class _OnHost:
     in_place = True
 
     def __init__(self, backend: Backend, operator: Opaque) -> None:
-        self._backend, self._operator = backend, operator
+        self._backend = backend
+        self._operator = operator
 
     def forward(self, x: Vector, out: Vector, adjoint: bool = False) -> None:
         values = self._operator.apply(self._backend.download(x).astype(np.float64), adjoint)
@@ -151,7 +155,8 @@ def _checked_product(values: Any, size: int, name: str) -> NDArray[Any]:
 class Identity(Operator):
     """No blur at all, for denoising."""
 
-    gain, nonnegative = 1.0, True
+    gain = 1.0
+    nonnegative = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.x_shape = self.y_shape = shape

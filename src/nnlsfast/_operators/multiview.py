@@ -18,9 +18,11 @@ class MultiviewBlur(Blur):
     is_circulant = False
 
     def __init__(self, parts: Sequence[Blur]) -> None:
-        first, mean = parts[0], np.mean([part.psf for part in parts], axis=0)
+        first = parts[0]
+        mean = np.mean([part.psf for part in parts], axis=0)
         super().__init__(mean, first.y_shape, boundary=first.boundary, center=first.center)
-        self._parts, self._stack = parts, Stack(parts, gain=self.gain)
+        self._parts = parts
+        self._stack = Stack(parts, gain=self.gain)
         self.x_shape, self.y_shape = self._stack.x_shape, self._stack.y_shape
         self.repeats_border = first.repeats_border
 

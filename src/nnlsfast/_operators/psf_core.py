@@ -19,7 +19,8 @@ def core_of(psf: Psf) -> tuple[Psf, Psf]:
     """Along each axis, the sigma of a Gaussian that is as sharp as the PSF, and where its energy is centred."""
     energy, sigmas, centres = np.square(psf), np.zeros(psf.ndim), np.zeros(psf.ndim)
     for axis, n in enumerate(psf.shape):
-        shares, offsets = profile(energy, axis) / energy.sum(), np.arange(n) - n // 2
+        shares = profile(energy, axis) / energy.sum()
+        offsets = np.arange(n) - n // 2
         centres[axis] = np.sum(shares * offsets)
         # The second moment overrates wide wings, and the peak's height a flat top.
         moment = math.sqrt(2 * np.sum(shares * (offsets - centres[axis]) ** 2))

@@ -66,13 +66,16 @@ def placed(grid: PsfGrid, shape: tuple[int, ...]) -> PsfGrid:
     """With positions in a frame of that shape, and one node along any axis on which all PSFs are equal."""
     if len(shape) != grid.ndim:
         raise ValueError(f"psf is {grid} but the image has shape {shape}: give both the same number of axes")
-    psfs, positions = grid.psfs, []
+    psfs = grid.psfs
+    positions = []
     for axis, (given, n) in enumerate(zip(grid.positions, shape, strict=True)):
         count = psfs.shape[axis]
         if given is None and count > n:
             raise ValueError(f"psf is {grid}, with more nodes than the image of shape {shape} has pixels: pass fewer")
         if (psfs == (first := psfs.take([0], axis))).all():
-            psfs, given, count = first, None, 1
+            psfs = first
+            given = None
+            count = 1
         positions.append((np.arange(count) + 0.5) * n / count - 0.5 if given is None else given)
     return PsfGrid(psfs, tuple(positions))
 

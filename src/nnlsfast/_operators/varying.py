@@ -50,7 +50,8 @@ class VaryingBlur(Blur):
     def __init__(self, grid: PsfGrid, shape: tuple[int, ...], *, boundary: str, center: Any = None) -> None:
         psfs = psf_grid.each(grid)
         super().__init__(psfs.mean(axis=0), shape, boundary=boundary, center=center, engine="fft")
-        self._nodes, self.nonnegative = grid, bool(psfs.min() >= 0)
+        self._nodes = grid
+        self.nonnegative = bool(psfs.min() >= 0)
         self.gain = max(Blur(one, shape).gain for one in psfs)
 
     @property
@@ -99,9 +100,11 @@ class _Patches:
     def __init__(
         self, backend: Backend, psfs: Array, spans: list[list[_Span]], starts: list[int], x_shape: Any, y_shape: Any
     ) -> None:
-        self._run, self._patches = backend.run, []
+        self._run = backend.run
+        self._patches = []
         for patch in itertools.product(*spans):
-            psf, single = psfs[tuple(span.node for span in patch)], (*[Placement.padded(1, 1)] * 2, 0)
+            psf = psfs[tuple(span.node for span in patch)]
+            single = *[Placement.padded(1, 1)] * 2, 0
             axes = tuple(span.placements(taps) for span, taps in zip(patch, psf.shape, strict=True))
             grid = Grid(*zip(*as_three_axes(axes, single), strict=True))
             inside = [range(span.scene.start - k, span.scene.stop - k) for span, k in zip(patch, starts, strict=True)]

@@ -99,7 +99,8 @@ def _stretch(data: NDArray[Any], restored: NDArray[Any]) -> Any:
 
 def show(axes: Any, values: NDArray[Any], title: str, norm: Any, colours: str = "gray", aspect: Any = "equal") -> None:
     axes.set_title(title)
-    (rows, columns), stride = values.shape, math.ceil(math.sqrt(values.size / _MAX_SAMPLES))
+    rows, columns = values.shape
+    stride = math.ceil(math.sqrt(values.size / _MAX_SAMPLES))
     if rows == 1:
         axes.plot(values[0], color="black", linewidth=0.8)
     else:

@@ -39,7 +39,8 @@ def draw(frame: Any, x: Array, fit: Sides, doubts: Sequence[str], description: s
         "The checks cannot see a PSF that is too narrow, which only leaves some blur. Confirm any fine detail that "
         "matters in the picture before the restoration."
     ]
-    head, foot = _wrapped(advice, _CHARACTERS), _wrapped([description], round(1.25 * _CHARACTERS))
+    head = _wrapped(advice, _CHARACTERS)
+    foot = _wrapped([description], round(1.25 * _CHARACTERS))
     heights = [_LINE * (len(head) + 3.5), _ROW, *[_ROW / 2] * (x.ndim > 2), 0.8 * _ROW, _LINE * (0.8 * len(foot) + 1)]
     figure = panels.new_figure(_WIDTH, sum(heights))
     grid = figure.add_gridspec(len(heights), 3, height_ratios=heights)
@@ -69,7 +70,8 @@ def _write(axes: Any, lines: Sequence[str], size: float, **style: Any) -> None:
 
 def _pictures(figure: Any, x: Array, fit: Sides, sources: Any, account: Account) -> None:
     """Before and after have one linear scale, so that neither looks sharper for its contrast alone."""
-    (data, misfit), (plane, row) = fit, panels.best_sections(x)
+    data, misfit = fit
+    plane, row = panels.best_sections(x)
     own, shared = _scale(panels.cut(data, plane)), _scale(panels.cut(data, plane), panels.cut(x, plane))
     where = f", plane {plane}" if x.ndim > 2 else ""
     columns = [(f"before{where}", data, shared), (f"after{where}", x, shared)]
@@ -134,7 +136,8 @@ def _profiles(axes: Any, given: Array, used: Array, account: Account) -> None:
 def _facts(frame: Any, given: Array, used: Array, point: Array | None) -> list[str]:
     """`point` is the image of a point after the restoration."""
     account, estimates = frame._account, frame.estimates
-    steps, names = account.steps or (1.0,) * used.ndim, "zyx"[-used.ndim :]
+    steps = account.steps or (1.0,) * used.ndim
+    names = "zyx"[-used.ndim :]
     before = widths_of(used)
 
     def row(title: str, cells: Any) -> str:

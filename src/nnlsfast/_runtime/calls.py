@@ -33,6 +33,7 @@ from nnlsfast._runtime.native import (
     stack_memory,
     words_at,
 )
+from nnlsfast._runtime.patterns import Pattern, allows, signatures_of
 from nnlsfast._runtime.signatures import ARRAY, BOOLEAN, CLOSE, DOUBLE, INTEGER, OPEN, OTHER, SINGLE
 
 
@@ -69,13 +70,15 @@ binding.add_symbol(PYTHON_TABLE, kept_for_good(_TABLE).ctypes.data)
 # Words after the header in NumPy's `PyArrayObject` and `PyArray_Descr`, which its C interface fixes for NumPy 2.
 _DATA, _NDIM, _SHAPE, _DTYPE, _FLAGS = 0, 1, 2, 5, 6
 _KIND, _ITEM_SIZE = 1, 3
-_CONTIGUOUS_AND_ALIGNED, _BIG_ENDIAN = 0x101, ord(">")
+_CONTIGUOUS_AND_ALIGNED = 0x101
+_BIG_ENDIAN = ord(">")
 _MAX_AXES = 8
 
 
 @inlined
 def _code_of(item: int) -> int:
-    python, k = python_table(), _TYPES
+    python = python_table()
+    k = _TYPES
     kind = words_at(item + python[_HEADER] - 8)[0]
     while kind != python[k] and not call_address(python[_IS_SUBTYPE], (kind, python[k])) & 1:
         k += 2
@@ -85,20 +88,28 @@ def _code_of(item: int) -> int:
 @internal
 def _describe(arguments: int, payload: int, signature: int) -> int:
     """Write both, and return the signature's length."""
-    python, words, text, parents = python_table(), words_at(payload), bytes_at(signature), words_at(stack_memory())
-    node, position, depth, used, length = arguments, 0, 0, 0, 0
+    python = python_table()
+    words = words_at(payload)
+    text = bytes_at(signature)
+    parents = words_at(stack_memory())
+    node = arguments
+    position, depth, used, length = 0, 0, 0, 0
     while used + 2 * depth + _MAX_AXES + 2 < STACK_WORDS and length + 5 < 8 * STACK_WORDS:
         if position == call_address(python[_LENGTH], (node,)):
-            text[length], length, depth = CLOSE, length + 1, depth - 1
+            text[length] = CLOSE
+            length = length + 1
+            depth = depth - 1
             if depth < 0:
                 return length
             node, position = parents[2 * depth], parents[2 * depth + 1]
             continue
-        item, position = call_address(python[_ITEM], (node, position)), position + 1
+        item = call_address(python[_ITEM], (node, position))
+        position = position + 1
         code = text[length] = _code_of(item)
         if code == ARRAY:
             array = words_at(item + python[_HEADER])
-            dtype, ndim = array[_DTYPE] + python[_HEADER], array[_NDIM] & 255
+            dtype = array[_DTYPE] + python[_HEADER]
+            ndim = array[_NDIM] & 255
             is_plain = array[_FLAGS] & _CONTIGUOUS_AND_ALIGNED == _CONTIGUOUS_AND_ALIGNED
             if not is_plain or bytes_at(dtype)[8 * _KIND + 2] == _BIG_ENDIAN or ndim > _MAX_AXES:
                 break
@@ -106,17 +117,24 @@ def _describe(arguments: int, payload: int, signature: int) -> int:
             text[length + 3], words[used] = ndim, array[_DATA]
             for axis in range(ndim):
                 words[used + 1 + axis] = words_at(array[_SHAPE])[axis]
-            length, used = length + 3, used + 1 + (ndim or 1)
+            length = length + 3
+            used = used + 1 + (ndim or 1)
         elif code == OPEN:
-            parents[2 * depth], parents[2 * depth + 1] = node, position
-            node, position, depth = item, 0, depth + 1
+            parents[2 * depth] = node
+            parents[2 * depth + 1] = position
+            node = item
+            position = 0
+            depth = depth + 1
         elif code in (DOUBLE, SINGLE):
             floats_at(payload)[used + 1] = call_for_float(python[_AS_FLOAT], (item,))
-            words[used], used = payload + 8 * (used + 1), used + 2
+            words[used] = payload + 8 * (used + 1)
+            used = used + 2
         elif code == INTEGER:
-            words[used], used = call_address(python[_AS_INT], (item,)), used + 1
+            words[used] = call_address(python[_AS_INT], (item,))
+            used = used + 1
         elif code == BOOLEAN:
-            words[used], used = call_address(python[_IS_TRUE], (item,)) & 1, used + 1
+            words[used] = call_address(python[_IS_TRUE], (item,)) & 1
+            used = used + 1
         length += 1
     text[0] = OTHER
     return 1
@@ -196,7 +214,8 @@ class _Addresses(dict[bytes, int]):
     """A function's variants, by the signature as `_describe` writes it. Each is loaded when it is first needed."""
 
     def __init__(self, variant: Callable[[tuple[Any, ...]], Variant], real: str) -> None:
-        self._variant, self._real = variant, real
+        self._variant = variant
+        self._real = real
 
     def __missing__(self, text: bytes) -> int:
         return self.setdefault(text, self._variant(signatures.parse(iter(text), self._real)).address())
@@ -206,11 +225,22 @@ class Compiled:
     """A function that Python calls. It takes numbers, tuples and contiguous arrays, which it sees as `raw_arrays`."""
 
     is_task = False
+    pattern: Pattern | None = None  # which `takes` declares
 
     def __init__(self, function: Callable[..., Any], as_written: bool = False, real: str = "float64") -> None:
-        self.function, self._as_written, self._addresses = function, as_written, _Addresses(self.variant, real)
+        self.function = function
+        self._as_written = as_written
+        self._addresses = _Addresses(self.variant, real)
+
+    def variants(self, real: str) -> list[Variant]:
+        """Those that are declared, for one working precision."""
+        return [self.variant(signature) for signature in signatures_of(self.pattern or (), real)]
 
     def variant(self, signature: tuple[Any, ...]) -> Variant:
+        if self.pattern and not allows(self.pattern, signature):
+            raise TypeError(
+                f"{self.function.__qualname__} does not take {signature}; this is a bug in nnlsfast, please report it"
+            )
         return Variant(self.function, signature, self.is_task, self._as_written)
 
     @functools.cached_property

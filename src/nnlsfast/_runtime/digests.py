@@ -20,7 +20,9 @@ def digest(key: Any) -> str:
 @functools.cache
 def digest_of(root: Callable[..., Any]) -> str:
     """Of the files that define `root` and all it calls, and the constants they freeze. Any Python gives the same."""
-    found, pending, parts = set(), [root], set(map(_file_digest, _RUNTIME))
+    found = set()
+    pending = [root]
+    parts = set(map(_file_digest, _RUNTIME))
     while pending:
         function = pending.pop()
         if function in found:

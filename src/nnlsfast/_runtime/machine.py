@@ -30,7 +30,8 @@ def usable_memory() -> int:
     """Bytes: the machine's memory, within the process's cgroups and what `ulimit -v` still leaves."""
     import psutil
 
-    process, limits = psutil.Process(), [psutil.virtual_memory().total]
+    process = psutil.Process()
+    limits = [psutil.virtual_memory().total]
     limits += [size for name in ("memory.max", "memory.limit_in_bytes") for (size,) in _cgroup_limits(name)]
     if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
         limits.append(max(cap - process.memory_info().vms, 0))

@@ -24,7 +24,8 @@ def parse(text: Iterator[int], real: str) -> tuple[Any, ...]:
                 "this is a bug in nnlsfast, please report it"
             )
         if code == ARRAY:
-            dtype, ndim = np.dtype(f"{chr(next(text))}{next(text)}"), next(text)
+            dtype = np.dtype(f"{chr(next(text))}{next(text)}")
+            ndim = next(text)
             items.append(f"{dtype}[{ndim}]" if ndim else real)
         else:
             items.append(parse(text, real) if code == OPEN else _NUMBERS[code])

@@ -57,10 +57,13 @@ def _work(control: Any, thread: int) -> None:
 @internal
 def distribute(address: int, threads: int, flush: int, count: int, function: int, payload: int) -> int:
     """Run tasks 0 to `count - 1` of a job. When all are done, return whether any failed."""
-    control, failed = words_at(address), 0
+    control = words_at(address)
+    failed = 0
     if threads > 1 and atomic_swap(control, _TAKEN, 1) == 0:
-        control[_FUNCTION], control[_PAYLOAD] = function, payload
-        control[_THREADS], control[_FLUSH] = threads, flush
+        control[_FUNCTION] = function
+        control[_PAYLOAD] = payload
+        control[_THREADS] = threads
+        control[_FLUSH] = flush
         for thread in range(threads):
             control[_LANES + _LINE * thread] = count * thread // threads
             control[_LANES + _LINE * thread + 1] = count * (thread + 1) // threads
@@ -82,7 +85,8 @@ def distribute(address: int, threads: int, flush: int, count: int, function: int
 
 def serve(address: int, thread: int, polls: int) -> int:
     """The main loop of a helper thread."""
-    control, done, idle = words_at(address), 0, 0
+    control = words_at(address)
+    done, idle = 0, 0
     while idle < polls and not atomic_load(control, _QUIT):
         serial = atomic_load(control, _OPEN)
         if serial != 0 and serial != done:

@@ -39,12 +39,14 @@ class SpectralInfluence:
 
     def __init__(self, f: Iterate) -> None:
         objective, backend = f.objective, f.backend
-        self._f, self._probe = f, f.vector()
+        self._f = f
+        self._probe = f.vector()
 
         def on_host(operand: Operand) -> Any:
             return operand if isinstance(operand, float) else backend.download(operand).reshape(shape)
 
-        shape, term = objective.operator.y_shape, objective.term
+        shape = objective.operator.y_shape
+        term = objective.term
         root = np.sqrt(on_host(term.weights), dtype=np.float64)
         signal = root * (on_host(term.y) - on_host(term.background))
         periodic = term.uniform and objective.operator.boundary == "periodic"
@@ -69,7 +71,8 @@ class RandomInfluence:
 
     def __init__(self, f: Iterate) -> None:
         objective, backend = f.objective, f.backend
-        self._f, self._x, self._direction, self._probe = f, f.vector(), f.vector(), f.vector()
+        self._f = f
+        self._x, self._direction, self._probe = f.vector(), f.vector(), f.vector()
         self._gradient, self._residual = f.workspace.pair()
         weights = 1.0 if objective.term.uniform else backend.download(objective.term.weights)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], objective.data_size)

@@ -10,6 +10,7 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Product
 from nnlsfast._backend.kernel import NOWHERE, Operand, Real, Vector, at, clip, kernel
 from nnlsfast._backend.scalars import Scalar
+from nnlsfast._runtime.patterns import BOOL, BOUNDS, INT, REAL, VECTOR, takes
 from nnlsfast._solve.line import Line
 from nnlsfast._solve.objective import Objective
 from nnlsfast._solve.scaling import Scaling
@@ -32,6 +33,17 @@ class Secant(NamedTuple):
     t_t: float  # |Dt|²
 
 
+@takes(
+    VECTOR,
+    VECTOR,
+    VECTOR,
+    VECTOR,
+    REAL,
+    REAL,
+    BOOL,
+    BOUNDS,
+    [(VECTOR, INT, REAL, VECTOR), (VECTOR, INT, REAL, REAL), (REAL, INT, REAL, REAL)],
+)
 @kernel(sums=4)
 def _take_step(
     i: int,
@@ -52,19 +64,24 @@ def _take_step(
     """Take the step. `fresh` is the new gradient or, if `is_change`, its change for a unit step."""
     new = g[i] + step * fresh[i] if is_change else fresh[i]
     new = new if at(marks, i) > 0 else type(new)(0)
-    s, t = step * p[i], new - g[i]
+    s = step * p[i]
+    t = new - g[i]
     point = clip(x[i] + move * p[i], at(lower, i), at(upper, i))
-    x[i], g[i] = point, new
+    x[i] = point
+    g[i] = new
     d = scaling(point, new, at(part, i), stored, limit)
-    s_over_d, d_t = s / d, d * t
+    s_over_d = s / d
+    d_t = d * t
     return s_over_d * s_over_d, s_over_d * t, s * d_t, d_t * d_t
 
 
+@takes(VECTOR, VECTOR, REAL, BOUNDS)
 @kernel()
 def _move(i: int, x: Vector, p: Vector, step: Real, lower: Operand, upper: Operand) -> None:
     x[i] = clip(x[i] + step * p[i], at(lower, i), at(upper, i))
 
 
+@takes(VECTOR, VECTOR)
 @kernel()
 def _hold(i: int, g: Vector, marks: Vector) -> None:
     g[i] = g[i] if marks[i] > 0 else type(g[i])(0)
@@ -74,8 +91,11 @@ class Iterate:
     """The current point of one minimisation, which a method updates. Everything is in the solver's units."""
 
     def __init__(self, objective: Objective, scaling: Scaling, workspace: Workspace, x: Vector, bounded: bool) -> None:
-        self.objective, self.scaling, self.workspace = objective, scaling, workspace
-        self.backend, self.run, self.x = objective.backend, objective.backend.run, x
+        self.objective = objective
+        self.scaling = scaling
+        self.workspace = workspace
+        self.backend, self.run = objective.backend, objective.backend.run
+        self.x = x
         self.lower, self.upper = scaling.bounds if bounded else (-math.inf, math.inf)
         self.gradient, self._gradient_as_data = workspace.pair()
         self.value = self.penalty_value = self._exact_value = 0.0
@@ -85,7 +105,8 @@ class Iterate:
         self._marks = scaling.part if scaling.holds else 1.0
         self._model: Operand = NOWHERE
         self._gram: Product | None = None
-        self._steps_since_exact, self._is_compiled = 0, False
+        self._steps_since_exact = 0
+        self._is_compiled = False
         self._watched: list[Callable[[], Scalar]] = []
         self._seen: Sequence[float] = ()  # their values at `x`, if they are known
 
@@ -118,9 +139,12 @@ class Iterate:
         program = self.backend.compiled(whole)
 
         def call(*arguments: float) -> Sequence[float]:
-            before, self._is_compiled = objective.products, True
+            before = objective.products
+            self._is_compiled = True
             self.value, self.penalty_value, products, *rest = program(self.value, *arguments)
-            objective.products, self._is_compiled, self._seen = before + int(products), False, rest[: len(watched)]
+            objective.products = before + int(products)
+            self._is_compiled = False
+            self._seen = rest[: len(watched)]
             if advances:
                 self._refresh_if_due()
             else:
@@ -177,7 +201,8 @@ class Iterate:
 
     def advance(self, line: Line, step: float, limit: float = 1.0, *, bounded: bool = True) -> Secant:
         """Move along a line. The scaling in the sums lies within `[1 / limit, limit]`."""
-        objective, move = self.objective, step
+        objective = self.objective
+        move = step
         bounds = (self.lower, self.upper) if bounded else (-math.inf, math.inf)
         self.value += line.change(step)
         if self._gram is None:
@@ -213,7 +238,8 @@ class Iterate:
 
     def lipschitz(self) -> float:
         """The largest curvature of a quadratic objective, by the power method. Call it before `evaluate`."""
-        objective, estimate = self.objective, 0.0
+        objective = self.objective
+        estimate = 0.0
         is_blur = objective.operator.boundary is not None and objective.operator.nonnegative
         start = 1.0 if is_blur else np.random.default_rng(0).normal(0.5, 1.0, objective.size)
         with self.workspace.briefly():
@@ -261,7 +287,8 @@ class Checkpoint:
     """A saved state of an iterate."""
 
     def __init__(self, f: Iterate, state: list[Vector]) -> None:
-        self._f, self._values = f, (0.0, 0.0)
+        self._f = f
+        self._values = 0.0, 0.0
         self._pairs = [(vector, f.workspace.lend(len(vector))) for vector in state]
 
     def save(self) -> None:

@@ -24,7 +24,8 @@ class Line:
     """A method writes `direction`, and `Iterate.prepare` fills in the rest."""
 
     def __init__(self, objective: Objective, workspace: Workspace, remainder: Callable[["Line", float], float]) -> None:
-        self._objective, self._remainder = objective, remainder
+        self._objective = objective
+        self._remainder = remainder
         self.direction: Vector = workspace.lend(objective.size, 0.0)
         # `Ap` as data, or `AᵀAp` as unknowns. Taking a step overwrites it.
         self.as_unknowns, self.as_data = workspace.pair(0.0)
@@ -33,7 +34,8 @@ class Line:
         self.known: tuple[Scalar, Scalar] | None = None  # the last step tried, and the remainder there
 
     def reset(self, slope: Scalar, known: tuple[Scalar, Scalar] | None = None) -> None:
-        self.slope, self.known = slope, known
+        self.slope = slope
+        self.known = known
 
     def curvature(self, step: Scalar = 1.0) -> Scalar:
         """The second derivative of the parabola that meets the objective at `step`."""

@@ -19,10 +19,13 @@ class Objective:
     """It counts its products with the operator."""
 
     def __init__(self, backend: Backend, operator: Operator, term: DataTerm) -> None:
-        self.backend, self.operator, self.term = backend, operator, term
+        self.backend = backend
+        self.operator = operator
+        self.term = term
         self.size, self.data_size = math.prod(operator.x_shape), math.prod(operator.y_shape)
         self.penalties: list[PenaltyTerm] = []
-        self.quadratic, self.products = term.quadratic, 0
+        self.quadratic = term.quadratic
+        self.products = 0
         self._product = operator.bind(backend)
         # A product that cannot work in place takes its data from here, so `adjoint` copies any that lie elsewhere.
         self.spare_data = None if self._product.in_place else backend.zeros(self.data_size)
@@ -57,7 +60,8 @@ class Objective:
 
     def add_penalties(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:
         """Add to the gradient and its split, and return their value."""
-        value, (_, total, stored) = 0.0, split
+        value = 0.0
+        _, total, stored = split
         for penalty in self.penalties:
             value += penalty.add_gradient(x, gradient, split)
             split = split if stored == NO_SPLIT else (total, total, stored)

@@ -187,7 +187,10 @@ class State:
     """What a callback or a stopping rule sees after an iteration. Read `x` during the call, not later."""
 
     def __init__(self, nit: int, objective: float, n_matvec: int, read: Callable[[], NDArray[Any]]) -> None:
-        self.nit, self.objective, self.n_matvec, self._read = nit, objective, n_matvec, read
+        self.nit = nit
+        self.objective = objective
+        self.n_matvec = n_matvec
+        self._read = read
 
     @cached_property
     def x(self) -> NDArray[Any]:

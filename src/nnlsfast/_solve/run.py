@@ -12,6 +12,7 @@ from nnlsfast._backend.base import Backend, Field
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, kernel
 from nnlsfast._operators.base import Operator
 from nnlsfast._report.account import of_method
+from nnlsfast._runtime.patterns import BOUNDS, REAL, VECTOR, takes
 from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.methods.protocol import INFEASIBLE
@@ -27,6 +28,7 @@ from nnlsfast._util.progress import Progress
 Start = Field | Literal["flat", "back-projected"]
 
 
+@takes(VECTOR, VECTOR, REAL, BOUNDS)
 @kernel(maxima=1)
 def _export(i: int, out: Vector, x: Vector, unit: Real, lower: Operand, upper: Operand) -> tuple[Real]:
     out[i] = clip(unit * x[i], at(lower, i), at(upper, i))
@@ -43,7 +45,8 @@ class Run:
     def __init__(
         self, backend: Backend, operator: Operator, noise: str, bounds: tuple[Field, Field], hold_below: float | None
     ) -> None:
-        self.backend, self._hold_below = backend, hold_below
+        self.backend = backend
+        self._hold_below = hold_below
         self.objective = Objective(backend, operator, TERMS[noise](backend, math.prod(operator.y_shape)))
         self.scaling = Scaling(self.objective, bounds)
         self.workspace = Workspace(backend, self.objective.size, self.objective.data_size)
@@ -61,7 +64,8 @@ class Run:
         levels: Levels | None = None,
     ) -> None:
         """Everything is in the user's units. A mask is weights of 0."""
-        run, scaling, known = self.backend.run, self.scaling, self._sensitivity_inputs
+        run = self.backend.run
+        scaling, known = self.scaling, self._sensitivity_inputs
         if not (known and known[1] == bool(penalties) and (known[0] is weights or np.array_equal(known[0], weights))):
             self._sensitivity_inputs = None
             self.objective.term.set_weights(weights)
@@ -69,7 +73,8 @@ class Run:
             self._sensitivity_inputs = weights, bool(penalties)
         scaling.load(y, background, levels.unit if levels else 0.0)
         self.objective.set_penalties(penalties, scaling.x_unit)
-        self.objective.products, self._background = 0, background
+        self.objective.products = 0
+        self._background = background
         with self.workspace.briefly():
             scaling.split(self.x, self.workspace.pair()[1], levels)
         if isinstance(start, str):
@@ -134,14 +139,19 @@ class LastRun:
 
 def _loop(f: Iterate, settings: Settings, read: Callable[[], NDArray[Any]]) -> tuple[int, int, str, dict[str, Any]]:
     """The iteration that `x` is left at, the status, the message and the history."""
-    method, rules, max_iter, term = settings.method, settings.rules or (), settings.max_iter or 0, f.objective.term
+    method = settings.method
+    rules = settings.rules or ()
+    max_iter = settings.max_iter or 0
+    term = f.objective.term
     checks = [rule.start(f) for rule in rules]
     noise_level = [max((rule._noise_level(term) for rule in rules), default=0.0)] if method._takes_noise_level else []
     progress = Progress(method.name, max_iter, not rules) if settings.progress else None
     values: list[float] = []
     products: list[int] = []
     deciders: list[Any] = []
-    nit, status, message = -1, STOPPED_BY_RULE, "the method has reached its natural end"
+    nit = -1
+    status = STOPPED_BY_RULE
+    message = "the method has reached its natural end"
 
     for nit, signal in enumerate(method.iterate(f, *noise_level, **settings.options)):
         if not math.isfinite(f.value):
@@ -155,17 +165,21 @@ def _loop(f: Iterate, settings: Settings, read: Callable[[], NDArray[Any]]) -> t
         if progress:
             progress.update(nit)
         if nit and settings.callback and isinstance(answer := settings.callback(state), bool | np.bool_) and answer:
-            status, message = STOPPED_BY_CALLBACK, "the callback stopped the run"
+            status = STOPPED_BY_CALLBACK
+            message = "the callback stopped the run"
             break
         if met := [(check, reason) for check in checks if signal is not INFEASIBLE and (reason := check(state))]:
-            deciders, message = [met[0][0]], met[0][1] if isinstance(met[0][1], str) else "the stopping rule was met"
+            deciders = [met[0][0]]
+            message = met[0][1] if isinstance(met[0][1], str) else "the stopping rule was met"
             break
         if signal and signal is not INFEASIBLE and rules:
             break
         if nit == max_iter:
-            message, deciders = f"ran the {nit} iterations asked for", checks
+            message = f"ran the {nit} iterations asked for"
+            deciders = checks
             if rules:
-                status, message = OUT_OF_ITERATIONS, f"no stopping rule was met by max_iter={nit}: raise it"
+                status = OUT_OF_ITERATIONS
+                message = f"no stopping rule was met by max_iter={nit}: raise it"
             break
 
     if nit < 0:

@@ -33,7 +33,9 @@ class Scaling:
     def __init__(self, objective: Objective, bounds: tuple[Field, Field]) -> None:
         if any(isinstance(bound, np.ndarray) for bound in bounds):  # both or neither, which halves the kernels
             bounds = cast(tuple[Field, Field], tuple(np.broadcast_arrays(*bounds)))
-        self._objective, self._bounds, backend = objective, bounds, objective.backend
+        self._objective = objective
+        self._bounds = bounds
+        backend = objective.backend
         self.given_bounds = self.bounds = tuple(map(backend.operand, bounds))  # in the user's units, and in ours
         self.levels = Levels(1.0, 0.0, 0.0)
         self.x_unit = self.gradient_scale = self._back_norm = 1.0
@@ -63,8 +65,10 @@ class Scaling:
 
     def load(self, y: Vector, background: Field, least_unit: float) -> None:
         """Take new data, which set the units."""
-        (lower, upper), backend, term = self._bounds, self._objective.backend, self._objective.term
-        gain, dtype = self._objective.operator.gain, backend.dtype
+        lower, upper = self._bounds
+        backend, term = self._objective.backend, self._objective.term
+        gain = self._objective.operator.gain
+        dtype = backend.dtype
         # Bounds that force `Ax` far above the data set the unit instead.
         term.load(y, background, max(float(np.max(lower)) * gain, -float(np.min(upper)) * gain, least_unit))
         self.x_unit = term.unit / gain

@@ -9,12 +9,14 @@ import numpy as np
 
 from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, larger
+from nnlsfast._runtime.patterns import BOOL, OPERAND, REAL, VECTOR, takes
 from nnlsfast._solve.objective import Objective
 from nnlsfast._terms.split import TINY
 
 _NOISE_ROUNDINGS = 16.0  # below this many roundings of the peak, an FFT's result is noise
 
 
+@takes(VECTOR, REAL, REAL, REAL)
 @kernel(sums=3)
 def _classify(i: int, values: Vector, noise: Real, faint: Real, unseen: Real) -> tuple[Real, Real, Real]:
     real = type(noise)
@@ -23,18 +25,21 @@ def _classify(i: int, values: Vector, noise: Real, faint: Real, unseen: Real) ->
     return seen, seen * seen, (real(0) if seen > faint else real(1))
 
 
+@takes(VECTOR, OPERAND)
 @kernel(maxima=1)
 def _deficit(i: int, back: Vector, values: Operand) -> tuple[Real]:
     seen = at(values, i)
     return (-back[i] / seen if back[i] < 0 and seen > type(seen)(TINY) else type(seen)(0),)
 
 
+@takes(VECTOR, VECTOR, OPERAND, REAL)
 @kernel()
 def _shifted(i: int, out: Vector, back: Vector, values: Operand, shift: Real) -> None:
     seen = at(values, i)
     out[i] = larger(type(seen)(TINY), back[i] + shift * seen) if seen > 0 else seen
 
 
+@takes(VECTOR, OPERAND, REAL, REAL, REAL, BOOL)
 @kernel()
 def _start(i: int, x: Vector, values: Operand, flat: Real, least: Real, faint: Real, everywhere: bool) -> None:
     seen = at(values, i)
@@ -50,17 +55,21 @@ class Sensitivity:
     """`values` is `Aᵀw`, with its `total` and its `norm`."""
 
     def __init__(self, objective: Objective) -> None:
-        self._objective, self._run = objective, objective.backend.run
+        self._objective = objective
+        self._run = objective.backend.run
         self._memory: Vector = None
         self.values: Operand = 1.0
-        self.total, self.norm, self.holds = 0.0, 0.0, False
+        self.total, self.norm = 0.0, 0.0
+        self.holds = False
         self._faint = 0.0
 
     def measure(self, hold_below: float | None) -> None:
         """For the current weights. With None, no unknown is held."""
         objective, backend, size = self._objective, self._objective.backend, self._objective.size
         if objective.term.uniform and objective.operator.is_circulant:
-            self.values, self.total, self.norm, self.holds = 1.0, float(size), math.sqrt(size), False
+            self.values = 1.0
+            self.total, self.norm = float(size), math.sqrt(size)
+            self.holds = False
             return
         if self._memory is None:
             self._memory = backend.zeros(max(size, objective.data_size))
@@ -74,7 +83,9 @@ class Sensitivity:
         self._faint = noise / backend.eps * float(np.finfo(np.float32).eps)
         unseen = TINY if hold_below is None else 0.0
         self.total, square, held = self._run(_classify, values, noise, (hold_below or 0.0) * peak, unseen)
-        self.values, self.norm, self.holds = values, math.sqrt(square), held > 0
+        self.values = values
+        self.norm = math.sqrt(square)
+        self.holds = held > 0
 
     def least_shift(self, back: Vector) -> float:
         """The `s` that just makes `AᵀW(y + s)` positive, from `back = AᵀWy`.

@@ -44,7 +44,8 @@ class Settings:
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
-        method, callback = registry.find(given["method"]), given["callback"]
+        method = registry.find(given["method"])
+        callback = given["callback"]
         penalties = _checked_penalties(given["penalty"], method)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback={callback!r} cannot be called: pass a function of one argument")

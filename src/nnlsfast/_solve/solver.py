@@ -73,7 +73,8 @@ class Solver:
         own_start: Start = "back-projected" if self._settings.method._back_projects else "flat"
         self._x0 = own_start if x0 is None else _copy(self._checked_start(x0))
         self._poisson_fault = self._check_pairing()
-        self._last, self._last_check, self._lock = LastRun(), LastRun(), threading.Lock()
+        self._last, self._last_check = LastRun(), LastRun()
+        self._lock = threading.Lock()
 
     def solve(self, y: ArrayLike, x0: ArrayLike | None = None) -> Result:
         """Solve for the data `y`, from `x0` if given."""
@@ -121,7 +122,8 @@ class Solver:
         start = x.astype(np.float64).reshape(operator.x_shape)
         run.load(run.backend.operand(data), self._background, self._weights, settings.penalties, start)
         is_quadratic = noise == "gaussian" and all(one.quadratic for one in settings.penalties)
-        method, rules = find("gpcg" if is_quadratic else "sgp"), (ProjectedGradient(_CHECK_TOLERANCE),)
+        method = find("gpcg" if is_quadratic else "sgp")
+        rules = (ProjectedGradient(_CHECK_TOLERANCE),)
         quiet = dataclasses.replace(
             settings, progress=False, callback=None, method=method, options=dict(method.options)
         )

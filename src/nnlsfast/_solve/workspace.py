@@ -15,7 +15,9 @@ class Workspace:
     """For a problem with `size` unknowns and `data_size` data."""
 
     def __init__(self, backend: Backend, size: int, data_size: int) -> None:
-        self._backend, self.size, self.data_size = backend, size, data_size
+        self._backend = backend
+        self.size = size
+        self.data_size = data_size
         self._free: dict[int, list[Vector]] = defaultdict(list)
         self._lent: list[Vector] = []
 

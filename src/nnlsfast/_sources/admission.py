@@ -54,14 +54,17 @@ class Population(NamedTuple):
         The peaks of a residual would not serve, since the pieces of a filament look like points.
         """
         peaks = peaks.where(peaks.flux > _COUNTED * peaks.noise)
-        cells, found = size / _BLEND_WIDTH ** peaks.curvatures.shape[1], cls((0.5,) * len(_RATIOS))._fitted(peaks)
+        cells = size / _BLEND_WIDTH ** peaks.curvatures.shape[1]
+        found = cls((0.5,) * len(_RATIOS))._fitted(peaks)
         found = found._replace(crowding=min(found.share**2 * len(peaks.flux) / cells, _MAX_CROWDING))
         # Only a frame of points is fitted with its crowding, or a web of filaments could be explained as blends.
         return found._fitted(peaks) if found.share > _PLAINLY_POINTS else found
 
     def _fitted(self, peaks: Peaks) -> "Population":
         """By the EM algorithm, from this one."""
-        weights, curvature, densities = _weights(peaks.snr), np.clip(peaks.flattest, 0, 1), _densities(peaks)
+        weights = _weights(peaks.snr)
+        curvature = np.clip(peaks.flattest, 0, 1)
+        densities = _densities(peaks)
         found = self._replace(knot=_KNOT, knot_spread=_KNOT_SPREAD)
         for _ in range(_ROUNDS):
             points = found._posterior(peaks, np.einsum("k,kn", found.shares, weights), densities)

@@ -7,19 +7,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DISTINCT, LIKELY, OUTLIER, PSF_UNCERTAINTY, RESOLVED
 from nnlsfast._operators.psf_core import FWHM
+from nnlsfast._runtime.patterns import takes
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.field import SourceList
-from nnlsfast._sources.refinement import show_the_psf, size_scatter
+from nnlsfast._sources.refinement import size_scatter
 from nnlsfast._sources.stamps import in_3d, pixels_of
 
 Array = NDArray[Any]
 
 BLEND, BORDER, SATURATED, BAD_FIT, MASKED = 1, 2, 4, 8, 16
 _MAX_EXCESS = 0.25  # of a source's width over the PSF's: a wider one would not have been admitted
-_PLAIN = 0.015  # the error to which their common relative width must be known for that
+_PLAIN = 0.015  # the error to which their common relative width must be known for them to be drawn as points
 _UNSEEN = 100.0  # times its usual error: the flux of a source whose pixels are all missing is not measured
+_SIGNIFICANT = 3.0  # standard errors, from which a flux or an excess of width counts as measured
+_BLENDED = 2.0  # in the PSF's FWHM: a neighbour so near makes a source a blend
+_ELONGATED = 4.0  # standard errors, by which the axes of a blend differ, for a test of every source
+_OUT_OF_ROUND = 0.01  # of its width: the axes of a single star differ so much, since the PSF is not exact
+_BAD_FIT = 2.0  # the reduced chi-square from which a source is flagged
+_RESOLVED = 1.5  # pixels: a source whose own FWHM seems larger is drawn at that, since a point would be far off
+_DRAWN = 4.0  # sigmas, to which a source is drawn
 
 
 def empty(axes: int, rows: int = 0) -> Array:
@@ -67,13 +74,16 @@ def is_unseen(field: SourceList) -> Array:
     """For each source and view, whether too few of its pixels are usable to say anything of its flux."""
     rows = field.rows
     usual = np.transpose([view.flux_noise(rows["place"]) for view in field.views])
-    return rows["flux_error"] > np.maximum(_UNSEEN * usual, np.abs(rows["flux"]) / LIKELY)
+    return rows["flux_error"] > np.maximum(_UNSEEN * usual, np.abs(rows["flux"]) / _SIGNIFICANT)
 
 
 def table_of(field: SourceList, unit: float, axes: int) -> Array:
     """A row for each source, with one for each view along a second axis."""
-    rows, views, places, widening = field.rows, field.views, field.rows["place"], field.widening()
-    table, errors = empty(axes, len(rows) * len(views)).reshape(len(rows), len(views)), np.zeros_like(places)
+    rows, views = field.rows, field.views
+    places = field.rows["place"]
+    widening = field.widening()
+    table = empty(axes, len(rows) * len(views)).reshape(len(rows), len(views))
+    errors = np.zeros_like(places)
     errors[:, field.axes] = rows["position_error"] * widening.mean(axis=1, keepdims=True) * ~rows["is_pinned"][:, None]
     table["id"], table["frame"] = np.indices(table.shape)
     for name, place, error in zip("xyz"[:axes], places.T[::-1], errors.T[::-1], strict=False):
@@ -83,11 +93,11 @@ def table_of(field: SourceList, unit: float, axes: int) -> Array:
     table["snr"] = table["flux"] / table["flux_error"]
     sizes = 1 + np.einsum("nvaa->nv", rows["size"]) / len(field.axes)
     table["size"] = np.where(rows["size_error"].mean(axis=2) < 1, np.maximum(sizes, 0), np.nan)
-    is_blended = field.neighbours(places, DISTINCT * FWHM)[:, 1] < len(rows)
+    is_blended = field.neighbours(places, _BLENDED * FWHM)[:, 1] < len(rows)
     elongation = np.ptp(np.linalg.eigvalsh(rows["size"]), axis=2)  # of a pair that is too close to be split
-    is_blended |= (elongation > OUTLIER * rows["size_error"].max(axis=2) + PSF_UNCERTAINTY / 2).any(axis=1)
+    is_blended |= (elongation > _ELONGATED * rows["size_error"].max(axis=2) + _OUT_OF_ROUND).any(axis=1)
     is_cut = ((places < field.radius - 0.5) | (places > np.subtract(views[0].shape, field.radius + 0.5))).any(axis=1)
-    table["flags"] = (BLEND * is_blended + BORDER * is_cut)[:, None] + BAD_FIT * (rows["chi2"] > DISTINCT)
+    table["flags"] = (BLEND * is_blended + BORDER * is_cut)[:, None] + BAD_FIT * (rows["chi2"] > _BAD_FIT)
     for flags, view in zip(table["flags"].T, views, strict=True):
         pixels = pixels_of(places, view.shape)
         is_saturated = view.saturated is not None and view.saturated[pixels]
@@ -97,9 +107,9 @@ def table_of(field: SourceList, unit: float, axes: int) -> Array:
     return table
 
 
-def are_plainly_points(rows: Array) -> bool:
-    """Whether these sources share one size, which is known precisely."""
-    return bool(len(rows) and show_the_psf(rows) and np.sum(rows["size_error"] ** -2.0) > _PLAIN**-2)
+def have_a_precise_size(rows: Array) -> bool:
+    """Whether the mean size of these sources is known well enough to call them points."""
+    return bool(np.sum(rows["size_error"] ** -2.0) > _PLAIN**-2)
 
 
 def resolved_widths(field: SourceList, is_source: Array, are_points: bool) -> Array:
@@ -107,20 +117,23 @@ def resolved_widths(field: SourceList, is_source: Array, are_points: bool) -> Ar
 
     Unless the sources plainly `are_points`, each may be as much wider as its error or their scatter allows.
     """
-    sizes, errors = np.einsum("nvaa->nva", field.rows["size"]), field.rows["size_error"]
-    excess = np.where(sizes > LIKELY * errors, sizes, 0)
+    sizes = np.einsum("nvaa->nva", field.rows["size"])
+    errors = field.rows["size_error"]
+    excess = np.where(sizes > _SIGNIFICANT * errors, sizes, 0)
     if not are_points:
         excess = excess + np.hypot(errors, 2 * size_scatter(field.rows[is_source]))
     widths = np.array([view.stamps.refinement.widening(view.psf)[field.axes] for view in field.views])
     widths = widths * (1 + np.minimum(excess, _MAX_EXCESS))
-    out, sigmas = np.zeros((len(sizes), 3)), np.array([view.sigmas[field.axes] for view in field.views])
+    out = np.zeros((len(sizes), 3))
+    sigmas = np.array([view.sigmas[field.axes] for view in field.views])
     out[:, field.axes] = FWHM * np.min(sigmas * np.sqrt(np.maximum(widths**2 - 1, 0)), axis=1)
-    return out * (out.max(axis=1, keepdims=True) > RESOLVED)
+    return out * (out.max(axis=1, keepdims=True) > _RESOLVED)
 
 
 def joined(tables: Sequence[Array], views: int, are_given: bool) -> Array:
     """Of the frames of a series, each with so many views. Only sources whose places were given share their ids."""
-    table, lengths = np.concatenate(tables), [len(one) for one in tables]
+    table = np.concatenate(tables)
+    lengths = [len(one) for one in tables]
     if not are_given:
         table["id"] += np.repeat(np.cumsum([0, *(one["id"].max(initial=-1) + 1 for one in tables[:-1])]), lengths)
     table["frame"] += np.repeat(views * np.arange(len(tables)), lengths)
@@ -133,7 +146,7 @@ def draw(x: Array, places: Array, flux: Array, widths: Array) -> Array:
     lines, indices = [np.ones((len(flux), 1))] * absent, [np.zeros((len(flux), 1), int)] * absent
     for place, width, n in zip(places.T, widths.T, x.shape, strict=True):
         sigma = np.maximum(width / FWHM, 0.1)[:, None]
-        reach = min(math.floor(OUTLIER * sigma.max() + 0.5), n) + 1
+        reach = min(math.floor(_DRAWN * sigma.max() + 0.5), n) + 1
         pixels = np.rint(place)[:, None] + np.arange(-reach, reach + 1)
         shares = np.exp(-0.5 * np.square((pixels - place[:, None]) / sigma))
         shares[:, [0, -1]] = 0
@@ -147,6 +160,7 @@ def draw(x: Array, places: Array, flux: Array, widths: Array) -> Array:
     return x
 
 
+@takes([("float32[3]",), ("float64[3]",)], "float64[1]", ("float64[2]",) * 3, ("int64[2]",) * 3)
 @parallel
 def _add_products(task: int, thread: int, job: Any) -> None:
     """Each source is the outer product of a line of shares along each axis, which fall on the pixels of its indices."""
@@ -154,6 +168,7 @@ def _add_products(task: int, thread: int, job: Any) -> None:
     for n in range(len(flux)):
         for i in range(z.shape[1]):
             for j in range(y.shape[1]):
-                row, share = out[z[n, i], y[n, j]], flux[n] * along_z[n, i] * along_y[n, j]
+                row = out[z[n, i], y[n, j]]
+                share = flux[n] * along_z[n, i] * along_y[n, j]
                 for k in range(x.shape[1] if share else 0):
                     row[x[n, k]] += share * along_x[n, k]

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu.memory import thread_rows
 from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.patterns import BOX, INDICES, takes
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._sources.stamps import WORK_ROWS, nearest_pixel, stamp
+from nnlsfast._sources.stamps import SPLINE_TYPES, WORK_ROWS, nearest_pixel, stamp
 from nnlsfast._sources.view import View
 from nnlsfast._terms.noise import variance_at
 
@@ -29,10 +30,12 @@ _TILE = 3  # columns along each side of a part of the Gram matrix, whose sums st
 @internal
 def _copy_box(out: Any, values: Any, frame: Any, box: Any, outside: float) -> None:
     """From the flat `values` of a frame, or from one value that holds for all of it."""
-    (first, shape), fill = box, outside if len(values) > 1 else values[0]
+    first, shape = box
+    fill = outside if len(values) > 1 else values[0]
     for i in range(shape[0] * shape[1] * shape[2]):
         out[i] = fill
-    left, right = max(first[2], 0), min(first[2] + shape[2], frame[2])
+    left = max(first[2], 0)
+    right = min(first[2] + shape[2], frame[2])
     for z in range(max(first[0], 0), min(first[0] + shape[0], frame[0]) if len(values) > 1 else 0):
         for y in range(max(first[1], 0), min(first[1] + shape[1], frame[1])):
             row = values[(z * frame[1] + y) * frame[2] + left :]
@@ -45,7 +48,9 @@ def _copy_box(out: Any, values: Any, frame: Any, box: Any, outside: float) -> No
 def _load_window(residual: Any, roots: Any, spare: Any, image: Any, box: Any) -> float:
     """The weighted residual about its mean, and the roots of the weights. Return the number of usable pixels."""
     frame, data, model, weights, (least, bases, slope, gain) = image
-    size, (light, base), zero = box[1][0] * box[1][1] * box[1][2], spare, np.float32(0)
+    size = box[1][0] * box[1][1] * box[1][2]
+    light, base = spare
+    zero = np.float32(0)
     _copy_box(residual, data, frame, box, math.nan)
     _copy_box(light, model, frame, box, 0.0)
     _copy_box(roots, weights, frame, box, 0.0)
@@ -89,7 +94,8 @@ def _add_products(gram: Any, columns: Any, a: int, b: int, start: int, stop: int
 @internal
 def _eliminate(out: Any, gram: Any, columns: Any, count: int, size: int) -> None:
     """The Schur complement of the last columns in the Gram matrix, whose diagonal holds the priors on entry."""
-    first, ridges = count - len(out), gram[len(gram) - 1]
+    first = count - len(out)
+    ridges = gram[len(gram) - 1]
     for start in range(0, size, _BLOCK):
         for a in range(0, count, _TILE):
             for b in range(0, a + 1, _TILE):  # the sums past the diagonal, or past the last column, are never read
@@ -110,12 +116,23 @@ def _eliminate(out: Any, gram: Any, columns: Any, count: int, size: int) -> None
             out[a, a] = max(out[a, a], ridges[first + a])
 
 
+@takes(
+    *(("float64[3]", "float64[1]"), "int64[2]", "float64[1]", SPLINE_TYPES),
+    *(
+        (BOX, "float32[1]", "float32[1]", "float32[1]", ("float32", "float32[1]", "float32", "float32")),
+        (BOX, INDICES, "float64[1]", "float32[2]"),
+        ("float32[3]", "float32[3]", "float64[3]"),
+    ),
+)
 @parallel
 def _normal_equations(task: int, thread: int, job: Any) -> None:
     (out, counts), members, flux, spline, image, (radius, axes, sigmas, grid), scratch = job
     work, columns, gram = scratch[0][thread], scratch[1][thread], scratch[2][thread]
-    places, d, size = spline[3], len(axes), grid.shape[1]
-    place, residual, roots = places[members[task, 0]], columns[len(columns) - 1], columns[0]
+    places = spline[3]
+    d = len(axes)
+    size = grid.shape[1]
+    place = places[members[task, 0]]
+    residual, roots = columns[len(columns) - 1], columns[0]
     centre = nearest_pixel(place)
     corner = centre[0] - radius[0], centre[1] - radius[1], centre[2] - radius[2]
     box = corner, (2 * radius[0] + 1, 2 * radius[1] + 1, 2 * radius[2] + 1)
@@ -138,17 +155,21 @@ def _normal_equations(task: int, thread: int, job: Any) -> None:
         for a in range(slopes if k else 0):
             # A position is known to about the PSF's width beforehand. Its column is for a unit of flux.
             gram[n + 1 + a, n + 1 + a] = 1 / ((flux[source] * sigmas[axes[a]]) ** 2 + 1e-30)
-        own, n = n, n + 1 + slopes
+        own = n
+        n = n + 1 + slopes
     pairs = d * (d + 1) // 2
     for a in range(d):
-        offsets, plane, shift = work[a], columns[1 + a], np.float32(place[axes[a]] - centre[axes[a]])
+        offsets, plane = work[a], columns[1 + a]
+        shift = np.float32(place[axes[a]] - centre[axes[a]])
         for i in range(size):
             offsets[i] = grid[a, i] - shift
             plane[i] = offsets[i] * roots[i]
         for b in range(a + 1):
             # A shear of one axis alone would also rotate the PSF, so each of the two axes takes half.
-            stretched, value, is_square = columns[n], columns[own], np.float32(a == b)
-            other, slope, other_slope = work[b], columns[own + 1 + a], columns[own + 1 + b]
+            stretched, value = columns[n], columns[own]
+            is_square = np.float32(a == b)
+            other = work[b]
+            slope, other_slope = columns[own + 1 + a], columns[own + 1 + b]
             ratio = sigmas[axes[a]] / sigmas[axes[b]]
             share, other_share = np.float32(ratio / 2), np.float32(1 / ratio / 2)
             for i in range(size):
@@ -167,7 +188,8 @@ def normal_equations(view: View, members: Array, places: Array, flux: Array, rad
     The last row and column are those of the residual.
     """
     axes = np.flatnonzero(radius)
-    terms, threads = 2 + len(axes) * (len(axes) + 2), min(view.threads, len(members))
+    terms = 2 + len(axes) * (len(axes) + 2)
+    threads = min(view.threads, len(members))
     most = terms + members.shape[1] * (1 + len(axes)) + _TILE
     grid = (np.indices(2 * radius + 1).reshape(3, -1) - radius[:, None])[axes].astype(np.float32)
     work = thread_rows(threads * WORK_ROWS, view.stamps.work_size(radius), np.float32).reshape(threads, WORK_ROWS, -1)
@@ -176,10 +198,8 @@ def normal_equations(view: View, members: Array, places: Array, flux: Array, rad
     noise = np.float32(least), base, np.float32(slope), np.float32(view.gain)
     image = view.shape, view.data.reshape(-1), view.light.reshape(-1), view.weights, noise
     out = np.empty((len(members), terms, terms)), np.empty(len(members))
-    window, scratch = (
-        (tuple(radius.tolist()), axes, view.sigmas, grid),
-        (work, columns, np.empty((threads, most, most))),
-    )
+    window = tuple(radius.tolist()), axes, view.sigmas, grid
+    scratch = work, columns, np.empty((threads, most, most))
     job = out, members, flux, view.stamps.spline(places), image, window, scratch
     _normal_equations(threads, True, len(members), job)
     return out[0] / view.correlation, out[1]

@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import LIKELY, NOISELESS, PSF_UNCERTAINTY
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import photometry
+from nnlsfast._sources.criteria import PSF_UNCERTAINTY
 from nnlsfast._sources.stamps import Stamps
 from nnlsfast._sources.view import View
 from nnlsfast._util.windows import is_inside
@@ -23,6 +23,8 @@ _SETTLED = 0.2  # in its standard error: a smaller step is not taken
 _NONLINEAR = 10.0  # times the relative size of a step: the share of it that the next may have to mend
 _REACTION = 2.0  # times their overlap: the share of a source's step that its neighbour may have to answer
 _LIGHT_FOR_SIZE = 0.3  # of a source's light, which an error of one in its relative width leaves as a peak beside it
+_FIRST_SNR = 3.0  # the most that a source needs after its first step, at which it has not yet found its place
+_ROUNDING = 1e-5  # pixels, or the share of a flux: float32 stamps cannot show a smaller step
 
 
 def mean_flux(rows: Array) -> tuple[Array, Array]:
@@ -67,8 +69,11 @@ class SourceList:
     """
 
     def __init__(self, views: Sequence[View], radius: Array, refinement: Refinement) -> None:
-        self.views, self.radius, self.axes = views, radius, np.flatnonzero(radius)
-        self.psf_error, self.psf_scatter = 0.0, PSF_UNCERTAINTY
+        self.views = views
+        self.radius = radius
+        self.axes = np.flatnonzero(radius)
+        self.psf_error = 0.0
+        self.psf_scatter = PSF_UNCERTAINTY
         self.sigmas = np.where(radius > 0, np.min([view.sigmas for view in views], axis=0), 1e-3)
         variances, directions = np.linalg.eigh(np.mean([view.tilt for view in views], axis=0))
         self._metric = directions / np.sqrt(variances) / self.sigmas[:, None]
@@ -148,14 +153,16 @@ class SourceList:
 
     def neighbours(self, places: Array, within: float) -> Array:
         """For each place, its own index and then those of its nearest others. `len(places)` stands for none."""
-        scaled, own = self.whitened(places), np.arange(len(places))[:, None]
+        scaled = self.whitened(places)
+        own = np.arange(len(places))[:, None]
         members = scipy.spatial.cKDTree(scaled).query(scaled, 1 + _NEIGHBOURS, distance_upper_bound=within)[1]
         others = np.where(members == own, members[:, :1], members)  # of equal places, any may come first
         return np.c_[own, others[:, 1:]]
 
     def separations(self, which: Any = slice(None)) -> Array:
         """Of those sources from the others in their fits, in the PSF's sigma."""
-        places, members = np.r_[self.whitened(self.rows["place"]), np.full((1, 3), np.inf)], self.members[which]
+        places = np.r_[self.whitened(self.rows["place"]), np.full((1, 3), np.inf)]
+        members = self.members[which]
         offsets = places.take(members[:, 1:], 0) - places.take(members[:, :1], 0)
         return np.sqrt(np.einsum("nka,nka->nk", offsets, offsets))
 
@@ -202,7 +209,7 @@ class SourceList:
             is_merged = ((separations < MIN_SEPARATION) & is_stronger).any(axis=1)
             # Two sources that share one's light both look uncertain, so the weaker goes first.
             is_weakest = (is_stronger | (separations > self.window / 2)).all(axis=1)
-            is_weak = is_weakest & (flux < (least if count else min(least, LIKELY)) * error)
+            is_weak = is_weakest & (flux < (least if count else min(least, _FIRST_SNR)) * error)
             is_gone = np.zeros_like(is_kept)
             is_gone[moved] = (flux <= 0) | is_merged | is_weak
             self.remove(is_gone & ~is_kept)
@@ -214,18 +221,21 @@ class SourceList:
             return moving
         old, members = rows[moving], self.members[moving]
         places, flux = np.ascontiguousarray(rows["place"]), np.ascontiguousarray(rows["flux"])
-        found, new = photometry.step(self.views, members, places, flux, self.radius, ~rows["is_pinned"]), old.copy()
+        found = photometry.step(self.views, members, places, flux, self.radius, ~rows["is_pinned"])
+        new = old.copy()
         for name in set(found._fields) - {"move"}:
             new[name] = getattr(found, name)
-        limit, last = self.sigmas[axes], np.array(self.views[0].shape)[axes] - 1
+        limit = self.sigmas[axes]
+        last = np.array(self.views[0].shape)[axes] - 1
         new["place"][:, axes] = np.clip(old["place"][:, axes] + found.move, -limit, last + limit)
         # A blend converges slowly, and its last steps are far smaller than the errors that its clutter gives it.
         doubt = 2 * new["doubt"] * (members[:, 1] < len(rows))
         least = _SETTLED * np.maximum(np.sqrt(np.maximum(new["chi2"], 1)), doubt[:, None])
-        moves, changes = np.abs(new["place"] - old["place"])[:, axes], np.abs(new["flux"] - old["flux"])
+        moves = np.abs(new["place"] - old["place"])[:, axes]
+        changes = np.abs(new["flux"] - old["flux"])
         lengths = np.maximum(  # of the steps, over the least that is taken
-            ((moves - NOISELESS) / (least.min(axis=1, keepdims=True) * new["position_error"])).max(axis=1),
-            ((changes - NOISELESS * np.abs(old["flux"])) / (least * new["flux_error"])).max(axis=1),
+            ((moves - _ROUNDING) / (least.min(axis=1, keepdims=True) * new["position_error"])).max(axis=1),
+            ((changes - _ROUNDING * np.abs(old["flux"])) / (least * new["flux_error"])).max(axis=1),
         )
         has_moved = lengths > 1
         shares = (moves / limit).max(axis=1) + (changes / np.maximum(np.abs(new["flux"]), new["flux_error"])).max(

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu.backend import CHUNK
 from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.patterns import BOX, INT, takes
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.matched_filter import Filter
 from nnlsfast._sources.stamps import pixels_of
@@ -28,13 +29,15 @@ _NOISE_MARGIN = 1.5  # times its expected variance, which the noise in an annulu
 _CLUTTER_GAIN = 1.5  # a fitted flux takes up this much more of a texture than the Laplacian does
 
 
+@takes("bool[3]", "float32[3]", "float32[1]", "float32", BOX, INT)
 @parallel
 def _mark_peaks(task: int, thread: int, job: Any) -> None:
     """In some rows. Along an axis whose `gap` is 0, a pixel need not exceed its neighbours."""
     marks, response, weights, least, (gap_z, gap_y, gap_x), rows = job
     depth, height, width = response.shape
     for number in range(task * rows, min((task + 1) * rows, depth * height)):
-        z, y = number // height, number % height
+        z = number // height
+        y = number % height
         out, own = marks[z, y], response[z, y]
         trust = weights[number * width * (len(weights) > 1) :]
         for x in range(width):
@@ -76,6 +79,7 @@ def _hessian(out: Any, values: Any, pixel: Any, steps: Any) -> None:
             out[a, b] = out[b, a] = (across - along) / 4
 
 
+@takes(("float64[3]", "float64[2]"), "float32[3]", "float32[1]", *("int64[2]",) * 3, BOX, ("float32",) * 3)
 @parallel
 def _describe(task: int, thread: int, job: Any) -> None:
     """The Hessian at each pixel. At some `offsets` from it, the mean squares of the Laplacian and of its noise."""
@@ -129,7 +133,8 @@ class Finder:
     """Filters the views. `response` is the flux that a point would have at each pixel, in the mean of all views."""
 
     def __init__(self, views: Sequence[View], axes: Array) -> None:
-        self._filters, self._blurred = [Filter(view) for view in views], axes
+        self._filters = [Filter(view) for view in views]
+        self._blurred = axes
         self._centre, self._threads = views[0].centre, views[0].threads
         self._weights: Any = sum((one.weights for one in self._filters[1:]), self._filters[0].weights)
         self._sigmas = sigmas = np.mean([one.taps.sigmas for one in self._filters], axis=0)
@@ -143,7 +148,8 @@ class Finder:
         shares /= shares.sum()
         self._along = np.zeros(3)  # the Laplacian's weights, which make it too give a point's flux
         point = sum(k * self._hessian_at_peak(one.taps.point) for k, one in zip(shares, self._filters, strict=True))
-        self._over_point, self._along[axes] = np.linalg.pinv(point), 1 / np.diag(point) / len(axes)
+        self._over_point = np.linalg.pinv(point)
+        self._along[axes] = 1 / np.diag(point) / len(axes)
         pairs = zip(shares, self._filters, strict=True)
         self._noise_gain = sum(k * one.taps.laplacian_gain(self._steps, self._along) for k, one in pairs)
         self._annulus = _annulus(tuple(sigmas), tuple(axes))
@@ -161,15 +167,18 @@ class Finder:
 
     def peaks(self, least: float, is_wanted: Callable[[Array], Array] | None = None) -> Peaks:
         """The local maxima that lie so many standard deviations above the noise, at places that are wanted."""
-        response, is_peak = self.response, np.empty(self.response.shape, bool)
-        (depth, height, width), gaps = response.shape, tuple(int(axis in self._blurred) for axis in range(3))
+        response = self.response
+        is_peak = np.empty(self.response.shape, bool)
+        depth, height, width = response.shape
+        gaps = tuple(int(axis in self._blurred) for axis in range(3))
         rows = -(-CHUNK // width)
         job = is_peak, response, self._weights.reshape(-1), np.float32(least), gaps, rows
         _mark_peaks(self._threads, True, -(-depth * height // rows), job)
         pixels = np.stack(np.unravel_index(np.flatnonzero(is_peak), is_peak.shape), axis=1)
         places = _vertices(response, pixels, self._blurred) - self._centre
         if is_wanted:
-            pixels, places = pixels[which := is_wanted(places)], places[which]
+            pixels = pixels[which := is_wanted(places)]
+            places = places[which]
         return self._described(places, pixels, response[*pixels.T].astype(float), self._noise(pixels), 0.0)
 
     def fitted(self, places: Array, flux: Array, errors: Array) -> Peaks:
@@ -235,7 +244,8 @@ def _shifted(values: Array, pixels: Array, step: Array) -> Array:
 
 def _vertices(values: Array, pixels: Array, axes: Array) -> Array:
     """Of the parabolas through the peaks at these pixels, along each axis."""
-    top, places = values[*pixels.T], pixels.astype(float)
+    top = values[*pixels.T]
+    places = pixels.astype(float)
     for axis, step in zip(axes, np.eye(3, dtype=int)[axes], strict=True):
         before, after = _shifted(values, pixels, -step), _shifted(values, pixels, step)
         places[:, axis] += (after - before) / 2 / np.maximum(2 * top - before - after, np.finfo(float).tiny)

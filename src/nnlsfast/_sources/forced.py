@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION
+from nnlsfast._sources.criteria import DETECTION
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.search import Search
 
@@ -37,7 +37,8 @@ def add_given(search: Search, places: Array) -> NDArray[np.intp]:
 def _distinct(field: SourceList, places: Array) -> tuple[Array, NDArray[np.intp]]:
     """The mean of each group of places that stand for one source, and the group of each place."""
     whitened = field.whitened(places)
-    tree, owners = scipy.spatial.cKDTree(whitened), np.full(len(places), -1)
+    tree = scipy.spatial.cKDTree(whitened)
+    owners = np.full(len(places), -1)
     is_alone = tree.query(whitened, 2)[0][:, 1] > _SAME
     owners[is_alone] = np.flatnonzero(is_alone)
     for k in np.flatnonzero(~is_alone).tolist():

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import SHARPEST_STAR
 from nnlsfast._sources.smoothing import blurred, gaussians
 from nnlsfast._sources.stamps import in_3d
 from nnlsfast._sources.view import View
@@ -15,14 +14,17 @@ from nnlsfast._util.memo import once_per_array
 
 Array = NDArray[Any]
 
+_NARROWEST = 0.6  # pixels: a filter with a smaller sigma would pass single pixels
+
 
 class _Taps:
     """A Gaussian as wide as the PSF, less one twice as wide. `point` is its response around a point of unit flux."""
 
     def __init__(self, psf: Array, sigmas: Array, centre: Array, shape: tuple[int, ...]) -> None:
-        self.sigmas = sigmas = np.where(sigmas > 0, np.maximum(sigmas, SHARPEST_STAR), 0)
+        self.sigmas = sigmas = np.where(sigmas > 0, np.maximum(sigmas, _NARROWEST), 0)
         self.narrow, self.wide = (gaussians(k * sigmas, shape) for k in (1, math.sqrt(3)))
-        psf, reaches = psf.reshape(in_3d(psf.shape, 1)), [len(taps) - 1 for taps in self.wide]
+        psf = psf.reshape(in_3d(psf.shape, 1))
+        reaches = [len(taps) - 1 for taps in self.wide]
         middle = np.rint(centre).astype(int) + np.array(psf.shape) // 2
         core = psf[tuple(slice(max(c - k, 0), c + k + 1) for c, k in zip(middle, reaches, strict=True))]
         smooth = blurred(np.pad(core.astype(np.float32), np.c_[reaches, reaches]), self.narrow, 1)
@@ -51,11 +53,14 @@ class Filter:
     """Filters a view with its `taps`. `weights` are the inverse variances of the `response`."""
 
     def __init__(self, view: View) -> None:
-        self._view, self.taps = view, _taps_for(view.psf.values, tuple(view.sigmas), tuple(view.centre), view.shape)
-        self._narrow, self._wide, peak = self.taps.narrow, self.taps.wide, float(self.taps.point.max())
+        self._view = view
+        self.taps = _taps_for(view.psf.values, tuple(view.sigmas), tuple(view.centre), view.shape)
+        self._narrow, self._wide = self.taps.narrow, self.taps.wide
+        peak = float(self.taps.point.max())
         self._gain = np.float32(1 / peak)  # so that the response is a source's flux
         self._data = view.data if view.saturated is None else np.where(view.saturated, np.float32(view.top), view.data)
-        self._gaps, weights = np.isnan(self._data) if view.has_gaps else None, view.weights
+        self._gaps = np.isnan(self._data) if view.has_gaps else None
+        weights = view.weights
         if self._gaps is not None:
             self._seen = np.maximum(blurred((~self._gaps).astype(np.float32), self._narrow, view.threads), 1e-3)
             self._seen_around = blurred(self._seen, self._wide, view.threads)

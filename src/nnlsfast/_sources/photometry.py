@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import LIKELY
 from nnlsfast._runtime.language import internal
+from nnlsfast._runtime.patterns import takes
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.equations import normal_equations
 from nnlsfast._sources.view import View
@@ -16,6 +16,7 @@ from nnlsfast._sources.view import View
 Array = NDArray[Any]
 
 _LINEAR = 0.5  # in the PSF's sigma: the move within which the model is about linear
+_CURVED = 9.0  # the gain in chi-square at which the sky's curvature counts half, which is three standard deviations
 
 
 class Step(NamedTuple):
@@ -38,7 +39,8 @@ def _sweep(matrix: Any, first: int, stop: int) -> None:
     The swept terms then have their solution in the last column, and minus their covariance in their own block.
     """
     for k in range(first, stop):
-        row, inverse = matrix[k], 1 / max(matrix[k, k], 1e-100)
+        row = matrix[k]
+        inverse = 1 / max(matrix[k, k], 1e-100)
         for a in range(len(matrix)):
             if a != k:
                 factor = matrix[a, k] * inverse
@@ -59,7 +61,7 @@ def _sweep_flux_and_sky(system: Any, curved: Any, first: int) -> None:
         for b in range(last + 1):
             curved[a, b] = system[a, b]
     _sweep(curved, first, last)
-    share = min(max((system[last, last] - curved[last, last] - (last - first)) / LIKELY**2 - 0.5, 0.0), 1.0)
+    share = min(max((system[last, last] - curved[last, last] - (last - first)) / _CURVED - 0.5, 0.0), 1.0)
     for a in range(last + 1):
         for b in range(last + 1):
             system[a, b] += share * (curved[a, b] - system[a, b])
@@ -68,7 +70,8 @@ def _sweep_flux_and_sky(system: Any, curved: Any, first: int) -> None:
 @internal
 def _shared_move(move: Any, joint: Any, systems: Any, flux: Any, is_free: bool, sigmas: Any) -> None:
     """All views share the position, whose columns are for a unit of flux. `joint` is left swept."""
-    d, last = len(move), systems.shape[1] - 1
+    d = len(move)
+    last = systems.shape[1] - 1
     for a in range(d):
         for b in range(d + 1):
             total = sigmas[a] ** -2 if a == b else 0.0
@@ -85,11 +88,13 @@ def _shared_move(move: Any, joint: Any, systems: Any, flux: Any, is_free: bool, 
 
 @internal
 def _fit_size(size: Any, error: Any, system: Any, flux: float, sigmas: Any) -> None:
-    d, last = len(sigmas), len(system) - 1
+    d = len(sigmas)
+    last = len(system) - 1
     for a in range(d):
         system[1 + a, 1 + a] += 1 / ((flux * sigmas[a]) ** 2 + 1e-30)
     _sweep(system, 1, 1 + d + d * (d + 1) // 2)
-    total, k = max(flux + system[0, last], 1e-30), 1 + d
+    total = max(flux + system[0, last], 1e-30)
+    k = 1 + d
     for a in range(d):
         for b in range(a + 1):
             size[a, b] = size[b, a] = system[k, last] / total * (1.0 if a == b else 0.5)
@@ -97,11 +102,21 @@ def _fit_size(size: Any, error: Any, system: Any, flux: float, sigmas: Any) -> N
         error[a] = math.sqrt(-system[k - 1, k - 1]) / total
 
 
+@takes(
+    (*("float64[2]",) * 6, "float64[4]", "float64[3]"),
+    "float64[4]",
+    "bool[1]",
+    ("float64[1]", "float64[1]"),
+    ("float64[3]", "float64[3]"),
+)
 @parallel
 def _solve(task: int, thread: int, job: Any) -> None:
     (move, position_error, flux, flux_error, chi2, pixels, size, size_error), equations, is_free, known, scratch = job
-    (sigmas, correlations), systems, joint = known, equations[task], scratch[1][thread]
-    d, last = len(sigmas), systems.shape[1] - 1
+    sigmas, correlations = known
+    systems = equations[task]
+    joint = scratch[1][thread]
+    d = len(sigmas)
+    last = systems.shape[1] - 1
     for v in range(len(systems)):
         _sweep_flux_and_sky(systems[v], scratch[0][thread], 1 + d + d * (d + 1) // 2)
     _shared_move(move[task], joint, systems, flux[task], is_free[task], sigmas)
@@ -109,7 +124,9 @@ def _solve(task: int, thread: int, job: Any) -> None:
         position_error[task, a] = math.sqrt(-joint[a, a])
     for v in range(len(systems)):
         system, before = systems[v], flux[task, v]
-        change, variance, movable = system[0, last], -system[0, 0], before if is_free[task] else 0.0
+        change = system[0, last]
+        variance = -system[0, 0]
+        movable = before if is_free[task] else 0.0
         for a in range(d):
             change -= movable * system[0, 1 + a] * move[task, a]
             for b in range(d):
@@ -124,13 +141,13 @@ def step(views: Sequence[View], members: Array, places: Array, flux: Array, radi
     """For the first source in each row of `members`. Only a source that `is_free` can move."""
     each = [normal_equations(view, members, places, flux[:, k] * is_free, radius) for k, view in enumerate(views)]
     equations, pixels = (np.stack(parts, axis=1) for parts in zip(*each, strict=True))
-    (n, v), d, own = pixels.shape, int(np.count_nonzero(radius)), members[:, 0]
+    n, v = pixels.shape
+    d = int(np.count_nonzero(radius))
+    own = members[:, 0]
     (move, position_error), (flux_error, chi2) = np.empty((2, n, d)), np.empty((2, n, v))
     found = Step(move, position_error, flux[own], flux_error, chi2, pixels, np.empty((n, v, d, d)), np.empty((n, v, d)))
-    known, threads = (
-        (views[0].sigmas[radius > 0], np.array([view.correlation for view in views], float)),
-        views[0].threads,
-    )
+    known = views[0].sigmas[radius > 0], np.array([view.correlation for view in views], float)
+    threads = views[0].threads
     scratch = np.empty((threads, *equations.shape[2:])), np.zeros((threads, d + 1, d + 1))
     _solve(threads, True, n, (tuple(found), equations, is_free[own], known, scratch))
     return found

@@ -8,16 +8,16 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION, EXTENDED, GOOD_FIT, LIKELY, MAX_WIDTH_FACTOR, MIN_STARS, PSF_UNCERTAINTY
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import stack
+from nnlsfast._sources.criteria import DETECTION, EXTENDED, GOOD_FIT, MIN_STARS, PSF_UNCERTAINTY
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
 
-_ROUNDS = 6
+_ROUNDS = 6  # the most in which a width is refined
 _LEAST_SHARE = 1 / 6  # of all the sources: fewer that share a size may be pairs that lie alike
 _SAME_SIZE = 0.04  # of the PSF's width: a knot would seldom come so near to it by chance
 _MAX_SCATTER = 0.06  # of the widths of points: undersampled or crowded stars reach 0.05, and small objects 0.08
@@ -33,6 +33,13 @@ _LEAST_GAIN = 0.05  # of the brightest sources' misfit, which a change of shape 
 _REACH = 1.5  # of a change, in the radius of a source's fit
 _MAX_CHANGE = 0.15  # of the PSF's norm: sources that ask for more are not single points
 _LEAST_SCATTER = 0.002  # of a source's light
+_SIGNIFICANT = 3.0  # standard errors, from which two sizes differ
+_LOCUS_ROUNDS = 3  # in which the sources that share a size are chosen anew
+_LEAST_OF_ROUND = 1 / 3  # of the round sources, which must share it
+_SIZE_FLOOR = 0.01  # the scatter of the sizes of the brightest points, which no number of photons lowers
+_LEAST_WIDENING = 0.002  # of the PSF's width: a smaller change is not worth a new fit
+_MOST_WIDENING = 0.18  # the same in one round, beyond which a size is no longer linear in the width
+_MAX_WIDTH_FACTOR = 1.3  # times the PSF's width: sources that share a larger one are taken to be resolved
 
 
 class Locus(NamedTuple):
@@ -44,20 +51,21 @@ class Locus(NamedTuple):
 
 def _locus(matrices: Array, errors: Array, is_sure: Array) -> Locus | None:
     """None if there is none, or if it does not differ from the PSF's."""
-    sizes, spread = np.einsum("naa->na", matrices), np.hypot(errors, PSF_UNCERTAINTY / 2)
-    is_round = np.ptp(np.linalg.eigvalsh(matrices), axis=1) < 2 * EXTENDED + LIKELY * errors.max(axis=1)
+    sizes = np.einsum("naa->na", matrices)
+    spread = np.hypot(errors, _SIZE_FLOOR)
+    is_round = np.ptp(np.linalg.eigvalsh(matrices), axis=1) < 2 * EXTENDED + _SIGNIFICANT * errors.max(axis=1)
     least = max(MIN_STARS, np.count_nonzero(is_sure) * _LEAST_SHARE)
     if (count := np.count_nonzero(is_sure := is_sure & is_round)) < MIN_STARS:
         return None
     size = np.quantile(sizes[is_sure], 0.5, axis=0, weights=1 / spread[is_sure], method="inverted_cdf")
-    for _ in range(_ROUNDS // 2):
-        members = is_sure & (np.abs(sizes - size) < LIKELY * spread).all(axis=1)
-        if members.sum() < max(least, count / LIKELY):
+    for _ in range(_LOCUS_ROUNDS):
+        members = is_sure & (np.abs(sizes - size) < _SIGNIFICANT * spread).all(axis=1)
+        if members.sum() < max(least, _LEAST_OF_ROUND * count):
             return None
         size = np.average(sizes[members], 0, weights := spread[members] ** -2.0)
     error = np.linalg.norm(weights * errors[members], axis=0) / weights.sum(axis=0)
-    precise = float(np.square(np.minimum(EXTENDED / LIKELY / errors[members].mean(axis=1), 1)).sum())
-    differs = (np.abs(size) > LIKELY * error + PSF_UNCERTAINTY / 10).any()
+    precise = float(np.square(np.minimum(EXTENDED / _SIGNIFICANT / errors[members].mean(axis=1), 1)).sum())
+    differs = (np.abs(size) > _SIGNIFICANT * error + _LEAST_WIDENING).any()
     return Locus(size, precise >= MIN_STARS) if differs else None
 
 
@@ -72,8 +80,8 @@ def refine_widths(field: SourceList, is_significant: Array) -> bool:
         before = widths.copy()
         for k, own in enumerate(widths):
             if found := _locus(field.rows["size"][:, k], field.rows["size_error"][:, k], is_significant):
-                own[field.axes] *= 1 + np.clip(found.size, -2 * EXTENDED, 2 * EXTENDED)
-                if own.max() > (MAX_WIDTH_FACTOR if found.is_precise else math.sqrt(MAX_WIDTH_FACTOR)):
+                own[field.axes] *= 1 + np.clip(found.size, -_MOST_WIDENING, _MOST_WIDENING)
+                if own.max() > (_MAX_WIDTH_FACTOR if found.is_precise else math.sqrt(_MAX_WIDTH_FACTOR)):
                     _set_widths(field, first)
                     return True
         if (widths == before).all():
@@ -130,7 +138,8 @@ def refine_shapes(field: SourceList, is_point: Array, may_change: bool) -> bool:
         is_same = all(new is view.stamps.refinement for (new, _), view in zip(each, field.views, strict=True))
         if count == rounds or field.psf_error < slight or is_same:
             break
-        before, misfit = [view.stamps.refinement for view in field.views], field.rows["chi2"][best]
+        before = [view.stamps.refinement for view in field.views]
+        misfit = field.rows["chi2"][best]
         _refit(field, [refinement for refinement, _ in each], best)
         if np.median(misfit - field.rows["chi2"][best]) < _LEAST_GAIN * max(np.median(misfit) - 1, 0):
             _refit(field, before, best)  # what they share is the light that they lie on
@@ -148,14 +157,17 @@ def _refit(field: SourceList, refinements: Sequence[Refinement], best: Array) ->
 
 def _stacked_change(view: View, field: SourceList, best: Array, number: int) -> tuple[Refinement, float]:
     """The refinement that the view needs, and the norm of its difference from the present one, over the PSF's."""
-    before, rows = view.stamps.refinement, field.rows[best]
+    before = view.stamps.refinement
+    rows = field.rows[best]
     reach = np.minimum(np.ceil(_REACH * field.radius).astype(int), np.subtract(view.shape, 1))
     steps = before.steps if before.change is not None else stack.steps_for(view.sigmas, len(best))
-    places, fluxes = rows["place"], rows["flux"][:, number]
+    places = rows["place"]
+    fluxes = rows["flux"][:, number]
     each = list(stack.residuals(view, places, fluxes, reach, steps, is_sky_curved=True, rivals=places))
     if len(each) < _WITNESSES:
         return before, 0.0
-    mean, known = stack.stacked(each), 0.0 if before.change is None else before.change
+    mean = stack.stacked(each)
+    known = 0.0 if before.change is None else before.change
     # Beyond the window of a fit, what the sources share may as well be the light that they lie on.
     lines = np.meshgrid(*(np.linspace(-2, 2, n) * (n > 1) for n in mean.values.shape), indexing="ij", sparse=True)
     taper = np.square(np.sin(np.pi / 2 * np.clip(2 - np.sqrt(sum(line**2 for line in lines)), 0, 1)))
@@ -183,7 +195,8 @@ def brightest(rows: Array, is_point: Array, count: int) -> Array:
     best = np.argsort(-ratios)[: np.count_nonzero(ratios > _BRIGHT)]
     if len(best) <= count:
         return best
-    sizes, errors = np.einsum("nvaa->nva", rows["size"][best]), rows["size_error"][best]
+    sizes = np.einsum("nvaa->nva", rows["size"][best])
+    errors = rows["size_error"][best]
     excess = (sizes - np.median(sizes, axis=0)).mean(axis=(1, 2))
-    is_odd = excess > LIKELY * np.maximum(np.median(np.abs(excess)), errors.mean(axis=(1, 2)))
+    is_odd = excess > _SIGNIFICANT * np.maximum(np.median(np.abs(excess)), errors.mean(axis=(1, 2)))
     return best[np.argsort(is_odd, kind="stable")[:count]]

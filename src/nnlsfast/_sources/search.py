@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION, EXTENDED, GOOD_FIT, LIKELY
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import refinement
 from nnlsfast._sources.admission import Population
+from nnlsfast._sources.criteria import DETECTION, EXTENDED, GOOD_FIT
 from nnlsfast._sources.field import MIN_SEPARATION, STEPS, SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT, Finder, Peaks, saturated_cores
 from nnlsfast._sources.shot_noise import refine_gains
@@ -43,6 +43,8 @@ _CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relat
 _PAIRED = 0.1  # of the peaks: in a frame with no single point, fewer that look like pairs are short filaments
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
+_PAIR_SNR = 3.0  # the least that a pair has while it is fitted as one source
+_CHANCE_MISFIT = 3.0  # standard deviations of a chi-square, which do not count as left
 
 
 class Known(NamedTuple):
@@ -63,7 +65,9 @@ class Search:
     """
 
     def __init__(self, views: Sequence[View], radius: Array, known: Known = UNKNOWN, takes_all: bool = False) -> None:
-        self._views, self._radius, self._takes_all = views, radius, takes_all
+        self._views = views
+        self._radius = radius
+        self._takes_all = takes_all
         self._known, self._given_population = known.refinement, known.population
         self._finder = Finder(views, np.flatnonzero(radius))
         self.peaks = self._finder.peaks(SOUGHT)
@@ -92,7 +96,8 @@ class Search:
         if not self._add_first(is_wanted):
             return False
         field = self.field
-        rejected, count = np.zeros((0, 3)), 0
+        rejected = np.zeros((0, 3))
+        count = 0
         for number in range(_ROUNDS):
             self.fit(steps=_EARLY_STEPS if self._is_crowded() or not number else STEPS)
             if not number:
@@ -109,7 +114,8 @@ class Search:
             rejected = np.r_[rejected, knots := self._remove_knots()]
             if len(knots):
                 self._settle(SOUGHT, STEPS)
-            before, count = count, int(self._is_sure().sum())
+            before = count
+            count = int(self._is_sure().sum())
             is_confused = number > int(self._is_crowded()) and count <= (1 + _MIN_YIELD) * before
             if is_confused or number == _ROUNDS - 1 or not len(field.rows) or not self._add_next(rejected, is_wanted):
                 break
@@ -148,7 +154,8 @@ class Search:
     def add_faint(self) -> None:
         """Add the peaks that the search left out, without changing the sources that it found."""
         self._filter_residual()
-        field, peaks = self.field, self._finder.peaks(_FAINTEST)
+        field = self.field
+        peaks = self._finder.peaks(_FAINTEST)
         is_new = (field.distance(peaks.places, field.rows["place"]) > _APART) & (peaks.snr <= _CLEAR)
         peaks = peaks.where(is_new & self._is_worth_a_fit(peaks))
         field.rows["is_frozen"] = True
@@ -166,7 +173,8 @@ class Search:
         """Fit the field's sources, drop those under `least` standard deviations, and judge the others."""
         self._settle(least, steps)
         field = self.field
-        rows, is_open = field.rows, ~field.rows["is_frozen"]
+        rows = field.rows
+        is_open = ~field.rows["is_frozen"]
         peaks = self._finder.fitted(rows["place"], *field.flux_and_error())
         flux, flux_error = mean_flux(rows)
         # The curvature is blind to a saturated core, and to light that the fit's background has taken from a galaxy.
@@ -201,7 +209,7 @@ class Search:
         return bool(np.any((self._is_sure() & self.field.is_inside()) | self.field.rows["is_given"]))
 
     def _may_have_pairs(self) -> bool:
-        count = np.count_nonzero(self.field.rows["may_be_pair"] & (self.field.snr() > LIKELY))
+        count = np.count_nonzero(self.field.rows["may_be_pair"] & (self.field.snr() > _PAIR_SNR))
         return bool(count > _PAIRED * np.count_nonzero(self.peaks.flux > DETECTION * self.peaks.noise))
 
     def _is_crowded(self) -> bool:
@@ -225,7 +233,8 @@ class Search:
 
         peaks = self._finder.peaks(SOUGHT, is_new)
         peaks = peaks.where(field.distance(peaks.places, np.r_[field.rows["place"], rejected]) > MIN_SEPARATION)
-        distances, is_taken = field.distance(peaks.places, field.rows["place"]), self._is_worth_a_fit(peaks)
+        distances = field.distance(peaks.places, field.rows["place"])
+        is_taken = self._is_worth_a_fit(peaks)
         is_taken &= (distances < field.window) | (peaks.flux > _WINGS * self._views[0].flux_of_light(peaks.places))
         is_trial = np.zeros_like(is_taken)
         if not self._is_crowded():  # what a fit leaves of a filament or a galaxy looks like points too
@@ -251,7 +260,8 @@ class Search:
         """A source that is tried beside another must explain nearly all that was left there. Then both are a pair."""
         field, rows = self.field, self.field.rows
         flux, error = mean_flux(rows)
-        others, separations = field.members[:, 1:], field.separations()
+        others = field.members[:, 1:]
+        separations = field.separations()
 
         def is_near(which: Array, within: float) -> Array:
             return np.any(np.append(which, False)[others] & (separations < within), axis=1)
@@ -261,7 +271,7 @@ class Search:
         is_stronger = np.append(flux * ~rows["is_trial"], 0)[others] > flux[:, None]
         is_tried = rows["is_trial"] | (is_stronger & (separations < _CLOSE)).any(axis=1)
         usual = np.clip(np.median(rows["chi2"], axis=0), 1, GOOD_FIT) if len(rows) else 1.0
-        misfit = ((rows["chi2"] - usual) * rows["pixels"] - LIKELY * np.sqrt(2 * rows["pixels"])).sum(axis=1)
+        misfit = ((rows["chi2"] - usual) * rows["pixels"] - _CHANCE_MISFIT * np.sqrt(2 * rows["pixels"])).sum(axis=1)
         is_half = is_tried & (flux > DETECTION * error) & (misfit < _LEFT * np.square(flux / error))
         prior = self.population.prior(rows["contrast"])
         is_paired = is_half | is_near(is_half, _APART)
@@ -279,7 +289,8 @@ class Search:
         return rows["place"][is_knot]
 
     def _refine_width(self) -> None:
-        field, refinements = self.field, [view.stamps.refinement for view in self._views]
+        field = self.field
+        refinements = [view.stamps.refinement for view in self._views]
         if self._known or any(one.change is not None for one in refinements):
             return
         if refinement.refine_widths(field, field.snr() > DETECTION):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION, LIKELY
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.stamps import boxes, pixels_of
 from nnlsfast._sources.view import View
@@ -18,6 +17,7 @@ _PIXELS = 2**14  # around the brightest sources, which give the gain to a few pe
 _MIN_WINDOWS = 10  # of the noise's filter, without which no line is fitted
 _SYSTEMATIC = 0.04  # of the gain: the standard error that the errors of a PSF add to it
 _REACH = 10  # pixels, the most from each
+_TO_CHANGE, _TO_ADD = 5.0, 3.0  # standard errors, from which the sources overrule a measured gain, or the lack of one
 
 
 def gain_without(data: Array, light: Array, weights: Array, psf: Array, correlation: float) -> float:
@@ -25,7 +25,8 @@ def gain_without(data: Array, light: Array, weights: Array, psf: Array, correlat
 
     The errors of the sources' model grow as the square of their `light`, and so are told from that noise.
     """
-    spacing, depth = _spacing(correlation, psf.ndim), 1 / np.where(weights > 0, weights, np.nan)
+    spacing = _spacing(correlation, psf.ndim)
+    depth = 1 / np.where(weights > 0, weights, np.nan)
     light = np.maximum(light, 0, dtype=float)
     fitted = estimate_noise(data - light, psf, spacing, depth=depth, read=light**2, subtracted=light, significance=0)
     return fitted.noise.gain
@@ -50,7 +51,8 @@ def _gain(view: View, places: Array, reach: Array) -> float:
     spacing = _spacing(view.correlation, view.psf.values.ndim)
     if not (axes := plane_axes((2 * reach + 1).tolist(), 4 * spacing + 1)):
         return view.gain
-    frames, pixels = (view.data, view.light, view.maps()[0]), np.transpose(pixels_of(places, view.shape))
+    frames = view.data, view.light, view.maps()[0]
+    pixels = np.transpose(pixels_of(places, view.shape))
     data, light, weights = np.stack([boxes(frames, pixel, reach) for pixel in pixels], axis=1)
     square = np.square(filtered(data - light, DIFFERENCE, axes, spacing, 1))
     light, weights = (filtered(values, DIFFERENCE**2, axes, spacing, 1) for values in (np.maximum(light, 0), weights))
@@ -61,8 +63,9 @@ def _gain(view: View, places: Array, reach: Array) -> float:
     if not line.significance:
         return view.gain
     # The change shrinks to nothing as it becomes insignificant, so that chance never decides between two gains.
-    error, change = math.hypot(line.slope / line.significance, _SYSTEMATIC * view.gain), line.slope - view.gain
-    least = (DETECTION if view.gain else LIKELY) * error
+    error = math.hypot(line.slope / line.significance, _SYSTEMATIC * view.gain)
+    change = line.slope - view.gain
+    least = (_TO_CHANGE if view.gain else _TO_ADD) * error
     return view.gain + change * (1 - (least / change) ** 2) if abs(change) > least else view.gain
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from nnlsfast._backend.cpu.backend import CHUNK
 from nnlsfast._backend.cpu.memory import thread_rows
 from nnlsfast._runtime.language import inlined
+from nnlsfast._runtime.patterns import INT, takes
 from nnlsfast._runtime.threads import parallel
 
 Array = NDArray[Any]
@@ -28,15 +29,19 @@ def _add_two_pairs(target: Any, taps: Any, before: Any, after: Any, earlier: Any
         target[c] += near * (before[c] + after[c]) + far * (earlier[c] + later[c])
 
 
+@takes("float32[1]", "float32[1]", ("float32[1]", "float32[1]"), (INT,) * 4, INT, "float32[2]")
 @parallel
 def _filter_rows(task: int, thread: int, job: Any) -> None:
     """Across `n` rows that lie `step` apart, and then along each. Such groups of rows start `pitch` apart."""
     out, values, (across, along), (width, n, step, pitch), rows, scratch = job
-    reach, padded = len(along) - 1, scratch[thread]
+    reach = len(along) - 1
+    padded = scratch[thread]
     line = padded[reach : reach + width]
     for number in range(task * rows, min((task + 1) * rows, len(values) // width)):
-        group, row = values[number // n * pitch :], number % n
-        own, tap = group[row * step :], across[0]
+        group = values[number // n * pitch :]
+        row = number % n
+        own = group[row * step :]
+        tap = across[0]
         for c in range(width):
             line[c] = tap * own[c]
         for k in range(1, len(across), 2):
@@ -46,7 +51,8 @@ def _filter_rows(task: int, thread: int, job: Any) -> None:
         for k in range(reach):
             padded[reach - 1 - k] = line[k]
             padded[reach + width + k] = line[width - 1 - k]
-        target, tap = out[number // n * pitch + row * step :][:width], along[0]
+        target = out[number // n * pitch + row * step :][:width]
+        tap = along[0]
         for c in range(width):
             target[c] = tap * line[c]
         for k in range(1, len(along), 2):
@@ -68,12 +74,17 @@ def gaussians(sigmas: Array, shape: Sequence[int]) -> list[Array]:
 
 def blurred(values: Array, taps: list[Array], threads: int, out: Array | None = None) -> Array:
     """Of a float32 volume, which is mirrored at its borders. `out` is another array."""
-    (depth, height, width), flat = values.shape, np.ascontiguousarray(values).reshape(-1)
+    depth, height, width = values.shape
+    flat = np.ascontiguousarray(values).reshape(-1)
     z, y, x = map(_half, taps)
-    rows, scratch = -(-CHUNK // width), thread_rows(threads, width + 2 * len(x), np.float32)
-    tasks, out = -(-depth * height // rows), np.empty(values.shape, np.float32) if out is None else out
+    rows = -(-CHUNK // width)
+    scratch = thread_rows(threads, width + 2 * len(x), np.float32)
+    tasks = -(-depth * height // rows)
+    out = np.empty(values.shape, np.float32) if out is None else out
     if len(z) > 1:
-        given, flat, layout = flat, np.empty_like(flat), (width, depth, height * width, width)
+        given = flat
+        flat = np.empty_like(flat)
+        layout = width, depth, height * width, width
         _filter_rows(threads, True, tasks, (flat, given, (z, np.ones(1, np.float32)), layout, rows, scratch))
     layout = width, height, width, height * width
     _filter_rows(threads, True, tasks, (out.reshape(-1), flat, (y, x), layout, rows, scratch))

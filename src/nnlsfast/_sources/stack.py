@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._sources.stamps import boxes
 from nnlsfast._sources.view import View
+from nnlsfast._terms.noise import MAD
 
 Array = NDArray[Any]
 
@@ -29,7 +30,6 @@ _ROUNDS = 3
 _SKY_SAMPLES = 2048  # the most: far more than a source has, and so few that BLAS starts no threads
 _SKY_PIXELS = 2  # the least for each term of a sky
 _DOMINANT = 3.0  # times a typical source's weight: the most that one has, so that its surroundings cannot decide
-_MAD = 1.4826  # a normal variable's standard deviation over its median deviation
 _WITNESSES = 3  # the fewest sources that must show a node, if there are so many
 # A pixel passes nothing at one cycle for each pixel, so no source shows that on a finer grid. This damps it.
 _BELOW_A_CYCLE = np.array([1, -6, 15, 172, 15, -6, 1]) / 192
@@ -83,7 +83,8 @@ def residuals(
         is_outer = (offsets[0] == 0) & (radii >= np.percentile(radii, _OUTER))
     thinning = math.ceil((np.count_nonzero(is_outer) / _SKY_SAMPLES) ** (1 / max(len(scaled), 1)))
     is_outer &= (offsets % thinning == 0).all(axis=0)
-    basis, apart = np.stack(terms), _CORE * view.sigmas[1:]
+    basis = np.stack(terms)
+    apart = _CORE * view.sigmas[1:]
     frames = view.data, view.light, *view.maps()
     # A change is added to the PSF before that is normalised.
     for place, flux in zip(places, fluxes / view.stamps.total, strict=True):
@@ -114,7 +115,7 @@ def _robust_fit(terms: Array, values: Array) -> tuple[Array, float]:
     """By least squares that give little to outliers, with the scatter of the others."""
     deviations = values - _median(values)
     for _ in range(_ROUNDS):
-        scatter = _MAD * _median(np.abs(deviations))
+        scatter = MAD * _median(np.abs(deviations))
         weighted = terms / (1 + np.square(deviations / (_STRAY * scatter or 1.0)))
         gram = weighted @ terms.T + np.finfo(np.float32).eps * np.eye(len(terms))
         coefficients = np.linalg.solve(gram, weighted @ values)
@@ -139,7 +140,8 @@ def _gridded(values: Array, axis: int, offset: float, step: int) -> Array:
 def stacked(each: Sequence[Residual]) -> Stacked:
     """A weighted mean that starts from the median and gives little to outliers, such as one source's neighbour."""
     values, given = (np.array(one) for one in zip(*each, strict=True))
-    typical, tiny = given.mean(axis=(1, 2, 3)), np.finfo(np.float32).tiny
+    typical = given.mean(axis=(1, 2, 3))
+    tiny = np.finfo(np.float32).tiny
     shares = np.minimum(_DOMINANT * np.median(typical) / (typical + tiny), 1)[:, None, None, None]
     counts = np.count_nonzero(given, axis=0)
     ranked = np.sort(np.where(given > 0, values, np.inf), axis=0)
@@ -161,10 +163,13 @@ def denoised(mean: Stacked, sigmas: Array, steps: Sequence[int]) -> Array:
     those of the PSF, and `steps` the nodes for each pixel.
     """
     sigmas = sigmas * steps
-    radii, weights = _radii(mean.values.shape, sigmas), 1 / mean.variances
-    focus, width = len(weights) // 2, sigmas[-2:].max()
+    radii = _radii(mean.values.shape, sigmas)
+    weights = 1 / mean.variances
+    focus = len(weights) // 2
+    width = sigmas[-2:].max()
     # A profile is linear between the rings, and each node counts for the two rings beside it.
-    inner, fraction = radii.astype(np.intp), radii % 1
+    inner = radii.astype(np.intp)
+    fraction = radii % 1
     count = inner.max() + 2
     labels = (inner + count * np.arange(len(weights))[:, None, None]).ravel()
 
@@ -190,7 +195,8 @@ def denoised(mean: Stacked, sigmas: Array, steps: Sequence[int]) -> Array:
     found = spread(_shrunk(profiles, 1 / totals, 3, _CORE * width, (focus, 0)))
     rest -= spread(profiles)
     rest *= weights > np.finfo(np.float32).tiny
-    widths, centre = sigmas / 2, tuple(np.array(found.shape) // 2)
+    widths = sigmas / 2
+    centre = tuple(np.array(found.shape) // 2)
     smooth = scipy.ndimage.gaussian_filter(rest, (0, *widths), mode="nearest")
     area = np.prod(np.maximum(2 * math.sqrt(math.pi) * widths, 1))
     found += _shrunk(smooth, mean.variances / area, 2 * np.ceil(widths).astype(int) + 1, _CORE * sigmas, centre)
@@ -216,6 +222,7 @@ def _shrunk(parts: Array, variances: Array, box: Any, core: Any, centre: tuple[i
 
 def _radii(shape: Any, sigmas: Array) -> Array:
     """The distance from the middle of a plane, in steps of its finer axis and with the PSF made round."""
-    lengths, scales = shape[-2:], sigmas[-2:].max() / np.where(sigmas[-2:] > 0, sigmas[-2:], np.inf)
+    lengths = shape[-2:]
+    scales = sigmas[-2:].max() / np.where(sigmas[-2:] > 0, sigmas[-2:], np.inf)
     y, x = ((np.arange(n) - n // 2) * scale for n, scale in zip(lengths, scales, strict=True))
     return np.hypot(y[:, None], x)

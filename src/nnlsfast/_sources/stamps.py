@@ -12,12 +12,12 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import CELLS, NOISELESS
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.patterns import BOX, INDICES, INT, takes
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.shear import Shear
 from nnlsfast._util.windows import Window
@@ -29,6 +29,10 @@ _MAX_STEPS = 3  # samples for each pixel, which resolve any PSF that is a pixel 
 _PIXELS_FOR_A_SOURCE = 20_000  # that are added in the time that Python spends on it
 _CONVOLUTION = 5  # pixels that are added in the time that one is convolved
 WORK_ROWS = 8  # for a stamp and its three slopes, before and after each filter
+_CELLS = 8  # resolution elements in a source's window: fitting its background then costs under a tenth in precision
+_WINDOWS = 8  # of that size, which the interpolated core of a source covers
+_SLIGHT_WINGS = 1e-5  # of the PSF's light: wings with less are not drawn
+SPLINE_TYPES = ("float32[4]", BOX, "float64[2]", "float64[2]")
 
 
 def in_3d(values: tuple[Any, ...], fill: Any) -> tuple[Any, ...]:
@@ -40,7 +44,9 @@ def _tap(distance: float, slope: int) -> Any:
     """The quintic B-spline or, unless `slope` is 0, so many times its derivative."""
     a = 3 - abs(distance)
     b, c = max(a - 1, 0.0), max(a - 2, 0.0)
-    a4, b4, c4 = a * a * a * a, 6 * b * b * b * b, 15 * c * c * c * c
+    a4 = a * a * a * a
+    b4 = 6 * b * b * b * b
+    c4 = 15 * c * c * c * c
     return np.float32(
         slope * math.copysign(a4 - b4 + c4, -distance) / 24 if slope else (a * a4 - b * b4 + c * c4) / 120
     )
@@ -62,15 +68,18 @@ def nearest_pixel(place: Any) -> tuple[int, int, int]:
 @internal
 def _load_coefficients(values: Any, tables: Any, shares: Any, first: Any, shape: Any) -> None:
     """A box of the mean of the `tables`, which are zero beyond their ends."""
-    (z0, y0, x0), (depth, height, width) = first, shape
+    z0, y0, x0 = first
+    depth, height, width = shape
     for i in range(depth * height * width):
         values[i] = 0
-    left, right = max(-x0, 0), min(width, tables.shape[3] - x0)
+    left = max(-x0, 0)
+    right = min(width, tables.shape[3] - x0)
     for node in range(len(tables)):
         share = np.float32(shares[node])
         for z in range(max(-z0, 0), min(depth, tables.shape[1] - z0) if share and left < right else 0):
             for y in range(max(-y0, 0), min(height, tables.shape[2] - y0)):
-                row, target = tables[node, z0 + z, y0 + y, x0 + left :], values[(z * height + y) * width + left :]
+                row = tables[node, z0 + z, y0 + y, x0 + left :]
+                target = values[(z * height + y) * width + left :]
                 for x in range(right - left):
                     target[x] += share * row[x]
 
@@ -88,11 +97,14 @@ def _filter(out: Any, values: Any, size: int, k: int, t: float, slope: int) -> N
 @internal
 def stamp(out: Any, work: Any, spline: Any, source: int, box: Any, slopes: Any) -> None:
     """A source of unit flux over the box, and in the next rows its derivatives by its position along some axes."""
-    (tables, steps, shares, places), (first, shape) = spline, box
+    tables, steps, shares, places = spline
+    first, shape = box
     z0, depth, along_z = _span(tables.shape[1], steps[0], first[0] - places[source, 0], shape[0])
     y0, height, along_y = _span(tables.shape[2], steps[1], first[1] - places[source, 1], shape[1])
     x0, width, along_x = _span(tables.shape[3], steps[2], first[2] - places[source, 2], shape[2])
-    size, count, old, new = depth * height * width, 1, 0, WORK_ROWS // 2
+    size = depth * height * width
+    count, old = 1, 0
+    new = WORK_ROWS // 2
     _load_coefficients(work[0], tables, shares[source], (z0, y0, x0), (depth, height, width))
     for axis in range(3):  # filtering the flat array makes one long loop, whose wrapped ends are never read
         if tables.shape[axis + 1] > 1:
@@ -113,13 +125,15 @@ def stamp(out: Any, work: Any, spline: Any, source: int, box: Any, slopes: Any) 
                     target[x] = row[x * steps[2]]
 
 
+@takes("float32[3]", "float64[1]", SPLINE_TYPES, BOX, (INT, INDICES), "float32[3]")
 @parallel
 def _add_stamps(task: int, thread: int, job: Any) -> None:
     """Each task draws in its own range along one `axis`, so that every pixel sums its sources in their order."""
     light, flux, spline, reach, (axis, ends), scratch = job
     work, values = scratch[thread], scratch[thread, WORK_ROWS:]
     for source in range(len(flux)):
-        centre, factor = nearest_pixel(spline[3][source]), np.float32(flux[source])
+        centre = nearest_pixel(spline[3][source])
+        factor = np.float32(flux[source])
         z0, depth = _within(centre[0], reach[0], light.shape[0], ends[task:], axis == 0)
         y0, height = _within(centre[1], reach[1], light.shape[1], ends[task:], axis == 1)
         x0, width = _within(centre[2], reach[2], light.shape[2], ends[task:], axis == 2)
@@ -127,7 +141,8 @@ def _add_stamps(task: int, thread: int, job: Any) -> None:
             stamp(values, work, spline, source, ((z0, y0, x0), (depth, height, width)), ends[:0])
             for z in range(depth):
                 for y in range(height):
-                    row, target = values[0, (z * height + y) * width :], light[z0 + z, y0 + y, x0:]
+                    row = values[0, (z * height + y) * width :]
+                    target = light[z0 + z, y0 + y, x0:]
                     for x in range(width):
                         target[x] += factor * row[x]
 
@@ -140,8 +155,8 @@ def _within(centre: int, reach: int, length: int, ends: Any, is_divided: bool) -
 
 
 def radius_for(sigmas: Array) -> NDArray[np.int64]:
-    """Of the window in which a source is fitted, which holds `CELLS` resolution elements."""
-    return np.ceil(math.sqrt(math.pi) * CELLS ** (1 / max(int(np.count_nonzero(sigmas)), 1)) * sigmas).astype(np.int64)
+    """Of the window in which a source is fitted, which holds `_CELLS` resolution elements."""
+    return np.ceil(math.sqrt(math.pi) * _CELLS ** (1 / max(int(np.count_nonzero(sigmas)), 1)) * sigmas).astype(np.int64)
 
 
 class Stamps:
@@ -154,22 +169,27 @@ class Stamps:
     def __init__(
         self, psf: CleanPsf, shape: tuple[int, ...], corner: Any, radius: Array, refinement: Refinement
     ) -> None:
-        self._corner, self._shape, self.refinement = corner, shape, refinement
+        self._corner = corner
+        self._shape = shape
+        self.refinement = refinement
         self.psf, self.total = refinement.applied_to(psf)
         half = np.array(in_3d(self.psf.values.shape, 1)) // 2
-        self.reach = np.minimum(np.ceil(CELLS ** (1 / np.count_nonzero(radius)) * radius), half + (radius > 0))
+        self.reach = np.minimum(np.ceil(_WINDOWS ** (1 / np.count_nonzero(radius)) * radius), half + (radius > 0))
         self.reach = self.reach.astype(np.int64)
         samples, ratios, shift = psf.sampled()
         self._shift = in_3d(shift, 0.0)
-        tables, ratios = samples.reshape(-1, *in_3d(samples.shape[1:], 1)), in_3d(ratios, 1.0)
+        tables = samples.reshape(-1, *in_3d(samples.shape[1:], 1))
+        ratios = in_3d(ratios, 1.0)
         steps = np.maximum(np.minimum(np.ceil(ratios), _MAX_STEPS), refinement.steps).astype(int)
         if shear := Shear.of(psf.values, _DEGREE) if max(ratios) == 1 else None:
-            tables, steps[shear.along] = shear.applied(tables, -1.0, _DEGREE), _MAX_STEPS
+            tables = shear.applied(tables, -1.0, _DEGREE)
+            steps[shear.along] = _MAX_STEPS
         self._steps = tuple(steps.tolist())
         lines = []
         axes = zip(np.divide(ratios, refinement.widths), self._steps, self.reach, strict=True)
         for axis, (ratio, step, reach) in enumerate(axes, 1):
-            n, needed = tables.shape[axis], reach + 2 * _DEGREE * (reach > 0)
+            n = tables.shape[axis]
+            needed = reach + 2 * _DEGREE * (reach > 0)
             kept = n // 2 + np.arange(-math.ceil(needed * ratio), math.ceil(needed * ratio) + 1)
             is_inside = ((kept >= 0) & (kept < n)).reshape(-1, *[1] * (3 - axis))
             tables = tables.take(kept, axis, mode="clip") * is_inside
@@ -187,7 +207,8 @@ class Stamps:
 
     def spline(self, places: Array) -> tuple[Any, ...]:
         """What `stamp` needs for sources at these places."""
-        shares, grid = np.ones((len(places), 1)), self.psf.grid
+        shares = np.ones((len(places), 1))
+        grid = self.psf.grid
         for nodes, start, along in (
             zip(grid.positions, self._corner, places.T[-grid.ndim :], strict=True) if grid else ()
         ):
@@ -228,7 +249,7 @@ class Stamps:
         wings = self.psf.values.copy()
         axes = zip(wings.shape, self.reach[-wings.ndim :], strict=True)
         wings[tuple(slice(max(n // 2 - k, 0), n // 2 + k + 1) for n, k in axes)] = 0
-        return Blur(wings, self._shape[-wings.ndim :], boundary="zero") if wings.sum() > NOISELESS else None
+        return Blur(wings, self._shape[-wings.ndim :], boundary="zero") if wings.sum() > _SLIGHT_WINGS else None
 
 
 def _overlap(corner: Array, box: Any, frame: Any) -> tuple[Window, Window]:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION, LIKELY, MIN_STARS
+from nnlsfast._sources.criteria import DETECTION
 from nnlsfast._sources.finder import Finder, Peaks
 from nnlsfast._sources.smoothing import blurred, gaussians
 from nnlsfast._sources.stamps import pixels_of
@@ -36,6 +36,11 @@ _SAME_SIZE = 0.05  # the scatter of the logarithm of stars' sizes
 _SIZE_NOISE = 1.5  # over an object's signal-to-noise ratio: twice the error of that logarithm
 _VARIES = 0.15  # the most that it differs from that mode
 _COMMON = 0.3  # times as frequent as the most frequent size: a smaller size that is so frequent is the stars'
+_SPIKE_NOISE = 1.5  # standard deviations, by which noise may have lowered the pixels beside a peak
+_LOWEST_OUTLINE = 3.0  # standard deviations of the smoothed image, under which noise would draw it
+_TOP_PEAKS = 5  # whose median height judges a scale
+_CLIMBS = 5  # steps of the mean shift towards a mode
+_SPARE = 10  # times as many peaks as objects are wanted, since most may be lobes or spikes
 
 
 class Blob(NamedTuple):
@@ -67,8 +72,8 @@ def blobs(view_under: Callable[[Array], View], shape: tuple[int, ...], count: in
         peaks = Finder([view], np.flatnonzero(is_long)).peaks(DETECTION)
         peaks = peaks.where(peaks.borders == 0)
         peaks = peaks.where(np.argsort(-peaks.flux / peaks.noise))
-        peaks = peaks.where(np.flatnonzero(~_are_spikes(view.data, peaks.places[: 10 * count])))
-        height = float(np.median((peaks.flux / peaks.noise)[:MIN_STARS])) if len(peaks.flux) else 0.0
+        peaks = peaks.where(np.flatnonzero(~_are_spikes(view.data, peaks.places[: _SPARE * count])))
+        height = float(np.median((peaks.flux / peaks.noise)[:_TOP_PEAKS])) if len(peaks.flux) else 0.0
         if not best or height > _BETTER * best[0]:
             best = height, view, peaks
         if height > _BRIGHT:
@@ -95,15 +100,16 @@ def _are_spikes(data: Array, places: Array) -> Array:
     for step in np.eye(3)[1:][np.greater(data.shape[1:], 1)]:
         beside = sum(np.nan_to_num(data[pixels_of(pixels + k * step, data.shape)]) - base for k in (-1, 1)) / 2
         # A peak that falls linearly to its neighbours has this FWHM. Noise alone can make a faint one so narrow.
-        is_spike |= beside + LIKELY / 2 < (1 - 1 / _SPIKE) * (top - base)
+        is_spike |= beside + _SPIKE_NOISE < (1 - 1 / _SPIKE) * (top - base)
     return is_spike
 
 
 def _outlined(view: View, places: Array, sky: float) -> Iterator[Blob]:
-    is_gap, sigmas = np.isnan(view.data), _SMOOTHING * view.sigmas
+    is_gap = np.isnan(view.data)
+    sigmas = _SMOOTHING * view.sigmas
     taps = gaussians(sigmas, view.shape)
     smooth = blurred(np.where(is_gap, np.float32(0), view.data), taps, view.threads)
-    least = LIKELY * math.prod(math.sqrt(np.square(one).sum()) for one in taps)
+    least = _LOWEST_OUTLINE * math.prod(math.sqrt(np.square(one).sum()) for one in taps)
     is_taken = np.zeros(view.shape, bool)
     for pixel in zip(*pixels_of(places, view.shape), strict=True):
         if is_taken[pixel] or not (found := _outline(smooth, np.array(pixel), view.sigmas, least, sky)):
@@ -118,7 +124,7 @@ def _outlined(view: View, places: Array, sky: float) -> Iterator[Blob]:
             (place, covariance), (_, whole) = (_moments(light, level, view.sigmas > 0) for level in (_CORE, _OUTLINE))
             # A ring has all its light in its core, so a Gaussian with that core would reach far beyond it.
             guess = covariance * min(np.trace(whole) / np.trace(covariance), 1) - np.diag(sigmas**2)
-            yield Blob(place + corner, covariance, guess, light.max(), LIKELY * light.max() / least)
+            yield Blob(place + corner, covariance, guess, light.max(), _LOWEST_OUTLINE * light.max() / least)
 
 
 def _near(pixels: Array) -> Array:
@@ -157,7 +163,8 @@ def _outline(
 def _moments(light: Array, level: float, is_blurred: Array) -> tuple[Array, Array]:
     """The centre of the light above a share of its peak, and the covariance of a Gaussian that matches it there."""
     pixels = np.argwhere(light > level * light.max())
-    weights, axes = light[*pixels.T] - level * light.max(), np.count_nonzero(is_blurred)
+    weights = light[*pixels.T] - level * light.max()
+    axes = np.count_nonzero(is_blurred)
     # A pixel's own extent keeps the size of a tiny object from jumping with its place among the pixels.
     moments = np.cov(pixels.T, aweights=weights, ddof=0) + np.diag(is_blurred) / 36
     radii = np.linspace(0, math.sqrt(-2 * math.log(level)), 200)
@@ -169,7 +176,7 @@ def star_size(sizes: Array) -> float:
     """The smallest of these logarithms that many share."""
     densities = np.exp(-0.5 * np.square((sizes[:, None] - sizes) / _SAME_SIZE)).sum(axis=1)
     size = float(sizes[densities >= _COMMON * densities.max()].min())
-    for _ in range(MIN_STARS):  # up to the mode that it belongs to
+    for _ in range(_CLIMBS):  # up to the mode that it belongs to
         size = float(np.average(sizes, weights=np.exp(-0.5 * np.square((sizes - size) / _SAME_SIZE))))
     # The PSF may vary over the frame, and then that mode is only its sharpest part.
     return float(

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import SHARPEST_STAR
 from nnlsfast._operators.clean_psf import CleanPsf
 from nnlsfast._operators.psf_core import core_of, covariance_of
 from nnlsfast._sources.smoothing import blurred, gaussians
@@ -15,6 +14,8 @@ from nnlsfast._sources.stamps import Stamps, in_3d, pixels_of
 from nnlsfast._terms.noise import Noise
 
 Array = NDArray[Any]
+
+_UNBLURRED = 0.3  # pixels: under a smaller sigma, a source lights one pixel wherever it lies in it
 
 
 class View:
@@ -35,8 +36,11 @@ class View:
         top: float = math.nan,
         dark: Any = 0.0,
     ) -> None:
-        self.psf, self.corner, self.shape = psf, corner, in_3d(data.shape, 1)
-        self.threads, self.correlation = threads, noise.correlation
+        self.psf = psf
+        self.corner = corner
+        self.shape = in_3d(data.shape, 1)
+        self.threads = threads
+        self.correlation = noise.correlation
         self.data = np.ascontiguousarray(data, np.float32).reshape(self.shape)
         self.has_gaps = bool(np.ndim(noise.weights)) and not np.all(noise.weights)
         # The weights, and the variance at the zero level, have one value if that holds for all pixels.
@@ -50,7 +54,7 @@ class View:
         self.top = top  # the level at which pixels saturate
         sigmas, self.centre = (np.array(in_3d(tuple(one), 0.0)) for one in core_of(psf.values))
         # Along an axis with no blur, or with one pixel, a source has no position between pixels.
-        self.sigmas = sigmas * (sigmas > SHARPEST_STAR / 2) * np.greater(self.shape, 1)
+        self.sigmas = sigmas * (sigmas > _UNBLURRED) * np.greater(self.shape, 1)
         spreads = np.sqrt(np.diag(covariance := covariance_of(psf.values)))
         self.tilt = covariance / np.outer(spreads, spreads)  # the correlations between the axes of the PSF's core
         self.light: Array = np.broadcast_to(np.float32(0), self.shape)
@@ -66,8 +70,10 @@ class View:
     def negated(self) -> "View":
         """The negative of what the sources leave, with the noise of a typical pixel."""
         view = copy.copy(self)
-        view.data, view.saturated = self.light - self.data, None
-        view.line, view.gain = (0.0, np.ones(1, np.float32), 0.0), 0.0
+        view.data = self.light - self.data
+        view.saturated = None
+        view.line = 0.0, np.ones(1, np.float32), 0.0
+        view.gain = 0.0
         return view
 
     def maps(self) -> tuple[Array, Array]:
@@ -96,7 +102,8 @@ class View:
         weights, base = (
             one.reshape(self.shape)[pixels] if len(one) > 1 else one for one in (self.weights, self.line[1])
         )
-        light, rest = self.light[pixels], self.data[pixels] - self.light[pixels]
+        light = self.light[pixels]
+        rest = self.data[pixels] - self.light[pixels]
         variance = self.variance(np.where(np.isnan(rest), 0, rest), base)
         variance = variance + self.gain * np.maximum(light, 0) / 2  # a source's mean over its core
         return np.sqrt(self.correlation * variance / np.where(weights > 0, weights, 1) / self._energy)

@@ -49,7 +49,8 @@ def source_row(row: Sequence[float], length: int) -> Sequence[float]:
 
 def migrated(old: Mapping[str, Any], shape: Sequence[int], has_array: bool) -> dict[str, Any]:
     """A frame's entry in `RECIPES` in today's format. `has_array` says whether the background is an array."""
-    decision, estimates, prior = old["decision"], old["decision"]["estimates"], old.get("prior")
+    decision, estimates = old["decision"], old["decision"]["estimates"]
+    prior = old.get("prior")
     ratio, sky = estimates.get("correlation", 1.0), decision.get("sky", ())  # the first was over the finest noise
     gain = (estimates.get("gain") or (prior["nat"] if prior else 1.0)) * (decision["noise"] == "poisson")
     plan = {
@@ -82,7 +83,8 @@ def as_run(settings: ImageSettings, old: Mapping[str, Any]) -> ImageSettings:
         return dataclasses.replace(settings, method=method)
     if not (prior := old.get("prior")) or prior["points"]:
         return settings
-    unit, spacing = math.sqrt(prior["sigma"] / 3) / 2, (prior["depth"], 1.0, 1.0) if prior["depth"] != 1 else None
+    unit = math.sqrt(prior["sigma"] / 3) / 2
+    spacing = (prior["depth"], 1.0, 1.0) if prior["depth"] != 1 else None
     terms = prior["weight"] * prior["nat"] / unit, 3 * prior["sigma"], prior["delta"] * unit, prior["mix"]
     penalty = Roughness(*terms, prior["knee"] and prior["knee"] * unit, spacing)
     return dataclasses.replace(settings, method=methods["lbfgs"], penalties=(penalty,), rules=(RelativeChange(1e-5),))

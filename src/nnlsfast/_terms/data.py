@@ -8,8 +8,10 @@ import numpy as np
 
 from nnlsfast._backend.base import Backend, Field
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, larger
+from nnlsfast._runtime.patterns import OPERAND, REAL, VECTOR, takes
 
 
+@takes(VECTOR, OPERAND, OPERAND)
 @kernel(sums=1, maxima=2)
 def _extremes(i: int, y: Vector, offset: Operand, w: Operand) -> tuple[Real, Real, Real]:
     """Of the values that have weight: how many are not finite, the largest size, the most negative."""
@@ -19,19 +21,23 @@ def _extremes(i: int, y: Vector, offset: Operand, w: Operand) -> tuple[Real, Rea
     return (real(0) if finite else real(1)), abs(value), (-value if value < 0 else real(0))
 
 
+@takes(VECTOR, VECTOR, OPERAND, OPERAND, REAL)
 @kernel(sums=2)
 def _rescale(i: int, y: Vector, raw: Vector, offset: Operand, w: Operand, unit: Real) -> tuple[Real, Real]:
-    real, weight = type(y[i]), at(w, i)
+    real = type(y[i])
+    weight = at(w, i)
     y[i] = (raw[i] - at(offset, i)) / unit if weight > 0 else real(0)
     return weight * y[i] * y[i], (real(1) if weight > 0 else real(0))
 
 
+@takes(VECTOR, VECTOR, OPERAND, OPERAND)
 @kernel(sums=1)
 def _weighted_signal(i: int, out: Vector, y: Vector, background: Operand, w: Operand) -> tuple[Real]:
     out[i] = at(w, i) * (y[i] - at(background, i))
     return (out[i],)
 
 
+@takes(VECTOR, VECTOR, OPERAND, OPERAND)
 @kernel()
 def _signal(i: int, out: Vector, y: Vector, background: Operand, w: Operand) -> None:
     out[i] = y[i] - at(background, i) if at(w, i) > 0 else type(y[i])(math.nan)
@@ -52,6 +58,7 @@ class Moments(NamedTuple):
     a_r2: float
 
 
+@takes(VECTOR, VECTOR, OPERAND, OPERAND, REAL)
 @kernel(sums=6)
 def _standardise(i: int, out: Vector, y: Vector, b: Operand, w: Operand, floor: Real) -> tuple[Real, ...]:
     """With a `floor` the variance is a Poisson count's, here midway between the model and the datum."""
@@ -76,10 +83,12 @@ class DataTerm(ABC):
     takes_negative = False  # whether counts below zero are fitted, rather than refused
 
     def __init__(self, backend: Backend, size: int) -> None:
-        self._backend, self._run = backend, backend.run
+        self._backend = backend
+        self._run = backend.run
         self.y: Vector = backend.zeros(size)
         self.weights: Operand = 1.0
-        self.weight_unit, self.uniform = 1.0, True
+        self.weight_unit = 1.0
+        self.uniform = True
         self.background: Operand = 0.0
         self.unit = 1.0
         self._floor = 0.0  # under the model, where the term needs it positive

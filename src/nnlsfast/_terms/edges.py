@@ -7,11 +7,14 @@ import numpy as np
 
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Operand, Real, Vector, formula, kernel, weighted
+from nnlsfast._runtime.patterns import BYTES, INT, OPERAND, REAL, VECTOR, takes
 from nnlsfast._terms.penalty import PenaltyTerm
-from nnlsfast._terms.split import TINY, GradientSplit, add_penalty
+from nnlsfast._terms.split import SPLIT_TYPES, TINY, GradientSplit, add_penalty
 
 # Bit `2 * axis` of `links` says that an element has a next one along the axis; the bit above, a previous.
 Strides = tuple[int, ...]
+
+_STRIDES_TYPES = [((INT,) * axes,) for axes in (1, 2, 3)]
 
 
 @formula
@@ -19,6 +22,7 @@ def _difference(x: Vector, i: int, links: Vector, axis: int, stride: int) -> Rea
     return x[i + stride * (int(links[i]) >> 2 * axis & 1)] - x[i]
 
 
+@takes(VECTOR, VECTOR, BYTES, _STRIDES_TYPES, OPERAND, REAL)
 @kernel(sums=1)
 def _lengths(i: int, out: Vector, x: Vector, links: Vector, strides: Strides, w: Operand, delta: Real) -> tuple[Real]:
     square = delta * delta
@@ -30,6 +34,7 @@ def _lengths(i: int, out: Vector, x: Vector, links: Vector, strides: Strides, w:
     return (weighted(length, w, i),)
 
 
+@takes(VECTOR, VECTOR, SPLIT_TYPES, VECTOR, BYTES, _STRIDES_TYPES, REAL)
 @kernel()
 def _gradient(
     i: int,
@@ -53,12 +58,14 @@ def _gradient(
     add_penalty(i, g, split, weight * derivative, weight * conductance * x[i])
 
 
+@takes(VECTOR, VECTOR, BYTES, _STRIDES_TYPES, OPERAND, REAL, REAL)
 @kernel(sums=1)
 def _remainder(
     i: int, x: Vector, p: Vector, links: Vector, strides: Strides, w: Operand, delta: Real, step: Real
 ) -> tuple[Real]:
     real = type(delta)
-    before, after, cross, moved = delta * delta, delta * delta, real(0), real(0)
+    before, after = delta * delta, delta * delta
+    cross, moved = real(0), real(0)
     for axis in range(len(strides)):
         now = _difference(x, i, links, axis, strides[axis])
         move = step * _difference(p, i, links, axis, strides[axis])
@@ -88,7 +95,8 @@ class EdgeTerm(PenaltyTerm):
         self._diffusivity = backend.zeros(links.size)
 
     def _scale(self, penalty: Any, weight: float, x_unit: float, value_unit: float) -> float:
-        self._weight, self._delta = weight * (x_unit / value_unit), max(float(penalty.delta) / x_unit, TINY)
+        self._weight = weight * (x_unit / value_unit)
+        self._delta = max(float(penalty.delta) / x_unit, TINY)
         return max(self._weight, self._delta)
 
     def add_gradient(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:

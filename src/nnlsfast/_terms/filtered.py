@@ -6,10 +6,12 @@ from typing import Any
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import Operand, Real, Vector, kernel, larger, weighted
 from nnlsfast._operators.matrix import as_operator
+from nnlsfast._runtime.patterns import OPERAND, REAL, VECTOR, takes
 from nnlsfast._terms.penalty import PenaltyTerm
-from nnlsfast._terms.split import GradientSplit, add_penalty
+from nnlsfast._terms.split import SPLIT_TYPES, GradientSplit, add_penalty
 
 
+@takes(VECTOR, OPERAND)
 @kernel(sums=1)
 def _apply_weight(i: int, values: Vector, w: Operand) -> tuple[Real]:
     value = values[i]
@@ -17,6 +19,7 @@ def _apply_weight(i: int, values: Vector, w: Operand) -> tuple[Real]:
     return (value * values[i],)
 
 
+@takes(VECTOR, SPLIT_TYPES, VECTOR, VECTOR, REAL)
 @kernel()
 def _add(i: int, gradient: Vector, split: GradientSplit, x: Vector, back: Vector, weight: Real) -> None:
     """`L` has a norm of about 1, so `weight x` bounds the curvature, and serves as `V`."""
@@ -29,7 +32,8 @@ class FilteredTerm(PenaltyTerm):
 
     def __init__(self, backend: Backend, shape: tuple[int, ...]) -> None:
         super().__init__(backend, shape)
-        self._given, self._back = None, backend.zeros(math.prod(shape))
+        self._given = None
+        self._back = backend.zeros(math.prod(shape))
 
     def configure(self, penalty: Any, x_unit: float, value_unit: float) -> float:
         if penalty.operator is not self._given:
@@ -39,7 +43,8 @@ class FilteredTerm(PenaltyTerm):
                     f"penalty has an operator that takes shape {operator.x_shape}, but x has {self._x_shape}: "
                     "pass one for that shape or, in deconvolve, a Convolution or boundary='reflect'"
                 )
-            self._product, self._gain, self._shape = operator.bind(self._backend), operator.gain, operator.y_shape
+            self._product = operator.bind(self._backend)
+            self._gain, self._shape = operator.gain, operator.y_shape
             self._given, self._filtered = penalty.operator, self._backend.zeros(math.prod(operator.y_shape))
         return super().configure(penalty, x_unit, value_unit)
 

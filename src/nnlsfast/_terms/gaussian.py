@@ -3,9 +3,11 @@
 from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Field
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel, put
+from nnlsfast._runtime.patterns import OPERAND, OUTPUT, REAL, VECTOR, takes
 from nnlsfast._terms.data import DataTerm
 
 
+@takes(VECTOR, OUTPUT, VECTOR, OPERAND)
 @kernel(sums=1)
 def _evaluate(i: int, product: Vector, model: Operand, y: Vector, w: Operand) -> tuple[Real]:
     residual = product[i] - y[i]
@@ -14,6 +16,7 @@ def _evaluate(i: int, product: Vector, model: Operand, y: Vector, w: Operand) ->
     return (product[i] * residual,)
 
 
+@takes(VECTOR, VECTOR, OPERAND, REAL)
 @kernel()
 def _advance(i: int, model: Vector, image: Vector, w: Operand, step: Real) -> None:
     model[i] += step * image[i]
@@ -23,7 +26,9 @@ def _advance(i: int, model: Vector, image: Vector, w: Operand, step: Real) -> No
 class Gaussian(DataTerm):
     """Least squares."""
 
-    name, quadratic, degree = "gaussian", True, 2
+    name = "gaussian"
+    quadratic = True
+    degree = 2
 
     def load(self, raw: Vector, background: Field, least_unit: float) -> None:
         self._load(raw, self._backend.operand(background), least_unit)

@@ -15,12 +15,26 @@ from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Field
 from nnlsfast._backend.kernel import Real, formula, larger
-from nnlsfast._constants import DOMINANT, LEAKAGE, LIKELY, NOISELESS, OUTLIER, PHOTON_FLOOR, SAMPLES
 
 DIFFERENCE = np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)  # keeps the variance of white noise
-_ROUNDS = 12
+_ROUNDS = 12  # the most that the fit of a line takes; most converge in three
 _MIN_WINDOWS = 12  # fewer can underrate the variance tenfold
 _QUIETEST = 0.01  # of a typical pixel's variance: the least that a map of read noise leaves to any pixel
+NOISELESS = 1e-5  # of the peak: the least noise that is assumed, which is well above float32's rounding
+PHOTON_FLOOR = 0.4  # photons, added to data and model so that the variance is never 0; Anscombe (1948) has 3/8
+BLOCK = 10  # pixels along each side of the blocks whose means stand for the sky, with a tenth of the noise
+SAMPLES = 2**14  # values that a statistic is taken over, which give a variance to about a percent
+_MOST_WINDOWS = 4 * SAMPLES  # of the filter, among which the few bright ones must be found
+_MEAN = [0.2] * 5  # the taps of a window's plain mean
+_LEVELS = 0.01, 0.5, 0.75  # the quantiles of the windows that count as dark, as typical and as bright
+_SIGNIFICANT_SLOPE = 3.0  # standard errors: under that, the noise is taken to be constant
+_LEAKAGE = 10.0  # times what the PSF passes through the filter, since stars between pixels pass more
+_CLIPPING = 4.0  # standard deviations, at which a window's response is cut off, so that no defect decides the line
+_CONVERGED = 0.01  # the relative change of a line at which its fit ends
+_LEAST_SPREAD = 3.0  # times the least noise, and levels of the data: noise that spreads a value less shows no pile
+_PILE = 4.0  # times as many pixels as on each level just below it
+_CHANCE_TIES = 3  # further pixels that may share the top value by chance
+MAD = 1.4826  # a normal variable's standard deviation over its median deviation
 
 
 class Noise(NamedTuple):
@@ -71,6 +85,11 @@ def variance_at(least: Real, base: Real, gain: Real, light: Real) -> Real:
     return larger(least, base + gain * light)
 
 
+def sample_of(values: NDArray[Any]) -> NDArray[Any]:
+    """About `SAMPLES` of them. An odd stride does not keep to a few columns of a usual frame."""
+    return values.ravel()[:: values.size // SAMPLES | 1]
+
+
 def plane_axes(shape: Sequence[int], least: int) -> list[int]:
     """The last two axes of a frame that have `least` pixels, counted from the end."""
     return [axis for axis in range(-len(shape), 0) if shape[axis] >= least][-2:]
@@ -96,8 +115,9 @@ def block_means(values: NDArray[Any], axes: Sequence[int], side: int) -> NDArray
 
 def windows(values: NDArray[Any], *where: Any) -> tuple[Any, Any, Any]:
     """For each window: the filter's squared response, the brightness, and the variance that the filter leaves."""
-    square, mean = filtered(values, DIFFERENCE, *where) ** 2, filtered(values, [0.2] * 5, *where)
-    contrast = filtered(values**2, [0.2] * 5, *where) - mean**2 - square / 5 ** len(where[0])
+    square = filtered(values, DIFFERENCE, *where) ** 2
+    mean = filtered(values, _MEAN, *where)
+    contrast = filtered(values**2, _MEAN, *where) - mean**2 - square / 5 ** len(where[0])
     return square, filtered(values, DIFFERENCE**2, *where), np.maximum(contrast, 0)
 
 
@@ -118,7 +138,7 @@ def estimate_noise(
     depth: Any = 1.0,
     read: Any = 0.0,
     subtracted: Any = 0.0,
-    significance: float = LIKELY,
+    significance: float = _SIGNIFICANT_SLOPE,
     smooths_level: bool = False,
 ) -> Fitted:
     """The variance is `depth` times the sum of a line, whose slope is `gain` if that is known, and a factor on `read`.
@@ -137,7 +157,7 @@ def estimate_noise(
     unit = top - zero
     data = (data.astype(float) - zero) / unit
     for used in (axes, axes[-1:]) if axes else ():  # scattered gaps spoil all squares, but leave some lines
-        where = used, spacing, max(1, round((data.size / SAMPLES / DOMINANT) ** (1 / len(used))))
+        where = used, spacing, max(1, round((data.size / _MOST_WINDOWS) ** (1 / len(used))))
         square, level, contrast = windows(data, *where)
         if np.count_nonzero(is_whole := np.isfinite(square)) >= max(math.sqrt(square.size), _MIN_WINDOWS):
             break
@@ -149,13 +169,14 @@ def estimate_noise(
     def in_windows(values: Any) -> Any:
         return filtered(values, DIFFERENCE**2, *where)[is_whole] if np.ndim(values) else values
 
-    level = filtered(data, [0.2] * 5, *where) if smooths_level else level
+    level = filtered(data, _MEAN, *where) if smooths_level else level
     level = level[is_whole] + in_windows(subtracted) / unit
-    dark, typical, bright = np.quantile(level[:: level.size // SAMPLES | 1], [0.01, 0.5, 0.75]).tolist()
+    dark, typical, bright = np.quantile(sample_of(level), _LEVELS).tolist()
     kept = level > bright  # the slope rests on few bright windows, so none of those is left out
     kept[:: level.size // (SAMPLES // 2) | 1] = True
     depth, read = (v[kept] if np.ndim(v) else v for v in (in_windows(depth), in_windows(read)))
-    square, leaked = square[is_whole][kept] / depth, leakage(psf, used, spacing) * contrast[is_whole][kept]
+    square = square[is_whole][kept] / depth
+    leaked = leakage(psf, used, spacing) * contrast[is_whole][kept]
     fit = functools.partial(fit_line, square, np.maximum(level[kept] - dark, 0), leaked, read)
     line = fit(gain and gain / unit)
     overlap = max(1, 2 / where[2]) ** (len(used) / 2)  # windows that share pixels are not independent
@@ -169,11 +190,12 @@ def estimate_noise(
 
 def leakage(psf: NDArray[np.float64], axes: Sequence[int], spacing: int) -> float:
     """The most that light adds to the filter's squared response, over the variance within its window."""
-    peak, reach = np.unravel_index(psf.argmax(), psf.shape), round(SAMPLES ** (1 / psf.ndim))
+    peak = np.unravel_index(psf.argmax(), psf.shape)
+    reach = round(SAMPLES ** (1 / psf.ndim))
     padded = np.pad(psf, [(4 * spacing * (axis in axes),) * 2 for axis in range(-psf.ndim, 0)])
     core = padded[tuple(slice(max(k - reach, 0), k + reach + 8 * spacing) for k in peak)]
     passed, _, offered = windows(core, axes, spacing, 1)
-    return LEAKAGE * float(passed.sum() / offered.sum())
+    return _LEAKAGE * float(passed.sum() / offered.sum())
 
 
 class Line(NamedTuple):
@@ -191,13 +213,18 @@ def fit_line(square: Any, level: Any, leaked: Any, extra: Any, known: float | No
 
     A variance is known to a fixed fraction of itself. Windows into which light has `leaked` count for less.
     """
-    least, slope, factor, significance = float(square.mean()), known or 0.0, 0.0, 0.0
+    least = float(square.mean())
+    slope = known or 0.0
+    factor, significance = 0.0, 0.0
     for _ in range(_ROUNDS):
-        before, variance = (least, slope, factor), slope * level + (least + PHOTON_FLOOR * slope**2 + NOISELESS**2)
+        before = least, slope, factor
+        variance = slope * level + (least + PHOTON_FLOOR * slope**2 + NOISELESS**2)
         if factor:
             variance = np.maximum(variance + factor * extra, _QUIETEST * variance)
-        weights, clipped = 1 / np.square(variance + leaked), np.minimum(square, OUTLIER**2 * variance)
-        total, rest = float(weights.sum()), clipped
+        weights = 1 / np.square(variance + leaked)
+        clipped = np.minimum(square, _CLIPPING**2 * variance)
+        total = float(weights.sum())
+        rest = clipped
         if np.ndim(extra):
             leverage = weights * (extra - _dot(weights, extra) / total)
             factor = max(_dot(leverage, clipped - slope * level) / (_dot(leverage, extra) or 1.0), 0.0)
@@ -209,7 +236,7 @@ def fit_line(square: Any, level: Any, leaked: Any, extra: Any, known: float | No
             scatter = leverage * (clipped - variance)
             significance = slope * spread / (math.sqrt(_dot(scatter, scatter)) or 1.0)
         least = max(mean - slope * mean_level, 0.0)
-        if np.allclose((least, slope, factor), before, rtol=0.01, atol=0):
+        if np.allclose((least, slope, factor), before, rtol=_CONVERGED, atol=0):
             break
     deviance = float(np.sum(np.log(variance + leaked) + clipped / (variance + leaked)))
     return Line(least, slope, factor, significance, deviance)
@@ -225,13 +252,13 @@ def saturation_level(data: NDArray[Any], usable: NDArray[np.bool_] | None, noise
     values = data if usable is None else data[usable]
     count = np.count_nonzero(values == (top := values.max()))
     spread = math.sqrt(noise.variance(float(top)))
-    if count < 2 or spread <= LIKELY * NOISELESS * abs(float(top)) or count > values.size / 2:
+    if count < 2 or spread <= _LEAST_SPREAD * NOISELESS * abs(float(top)) or count > values.size / 2:
         return None
     # Chance ties, as among a few photon counts, have more values just below them.
     just_below = np.count_nonzero(values >= float(top) - spread) - count
-    levels = np.unique(values.ravel()[:: values.size // SAMPLES | 1]).astype(float)
+    levels = np.unique(sample_of(values)).astype(float)
     steps = spread / np.diff(levels).min(initial=float(top) - levels[0] or spread)
-    is_pile = steps >= LIKELY and count > DOMINANT * just_below / steps + LIKELY
+    is_pile = steps >= _LEAST_SPREAD and count > _PILE * just_below / steps + _CHANCE_TIES
     return float(top) if is_pile or (data.dtype.kind in "iu" and top == np.iinfo(data.dtype).max) else None
 
 

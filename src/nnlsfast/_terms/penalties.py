@@ -7,14 +7,16 @@ import numpy as np
 
 from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Operand, Real, Vector, kernel, weighted
+from nnlsfast._runtime.patterns import OPERAND, REAL, VECTOR, takes
 from nnlsfast._terms.edges import EdgeTerm
 from nnlsfast._terms.filtered import FilteredTerm
 from nnlsfast._terms.penalty import Penalty, PenaltyTerm
 from nnlsfast._terms.roughness import RoughnessTerm
-from nnlsfast._terms.split import GradientSplit, add_penalty
+from nnlsfast._terms.split import SPLIT_TYPES, GradientSplit, add_penalty
 from nnlsfast._util import checks as check
 
 
+@takes(VECTOR, VECTOR, SPLIT_TYPES, OPERAND, REAL, REAL)
 @kernel(sums=1)
 def _polynomial(
     i: int, x: Vector, gradient: Vector, split: GradientSplit, w: Operand, linear: Real, square: Real
@@ -51,7 +53,9 @@ class Tikhonov(Penalty):
     """
 
     operator: Any = field(default=None, repr=False, kw_only=True)
-    quadratic, _term, _degree = True, _Polynomial, 2
+    quadratic = True
+    _term = _Polynomial
+    _degree = 2
 
     def _own_term(self) -> type[PenaltyTerm]:
         return _Polynomial if self.operator is None else FilteredTerm
@@ -61,7 +65,9 @@ class Tikhonov(Penalty):
 class L1(Penalty):
     """The L1 penalty `sum(weight * x)`, which favours sparse solutions. It requires `x >= 0`."""
 
-    quadratic, needs_nonnegative, _term, _degree = True, True, _Polynomial, 1
+    quadratic, needs_nonnegative = True, True
+    _term = _Polynomial
+    _degree = 1
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,8 @@ class Roughness(Penalty):
     mix: float = 0.9
     knee: float | None = None
     spacing: tuple[float, ...] | None = None
-    needs_nonnegative, _term = True, RoughnessTerm
+    needs_nonnegative = True
+    _term = RoughnessTerm
 
     def __post_init__(self) -> None:
         super().__post_init__()

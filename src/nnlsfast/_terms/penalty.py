@@ -13,7 +13,8 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Backend
 from nnlsfast._backend.kernel import NOWHERE, Operand, Real, Vector, kernel
 from nnlsfast._backend.scalars import where
-from nnlsfast._terms.split import NO_SPLIT, GradientSplit, add_penalty
+from nnlsfast._runtime.patterns import REAL, VECTOR, takes
+from nnlsfast._terms.split import NO_SPLIT, SPLIT_TYPES, GradientSplit, add_penalty
 from nnlsfast._util import checks as check
 
 _POWER_ITERATIONS = 40
@@ -24,7 +25,8 @@ class PenaltyTerm(ABC):
     """A kind of penalty made ready on a backend. It works in the solver's units."""
 
     def __init__(self, backend: Backend, shape: tuple[int, ...]) -> None:
-        self._backend, self._run = backend, backend.run
+        self._backend = backend
+        self._run = backend.run
         self._x_shape = self._shape = shape  # the second is that of the weights
         self._profile: Operand = 1.0  # each unknown's weight, over the largest
 
@@ -138,6 +140,7 @@ class Penalty:
         return self._term
 
 
+@takes(VECTOR, SPLIT_TYPES, VECTOR, REAL)
 @kernel()
 def _add_derivative(i: int, gradient: Vector, split: GradientSplit, own: Vector, factor: Real) -> None:
     derivative = factor * own[i]
@@ -156,7 +159,8 @@ class _Evaluated(PenaltyTerm):
             self._profile = self._backend.operand(self._backend.download(self._profile) * weight)
         operand = weight if isinstance(self._profile, float) else self._profile
         self._penalty, self._context = penalty, Context(self._run, self._shape, operand, self._backend)
-        self._x_unit, self._value_unit = x_unit, value_unit
+        self._x_unit = x_unit
+        self._value_unit = value_unit
         return 0.0
 
     def add_gradient(self, x: Vector, gradient: Vector, split: GradientSplit) -> float:

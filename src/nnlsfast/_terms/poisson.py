@@ -8,6 +8,7 @@ from nnlsfast._backend import vectors
 from nnlsfast._backend.base import Field
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel, larger, put
 from nnlsfast._backend.logarithm import log_remainder
+from nnlsfast._runtime.patterns import OPERAND, OUTPUT, REAL, VECTOR, takes
 from nnlsfast._terms.data import DataTerm
 
 # Where `Ax` is 0, an FFT returns noise of either sign, a few roundings of the data's rms in size. The model
@@ -20,6 +21,7 @@ def _derivative(m: Real, y: Real, w: Real) -> Real:
     return w * (m - y) / m
 
 
+@takes(VECTOR, OUTPUT, VECTOR, OPERAND, OPERAND, REAL)
 @kernel(sums=1)
 def _evaluate(i: int, product: Vector, model: Operand, y: Vector, b: Operand, w: Operand, floor: Real) -> tuple[Real]:
     m = product[i] + at(b, i)
@@ -33,12 +35,14 @@ def _evaluate(i: int, product: Vector, model: Operand, y: Vector, b: Operand, w:
     return (at(w, i) * divergence,)
 
 
+@takes(VECTOR, VECTOR, VECTOR, OPERAND, REAL, REAL)
 @kernel()
 def _advance(i: int, model: Vector, image: Vector, y: Vector, w: Operand, floor: Real, step: Real) -> None:
     model[i] += step * image[i]
     image[i] = _derivative(larger(floor, model[i]), y[i], at(w, i))
 
 
+@takes(VECTOR, VECTOR, VECTOR, OPERAND, REAL, REAL)
 @kernel(sums=1)
 def _remainder(i: int, model: Vector, image: Vector, y: Vector, w: Operand, floor: Real, step: Real) -> tuple[Real]:
     inverse = type(step)(1) / larger(floor, model[i])
@@ -52,7 +56,9 @@ def _remainder(i: int, model: Vector, image: Vector, y: Vector, w: Operand, floo
 class Poisson(DataTerm):
     """The negative log-likelihood of counts."""
 
-    name, quadratic, degree = "poisson", False, 1
+    name = "poisson"
+    quadratic = False
+    degree = 1
 
     def load(self, raw: Vector, background: Field, least_unit: float) -> None:
         depth = self._load(raw, 0.0, max(least_unit, float(np.max(background))))

@@ -8,6 +8,7 @@ A `part` that is not positive marks a held unknown: its gradient is set to zero,
 from typing import Any, TypeAlias
 
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, formula, larger, put
+from nnlsfast._runtime.patterns import INT, OPERAND, OUTPUT
 
 STORES_V, STORES_U, NO_SPLIT = 0, 1, 2  # with no split, `part` is the diagonal of the Hessian
 
@@ -15,6 +16,7 @@ STORES_V, STORES_U, NO_SPLIT = 0, 1, 2  # with no split, `part` is the diagonal 
 GradientSplit: TypeAlias = tuple[Operand, Any, int]
 
 TINY = 1e-18  # positive, and its square is still a normal float32
+SPLIT_TYPES = (OPERAND, OUTPUT, INT)
 
 
 @formula

@@ -1,21 +1,21 @@
 """`deconvolve_tiled`: restore an image that is larger than memory."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any, Unpack
 
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from nnlsfast._deconvolve.options import Options, with_options
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.psf_grid import PsfGrid
-from nnlsfast._plan import Plan
-from nnlsfast._solve.methods.protocol import Method
-from nnlsfast._solve.settings import Callback, Penalties, Stop
 from nnlsfast._util import checks as check
 from nnlsfast._util.extras import require
 
 _SHARE_OF_DEVICE = 0.7  # of its free memory; cuFFT keeps whole spectra, and work space
 
 
+@with_options
 def deconvolve_tiled(
     image: Any,
     psf: ArrayLike | PsfGrid,
@@ -24,30 +24,7 @@ def deconvolve_tiled(
     tile: int | Sequence[int] | None = None,
     memory: float | str | None = None,
     scheduler: Any = None,
-    plan: Plan | None = None,
-    electrons_per_count: float | None = None,
-    read_noise: ArrayLike | None = None,
-    sources: ArrayLike | Literal["auto", "only"] | None = "auto",
-    threshold: float = 5.0,
-    correct_psf: bool = True,
-    method: str | Method = "auto",
-    noise: str = "auto",
-    boundary: str = "free",
-    background: ArrayLike | Literal["auto"] = 0.0,
-    mask: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    penalty: Penalties | Literal["auto"] = "auto",
-    smoothing: float = 1.0,
-    resolution: float | Sequence[float] | None = None,
-    stop: Stop = "auto",
-    max_iter: int | None = None,
-    channel_axis: int | None = None,
-    options: Mapping[str, Any] | None = None,
-    device: str = "cpu",
-    dtype: DTypeLike | None = None,
-    workers: int | None = None,
-    progress: bool = False,
-    callback: Callback | None = None,
+    **keywords: Unpack[Options],
 ) -> Any:
     """Deconvolve an image that is too large for memory, in overlapping tiles. This needs the `dask` extra.
 
@@ -73,7 +50,7 @@ def deconvolve_tiled(
         A `dask.distributed` client, cluster or address, for use with `out`. The default is the active client or, if
         there is none, threads.
     """
-    settings = ImageSettings.checked_for_workers(**locals())
+    settings = ImageSettings.checked_for_workers(**keywords)
     dask_array = require("dask.array", "dask", "deconvolve_tiled")
     from nnlsfast._tiled.graphs import Graph
     from nnlsfast._tiled.job import Job, Tiling
@@ -89,11 +66,10 @@ def deconvolve_tiled(
 
         store = Store(out)
         settings = stores.as_begun(settings, store.record)
-    job = Job(
-        settings, image, psf, channel_axis, background=background, mask=mask, weights=weights, read_noise=read_noise
-    )
-    layout, budget = job.layout_for(tile), None if memory is None else check.memory(memory)
-    with connected(scheduler, settings.workers) as runner:
+    job = Job(settings, image, psf, keywords)
+    layout = job.layout_for(tile)
+    budget = None if memory is None else check.memory(memory)
+    with store.locked() if out is not None else nullcontext(), connected(scheduler, settings.workers) as runner:
         if settings.device == "cuda":
             free, job.gpu = runner.gpu()
             budget = budget or min(runner.memory, int(_SHARE_OF_DEVICE * (free or runner.memory)))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from dask.array import Array
 from dask.array.core import normalize_chunks
+from dask.callbacks import Callback
 from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -26,12 +27,25 @@ Key = tuple[Any, ...]
 _MERGED_AT_ONCE = 8
 
 
+def _cancel_tiles(_: Any, state: dict[str, Any], has_failed: bool) -> None:
+    """After Ctrl-C or an error, Dask returns at once, and would leave the tiles that have begun to run on."""
+    for result in list(state.get("cache", {}).values()) if has_failed else ():
+        if isinstance(result, Worker):
+            result.cancelled = True
+
+
+_CANCELLING = Callback(finish=_cancel_tiles)  # the user computes a lazy array, so only Dask sees that end
+
+
 class Graph:
     """Tasks that are added stage by stage."""
 
     def __init__(self, job: Job, tiling: Tiling, worker: Worker | None = None) -> None:
         """Without a `worker`, each computation makes its own, whose buffers go when it ends."""
-        self._job, self._tiling, self._inputs, self._token = job, tiling, job.inputs, secrets.token_hex(8)
+        self._job = job
+        self._tiling = tiling
+        self._inputs = job.inputs
+        self._token = secrets.token_hex(8)
         self._tasks: dict[Any, Any] = {}
         self.surveyed: list[Key] = []
         self._samples: dict[Index, Key] = {}
@@ -50,7 +64,8 @@ class Graph:
     def survey(self, frame: Index) -> Key:
         if frame in self._samples:
             return self._samples[frame]
-        sampling, keys = self._tiling.sampling, []
+        sampling = self._tiling.sampling
+        keys = []
         for number, tile in enumerate(self._tiling.layout.tiles()):
             part = self._part(frame, sampling.region(tile))
             keys.append(self.add("survey", (*frame, number), Worker.sample, self._worker, part, tile, _as_is(sampling)))
@@ -63,8 +78,11 @@ class Graph:
 
     def recipes(self) -> dict[Index, Key]:
         """The frames of a channel share a plan. Those that are small enough are read whole for it, as in memory."""
-        tiling, channels, keys = self._tiling, self._job.framing.series(), {}
-        given, needs_pilot = tiling.settings.plan, tiling.layout.count > 1
+        tiling = self._tiling
+        channels = self._job.framing.series()
+        keys = {}
+        given = tiling.settings.plan
+        needs_pilot = tiling.layout.count > 1
 
         def entire(frame: Index) -> Task | None:
             return self._part(frame, whole(tiling.layout.shape)) if tiling.pilots_whole else None
@@ -87,6 +105,7 @@ class Graph:
         return HighLevelGraph.from_collections(f"nnlsfast-tile-{self._token}", self._tasks, self._needs)
 
     def as_array(self) -> Array:
+        _CANCELLING.register()
         framing, layout = self._job.framing, self._tiling.layout
         recipes = self.recipes()
         if self._needs and layout.count > 1:

@@ -26,7 +26,8 @@ class TiledInput:
         if not all(isinstance(n, int | np.integer) for n in value.shape):
             raise ValueError(f"{name} has chunks of unknown size: call its compute_chunk_sizes() first")
         self.array: Any = MappedFile.behind(value) or value
-        self.shape, self.dtype = tuple(value.shape), value.dtype
+        self.shape = tuple(value.shape)
+        self.dtype = value.dtype
         form = check.not_empty(check.real_array(np.broadcast_to(np.zeros((), self.dtype), self.shape), name), name)
         check.broadcast(form, shape or self.shape, name, "image")
 
@@ -59,11 +60,13 @@ class TiledInput:
 
 def _runs(span: slice, edges: Sequence[int]) -> list[tuple[int, slice, slice]]:
     """For each block that a span touches: its number, the part of it, and that part's place in the span."""
-    runs, at = [], span.start
+    runs = []
+    at = span.start
     while at < span.stop:
         start = at % edges[-1]
         block = int(np.searchsorted(edges, start, "right")) - 1
-        first, length = int(start - edges[block]), int(min(edges[block + 1] - start, span.stop - at))
+        first = int(start - edges[block])
+        length = int(min(edges[block + 1] - start, span.stop - at))
         runs.append((block, slice(first, first + length), slice(at - span.start, at - span.start + length)))
         at += length
     return runs

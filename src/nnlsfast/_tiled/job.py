@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from nnlsfast._constants import DISTINCT
 from nnlsfast._deconvolve import footprint
-from nnlsfast._deconvolve.frames import Framing, checked_background, is_array, unwrapped
+from nnlsfast._deconvolve.frames import Framing, checked_background, is_array, is_from_a_file, unwrapped
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._tiled.inputs import TiledInput
@@ -21,26 +20,16 @@ from nnlsfast._util.warn import warn
 _MAX_TILES = 10**6  # Dask's scheduler needs some kilobytes for each
 _GLOBAL_OPTIONS = {"relaxed", "conserve_flux"}
 _WORTH_FEWER = 1.6  # fewer and larger tiles run at once if that divides the work by this
+_HAZY = 2.0  # the loss of contrast from which every cut changes the result, so that tiles are kept large
 
 
 class Job:
     """What is to be restored, and how."""
 
-    def __init__(
-        self,
-        settings: ImageSettings,
-        image: Any,
-        psf: Any,
-        channel_axis: Any,
-        *,
-        background: Any,
-        mask: Any,
-        weights: Any,
-        read_noise: Any,
-    ) -> None:
+    def __init__(self, settings: ImageSettings, image: Any, psf: Any, keywords: Mapping[str, Any]) -> None:
         self.settings = settings
         self.gpu: int | None = None  # the one that the caller has chosen, if the tiles run in its process
-        if hasattr(image, "_restored"):
+        if is_from_a_file(image):
             raise TypeError(
                 "image comes from io.read, which deconvolve_tiled does not accept: pass its .data, and channel_axis"
             )
@@ -53,12 +42,13 @@ class Job:
         if any(getattr(penalty, "operator", None) is not None for penalty in settings.penalties):
             raise ValueError("penalty has an operator for the whole frame, which tiles do not support: use Roughness")
         self.axis_names = [str(name) for name in image.dims] if hasattr(image, "dims") else None
-        image, masks, weights, finds_bad_pixels = unwrapped(image, mask, weights)
+        image, masks, weights, finds_bad_pixels = unwrapped(image, keywords["mask"], keywords["weights"])
         self.image = TiledInput(image, "image")
         shape = self.image.shape
-        self.framing = Framing(shape, psf, channel_axis, finds_bad_pixels)
+        self.framing = Framing(shape, psf, keywords["channel_axis"], finds_bad_pixels)
         settings.check_frames(self.framing.frame_shape)
-        background, weights, read_noise, *masks = map(self.framing.spread, (background, weights, read_noise, *masks))
+        maps = keywords["background"], weights, keywords["read_noise"], *masks
+        background, weights, read_noise, *masks = map(self.framing.spread, maps)
         self.inputs: list[Any] = [
             self.image,
             TiledInput(background, "background", shape)
@@ -109,13 +99,16 @@ class Tiling:
     @classmethod
     def of(cls, job: Job, layout: Layout | None, memory: int, threads: int, steps: Sequence[int]) -> "Tiling":
         """`memory` and `threads` are those of one process. Without a `layout`, tiles are multiples of `steps`."""
-        settings, untiled = job.settings, job.untiled()
+        settings = job.settings
+        untiled = job.untiled()
         in_use = [name for name, value in settings.options.items() if value]
         element = footprint.bytes_per_element(settings, job.dtype, len(untiled.shape), job.framing.given_psfs[0])
-        most, frames = memory // element, math.prod(job.image.shape) // math.prod(untiled.shape)
+        most = memory // element
+        frames = math.prod(job.image.shape) // math.prod(untiled.shape)
         if layout is None:
-            layout, at_once = fitted(untiled, most, steps), threads
-            while at_once > 1 and job.haze < DISTINCT:  # under haze, every cut changes the result
+            layout = fitted(untiled, most, steps)
+            at_once = threads
+            while at_once > 1 and job.haze < _HAZY:
                 shared = fitted(untiled, most // at_once, steps)
                 if shared.working_size * at_once <= most and shared.overhead <= _WORTH_FEWER * layout.overhead:
                     layout = shared

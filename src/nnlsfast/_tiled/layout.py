@@ -99,7 +99,8 @@ class Layout:
         """The pixels that receive light from beyond an inner tile edge. Masking them makes that boundary free."""
         rim = np.zeros(self.window_shape, bool)
         for axis, (part, n, taps) in enumerate(zip(window, self.shape, self.taps, strict=True)):
-            lines, wraps = np.moveaxis(rim, axis, 0), self.periodic and part.stop - part.start < n
+            lines = np.moveaxis(rim, axis, 0)
+            wraps = self.periodic and part.stop - part.start < n
             lines[: taps // 2] |= wraps or part.start > 0
             lines[len(lines) - taps // 2 :] |= wraps or part.stop < n
         return rim
@@ -111,7 +112,8 @@ def fitted(untiled: Layout, most: int, steps: Sequence[int]) -> Layout:
     Tiles are multiples of `steps`.
     """
     large = math.prod(_LARGE_MARGINS * (2 * h + k) for h, k in zip(untiled.halo, untiled.taps, strict=True))
-    layout, counts = untiled, [1] * len(steps)
+    layout = untiled
+    counts = [1] * len(steps)
 
     def divided(counts: list[int]) -> Layout:
         axes: Any = zip(untiled.shape, counts, steps, strict=True)

@@ -29,7 +29,10 @@ class StoredRun:
     """A job, and the store that holds what is done of it."""
 
     def __init__(self, job: Job, store: Store, runner: Runner, layout: Layout | None, memory: int) -> None:
-        self._job, self._store, self._runner, self._frames = job, store, runner, list(job.framing.indices())
+        self._job = job
+        self._store = store
+        self._runner = runner
+        self._frames = list(job.framing.indices())
         self._identity = _identity(job)
         store.require_same(**self._identity, **({"tile": layout.tile} if layout else {}))
         if store.record:  # whatever the machine or the release, the tiles stay those that were begun
@@ -57,7 +60,9 @@ class StoredRun:
 
     def _decide(self) -> tuple[list[Recipe | None], int]:
         """The frames' recipes, and the number of bad pixels."""
-        store, layout, graph = self._store, self.tiling.layout, self._graph()
+        store = self._store
+        layout = self.tiling.layout
+        graph = self._graph()
         recipes = store.recipes(isinstance(self._job.inputs[1], TiledInput))
         new = {frame: TaskRef(key) for frame, key in graph.recipes().items()} if recipes is None else {}
         keys = [graph.add("found", one, _outcome, TaskRef(graph.survey(one)), new.get(one)) for one in self._frames]
@@ -75,7 +80,8 @@ class StoredRun:
         return recipes, sum(bad_pixel_count)
 
     def _restore(self, recipes: list[Recipe | None]) -> None:
-        store, graph = self._store, self._graph()
+        store = self._store
+        graph = self._graph()
         tiles = [(frame, tile, self._place(frame, tile)) for frame, tile in graph.tiles()]
         marked = np.flatnonzero(store.are_marked(places := [place for *_, place in tiles])).tolist()
         checks = [graph.add("check", (k,), store.is_done, tiles[k][2]) for k in marked]

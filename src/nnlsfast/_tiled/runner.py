@@ -22,7 +22,8 @@ class Runner:
     def __init__(self, client: Any, workers: int | None) -> None:
         self._get = client.get if client else dask.base.get_scheduler() or dask.threaded.get
         self.client: Any = getattr(self._get, "__self__", None)
-        self.threads, memory = available_threads(workers), usable_memory()
+        self.threads = available_threads(workers)
+        memory = usable_memory()
         if self.client and not self.client.scheduler_info(n_workers=-1)["workers"]:
             self.client.submit(
                 int, pure=False
@@ -40,7 +41,8 @@ class Runner:
 
     def compute(self, graph: Any, keys: Sequence[Any], label: str | None, counted: Sequence[Any] = ()) -> list[Any]:
         """With a `label`, show the progress of `keys` and of the `counted` tasks."""
-        watched, done = {*keys, *counted}, 0
+        watched = {*keys, *counted}
+        done = 0
         progress = Progress(label, len(watched), True, "task") if label and keys else None
 
         def finished(key: Any, *_: Any) -> None:

@@ -6,6 +6,7 @@ import json
 import os
 import zlib
 from collections.abc import Coroutine, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from zarr.buffer import default_buffer_prototype
 from nnlsfast._stored import stores
 from nnlsfast._tiled import listing
 from nnlsfast._tiled.recipe import Recipe
+from nnlsfast._util.locks import only_writer
 from nnlsfast._util.windows import Window
 
 FORMAT = 4
@@ -29,7 +31,8 @@ class OtherRunError(ValueError):
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(cause, remedy)
-        self.cause, self.remedy = cause, remedy
+        self.cause = cause
+        self.remedy = remedy
 
     def __str__(self) -> str:
         return f"out {self.cause}: {self.remedy}"
@@ -53,6 +56,14 @@ class Store:
             raise OtherRunError(f"has format {self.record.get('format')}, from a later nnlsfast", "upgrade nnlsfast")
         if self.array is not None and self.array is not out and not self.record:
             raise FileExistsError("out holds another array: choose a new place, or pass that array itself to fill it")
+
+    def locked(self) -> AbstractContextManager[None]:
+        """Only files can be locked. Other stores rest on `require_same`, under which two runs write equal tiles."""
+        if self.array is not None and isinstance(self.array.store, zarr.storage.LocalStore):
+            return only_writer(self.array.store.root / self.array.path)
+        if isinstance(self._out, zarr.storage.LocalStore):
+            return only_writer(self._out.root)
+        return only_writer(self._out) if isinstance(self._out, Path) else nullcontext()
 
     def require_same(self, **found: Any) -> None:
         recorded = stores.recorded(self.record["run"]) if self.record else {}
@@ -94,14 +105,16 @@ class Store:
 
     def write(self, place: Window, tile: tuple[NDArray[Any], list[Any]]) -> None:
         """Its values and the rows of its sources."""
-        values, rows = np.ascontiguousarray(tile[0], self.array.dtype), tile[1]
+        values = np.ascontiguousarray(tile[0], self.array.dtype)
+        rows = tile[1]
         self.array[place] = values
         if rows:
             self._set(_marker(place, "sources"), json.dumps(rows))
         self._set(_marker(place), _checksum(values))
 
     def sources(self) -> NDArray[Any]:
-        names, run = sorted(self._listed("sources")), self.record["run"]
+        names = sorted(self._listed("sources"))
+        run = self.record["run"]
         tiles = [json.loads(self._get(name) or "[]") for name in names if name[-1].isdecimal()]
         return listing.merged(tiles, len(run["channel_axis"]), run.get("sources") not in (None, "only"))
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnlsfast._constants import PATCH, PATCHES
 from nnlsfast._deconvolve.estimate import patches
 from nnlsfast._deconvolve.footprint import working_size
 from nnlsfast._deconvolve.frames import Frame
@@ -16,6 +15,8 @@ from nnlsfast._tiled.layout import Layout
 from nnlsfast._util.windows import Window
 
 MAX_SAMPLED = 2**23  # the working size of a frame that is its own sample, and of all patches together
+_PATCH_PIXELS = 128**2  # the least that a pilot can restore without its border deciding
+_MOST_PATCHES = 64  # which hold enough stars for the PSF in a sparse field
 
 
 class Sampling(NamedTuple):
@@ -27,9 +28,9 @@ class Sampling(NamedTuple):
     @classmethod
     def for_pilot(cls, layout: Layout, most: int) -> "Sampling":
         """Patches that can be restored, and as many as fit in a working size of `most`, which a window does."""
-        side = round((2 * PATCH) ** (2 / len(layout.shape)))
+        side = round(_PATCH_PIXELS ** (1 / len(layout.shape)))
         patch = tuple(min(n, max(side, 4 * halo)) for n, halo in zip(layout.window_shape, layout.halo, strict=True))
-        return cls(patch, min(max(min(most, MAX_SAMPLED) // working_size(patch, layout.taps), 1), 4 * PATCHES))
+        return cls(patch, min(max(min(most, MAX_SAMPLED) // working_size(patch, layout.taps), 1), _MOST_PATCHES))
 
     def region(self, tile: Window) -> Window:
         """A tile, widened where it is thinner than a patch."""

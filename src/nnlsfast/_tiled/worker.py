@@ -42,8 +42,12 @@ class Worker:
     def __init__(
         self, framing: Framing, layout: Layout, settings: ImageSettings, at_once: int, gpu: int | None
     ) -> None:
-        self._framing, self._layout, self._given, self._at_once = framing, layout, settings, at_once
-        self._gpu, self.cancelled = gpu, False
+        self._framing = framing
+        self._layout = layout
+        self._given = settings
+        self._at_once = at_once
+        self._gpu = gpu
+        self.cancelled = False
         self._settings = dataclasses.replace(settings, callback=self._check_cancelled)
         self._planner = planner_for(layout.shape, settings)
         self._piloting = threading.Lock()
@@ -56,7 +60,8 @@ class Worker:
 
     def sample(self, part: Part, tile: Window, sampling: survey.Sampling) -> survey.Sample:
         with self._slot():
-            frame, core = self._inspected(given := self._read(part)), _within(part.window, tile)
+            frame = self._inspected(given := self._read(part))
+            core = _within(part.window, tile)
             bad_pixel_count = frame.bad_pixel_count and np.count_nonzero(
                 (np.isnan(frame.with_nan()) > np.isnan(given.with_nan()))[core]
             )
@@ -83,7 +88,8 @@ class Worker:
         """A tile with the image's axes, and the rows of its point sources."""
         with self._slot() as last:
             frame = self._read(part, *([] if self._settings.boundary == "free" else [self._layout.rim(part.window)]))
-            frame, out = self._inspected(frame), np.zeros(extent(tile), self._settings.dtype)
+            frame = self._inspected(frame)
+            out = np.zeros(extent(tile), self._settings.dtype)
             rows = []
             if not frame.is_blank:
                 recipe = recipe or Recipe(cast(Plan, self._planner.plan([[frame]], None, False)))

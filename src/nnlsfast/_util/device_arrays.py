@@ -130,7 +130,8 @@ def _view(array: Any) -> Any:
             return array
         array = require("cupy", "cuda12", "an array on a GPU").from_dlpack(array)
     interface = dict(array.__cuda_array_interface__)
-    own, current = _device_of(interface["data"][0]), driver().get_current_device().id
+    own = _device_of(interface["data"][0])
+    current = driver().get_current_device().id
     if own not in (None, current):
         raise ValueError(f"an array is on GPU {own}, but GPU {current} is in use: call numba.cuda.select_device({own})")
     # The stride of an axis of length 1 means nothing, but Numba would take the array for strided.

@@ -14,7 +14,10 @@ class Progress:
 
     def __init__(self, label: str, total: int, exact: bool, unit: str = "iteration") -> None:
         """Unless the `total` is `exact` a rule may end the run much earlier, so the bar is logarithmic."""
-        self._label, self._total, self._exact, self._unit = label, max(total, 1), exact, unit
+        self._label = label
+        self._total = max(total, 1)
+        self._exact = exact
+        self._unit = unit
         self._interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._start = self._shown = time.monotonic()
         self._longest = 0

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._util import checks as check
 from nnlsfast._util.windows import load
 from nnlsfast._version import __version__
 from nnlsfast.io import _arrange, _files
-from nnlsfast.io._image import Scale, Stored, unnamed_axes
-from nnlsfast.psf._resample import Oversampled
+from nnlsfast.io._image import Scale, Stored, plain
 
 __all__ = ["Image", "Scale", "read", "write"]
 
@@ -51,21 +49,6 @@ class Image:
         axes = _arrange.declared(self.axes, "image", data.shape)
         return Stored(data, axes, scales, self._kind or "ome", {**self._extras, **extras})
 
-    def _restored(self, restore: Callable[..., Any], psf: Any, **keywords: Any) -> Any:
-        """`deconvolve` lies in a layer below, so it hands itself to the image."""
-        is_list = isinstance(psf, list | tuple) and all(hasattr(one, "ndim") or isinstance(one, Image) for one in psf)
-        several = psf if is_list else [psf]
-        if any(isinstance(one, PsfGrid | Oversampled) for one in several):  # these are on the image's pixels
-            blanks = [_plain(np.ones(one.shape), "psf") for one in several]
-            return _arrange.restored(self._stored(), blanks, lambda y, _, **given: restore(y, psf, **given), keywords)
-        psfs = [one._stored() if isinstance(one, Image) else _plain(one, "psf") for one in several if one is not None]
-        return _arrange.restored(self._stored(), psfs, restore, keywords)
-
-
-def _plain(values: Any, name: str) -> Stored:
-    array = check.not_empty(check.real_array(values, name), name)
-    return Stored(array, unnamed_axes(array.shape))
-
 
 def read(path: str | os.PathLike[str], *, part: str | int | None = None, axes: str | None = None) -> Image:
     """Read a TIFF, FITS, OME-Zarr, NPY, PNG, ND2, CZI or LIF file, or a folder that has one file for each plane.
@@ -93,7 +76,7 @@ def write(path: str | os.PathLike[str], image: Image | ArrayLike) -> None:
 
     An existing file is replaced atomically.
     """
-    stored = image._stored() if isinstance(image, Image) else _plain(image, "image")
+    stored = image._stored() if isinstance(image, Image) else plain(image, "image")
     _files.check_target(target := Path(path), overwrite=True)
     _files.check_format(target, stored)
     _files.write(target, stored, {"version": __version__})

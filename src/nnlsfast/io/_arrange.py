@@ -1,20 +1,16 @@
 """From files, with their axes in any order and their own pixel sizes, to the arguments of `deconvolve`."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.report import with_account
-from nnlsfast._plan import Plan
-from nnlsfast._solve.fit import ReorderedFit
 from nnlsfast._solve.result import Result
-from nnlsfast._util import checks as check
 from nnlsfast._util.naming import option
-from nnlsfast._util.warn import warn
 from nnlsfast._util.windows import Transposed, load
 from nnlsfast.io import _encoding, _optics
 from nnlsfast.io._blind import estimated_psfs
@@ -71,7 +67,8 @@ class Arranged:
         return {}
 
     def _label(self, axis: int, k: int) -> str:
-        letter, channels = self.axes[axis], self.file.extras.get("channels") or ()
+        letter = self.axes[axis]
+        channels = self.file.extras.get("channels") or ()
         if self.image.shape[axis] == 1:
             return ""
         if letter == "C" and k < len(channels) and channels[k].get("Name"):
@@ -100,7 +97,9 @@ def arrange(
     "estimate" from the image. By default it is the optics, if any are given or the file states them. A `voxel_size`
     in nm overrules the file's.
     """
-    shape, psfs, optics = file.data.shape, [_tidied(_encoding.as_light(psf)[0]) for psf in psfs], optics or {}
+    shape = file.data.shape
+    psfs = [_tidied(_encoding.as_light(psf)[0]) for psf in psfs]
+    optics = optics or {}
     file, encode = _encoding.as_light(file)
     if axes:
         file = renamed(file, declared(axes, name, shape))
@@ -113,7 +112,8 @@ def arrange(
     order = tuple(sorted(range(len(shape)), key=lambda axis: _ORDER.index(file.axes[axis])))
     lengths = {file.axes[axis]: shape[axis] for axis in order}
     ordered = "".join(file.axes[axis] for axis in order)
-    channel, spatial = max("CS", key=lambda letter: lengths.get(letter, 0)), [a for a in ordered if a in "ZYX"]
+    channel = max("CS", key=lambda letter: lengths.get(letter, 0))
+    spatial = [a for a in ordered if a in "ZYX"]
     lacking = [] if psfs or source or optics else _optics.lacking(file)
     if not psfs and (source == "estimate" or lacking):
         if len(shape) > 2 and ordered.endswith("QYX"):  # whether that is a depth shows in its blur
@@ -136,43 +136,13 @@ def arrange(
                 f"{_axes('ZYX')}. For a file of several PSFs, use {option('psf.grid', '--grid')}"
             )
         matched = [_matched(one, file, name, spatial) for one in split]
-        several, notes = [values for values, _ in matched], list(dict.fromkeys(note for _, note in matched if note))
+        several = [values for values, _ in matched]
+        notes = list(dict.fromkeys(note for _, note in matched if note))
         origin = ["the point-spread function (PSF) is supplied by the user", *notes]
     # Naming some outer axis as channels tells `deconvolve` that a last axis of 3 is no colour.
     looks_coloured = len(shape) > several[0].ndim and shape[order[-1]] in (3, 4)
     channel_axis = ordered.index(channel) if channel in ordered else 0 if looks_coloured else None
     return Arranged(file, order, several if len(several) > 1 else several[0], channel_axis, notes, origin, encode)
-
-
-def restored(file: Stored, psfs: Sequence[Stored], restore: Callable[..., Any], keywords: dict[str, Any]) -> Any:
-    """The result of `deconvolve`, with its arrays in the file's order, or the plan of `estimate`."""
-    axes = None if "Q" in file.axes else file.axes
-    if (axis := keywords.pop("channel_axis")) is not None:
-        letters = list(file.axes.replace("C", "Q").replace("S", "Q"))
-        letters[check.integer(axis, "channel_axis", -len(letters))] = "C"
-        file, axes = renamed(file, "".join(letters)), None
-    if axes and psfs and "Z" not in axes:
-        axes = None
-    given = arrange(file, "image", psfs, axes=axes)
-    for note in given.notes if psfs else ():
-        warn(f"{note}: to use it as it is, pass its .data")
-    if keywords["weights"] is None and file.extras.get("weights") is not None:
-        keywords["weights"] = load(file.extras["weights"])
-    for name in ("background", "mask", "weights", "read_noise"):
-        if np.ndim(keywords[name]):
-            values = check.real_array(keywords[name], name)
-            values = values.reshape(in_file(values.shape, given.file) or values.shape)
-            keywords[name] = check.broadcast(values, file.data.shape, name, "image").transpose(given.order)
-    result = restore(load(given.image), given.psf, channel_axis=given.channel_axis, **keywords)
-    if isinstance(result, Plan):
-        return result
-    result = given.annotated(result if psfs else dataclasses.replace(result, notes=(*given.notes, *result.notes)))
-    back = tuple(np.argsort(given.order).tolist())
-    if back == tuple(sorted(back)) and not given.encode:
-        return result
-    found = ((name, getattr(result, name)) for name in ("x", "background", "_extended"))
-    arrays: Any = {name: load(given.as_in_file(v, name != "background").data) for name, v in found if np.ndim(v)}
-    return dataclasses.replace(result, **arrays, _fit=ReorderedFit(cast(Any, result._fit), back))
 
 
 def in_file(shape: tuple[int, ...], file: Stored) -> tuple[int, ...] | None:
@@ -191,7 +161,8 @@ def _axes(letters: str) -> str:
 
 
 def declared(given: str, name: str, shape: tuple[int, ...]) -> str:
-    axes, known = given.upper(), given.upper().replace("Q", "")
+    axes = given.upper()
+    known = given.upper().replace("Q", "")
     if len(axes) == sum(n > 1 for n in shape):  # degenerate axes need no name
         letters = iter(axes)
         axes = "".join(next(letters) if n > 1 else "Q" for n in shape)
@@ -216,12 +187,16 @@ def _calibrated(file: Stored, name: str, sizes: Sequence[float]) -> Stored:
 
 def _tidied(psf: Stored) -> Stored:
     """In memory, without degenerate axes, and with any channels first."""
-    values, kept = load(psf.data), [k for k, n in enumerate(psf.data.shape) if n > 1 or psf.axes[k] in "YX"]
-    axes, values = "".join(psf.axes[k] for k in kept).replace("S", "C"), values.reshape([values.shape[k] for k in kept])
+    values = load(psf.data)
+    kept = [k for k, n in enumerate(psf.data.shape) if n > 1 or psf.axes[k] in "YX"]
+    axes = "".join(psf.axes[k] for k in kept).replace("S", "C")
+    values = values.reshape([values.shape[k] for k in kept])
     if "C" in axes:
-        values, axes = np.moveaxis(values, axes.index("C"), 0), "C" + axes.replace("C", "", 1)
+        values = np.moveaxis(values, axes.index("C"), 0)
+        axes = "C" + axes.replace("C", "", 1)
         if (values[:3] == values[0]).all() and len(values) <= 4:  # grey, saved as colour
-            values, axes = values[0], axes[1:]
+            values = values[0]
+            axes = axes[1:]
     return dataclasses.replace(psf, data=values, axes=axes)
 
 
@@ -233,7 +208,8 @@ def _by_channel(psf: Stored, spatial: int, channels: int | None) -> list[Stored]
 
 
 def _guessed(file: Stored, psf: Stored, name: str, has_channels: bool) -> str:
-    axes, shape = file.axes, file.data.shape
+    axes = file.axes
+    shape = file.data.shape
     if (
         file.kind == "npy"
         and "Q" in axes
@@ -270,9 +246,11 @@ def _comes_into_focus(peaks: NDArray[Any]) -> bool:
 
 def _matched(psf: Stored, file: Stored, name: str, spatial: list[str]) -> tuple[Any, str]:
     """The PSF on the image's pixels, along the axes for which both files state them."""
-    values, ratios, changes = load(psf.data), [], []
+    values = load(psf.data)
+    ratios, changes = [], []
     for axis, letter in zip("ZYX"[-values.ndim :], spatial[-values.ndim :], strict=True):
-        own, wanted = psf.spacing.get(letter if letter in psf.axes else axis), file.spacing.get(letter)
+        own = psf.spacing.get(letter if letter in psf.axes else axis)
+        wanted = file.spacing.get(letter)
         ratio = 1.0
         if own and own.unit == OVERSAMPLED and not (wanted and wanted.unit == OVERSAMPLED):
             ratio = 1 / own.step

@@ -60,7 +60,8 @@ def joined(paths: Mapping[str, Path]) -> Any:
 
 def write(path: Path, table: Any, record: Mapping[str, Any]) -> None:
     """CSV has no place for the `record`."""
-    table, form = table.copy(), format_of(path)
+    table = table.copy()
+    form = format_of(path)
     table.meta["NNLSFAST"] = as_text(record)
     if form == "fits" and "file" in table.colnames:  # FITS holds only ASCII
         table["file"] = np.strings.encode(table["file"].value, "ascii", "backslashreplace")

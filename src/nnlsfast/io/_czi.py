@@ -42,11 +42,13 @@ def values(path: Path, scene: int, window: Window) -> NDArray[Any]:
     """The window leaves out axes of length 1."""
     with opened(path) as file:
         low, shape = box(entries := scenes(file)[scene])
-        high, is_long = low + shape, shape > 1
+        high = low + shape
+        is_long = shape > 1
         low[is_long], high[is_long] = low[is_long] + np.transpose([(part.start, part.stop) for part in window])
         out = np.zeros(high - low, file.dtype)
         for entry in entries:
-            first, last = np.maximum(entry.start, low), np.minimum(np.add(entry.start, entry.shape), high)
+            first = np.maximum(entry.start, low)
+            last = np.minimum(np.add(entry.start, entry.shape), high)
             if (first < last).all():
                 part = tuple(map(slice, first - entry.start, last - entry.start))
                 out[tuple(map(slice, first - low, last - low))] = _decoded(entry)[part]

@@ -26,7 +26,8 @@ _COLOUR_SCALE = 2.5  # pixels: the sigma over which a mosaic's colour is average
 
 def as_light(file: Stored) -> tuple[Stored, Encode | None]:
     """In linear units, with NaN where it is flagged. Then what encodes a result as the file was, if anything must."""
-    data, extras, floats = file.data, file.extras, np.result_type(file.data.dtype, np.float32)
+    data, extras = file.data, file.extras
+    floats = np.result_type(file.data.dtype, np.float32)
     encode: Encode | None = None
     if extras.get("flagged") is not None:
         data = Mapped(data, functools.partial(_unless, np.nan), floats, beside=extras["flagged"])
@@ -39,11 +40,17 @@ def as_light(file: Stored) -> tuple[Stored, Encode | None]:
             curve = functools.partial(_transferred, gamma, is_decoding, full)
             return Mapped(array, curve, floats, beside=np.broadcast_to(is_alpha, file.data.shape))
 
-        data, encode = curved(True, data), functools.partial(curved, False)
+        data = curved(True, data)
+        encode = functools.partial(curved, False)
     elif extras.get("bayer") and file.axes.endswith("YX") and min(data.shape[-2:]) > 1:
         factors, offsets = _colour(values := load(data).astype(floats))
-        data, encode = (values - offsets) / factors, lambda array: load(array) * factors + offsets
+        data = (values - offsets) / factors
+        encode = functools.partial(_coloured, factors, offsets)
     return dataclasses.replace(file, data=data), encode
+
+
+def _coloured(factors: NDArray[Any], offsets: NDArray[Any], grey: Windowed) -> NDArray[Any]:
+    return load(grey) * factors + offsets
 
 
 def _unless(fill: float, values: NDArray[Any], is_flagged: NDArray[Any]) -> NDArray[Any]:
@@ -61,7 +68,8 @@ def _colour(mosaic: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
 
     Each of the four kinds of site has its own sky. Above that, its factor is its share of the light nearby.
     """
-    sites, plane = [(..., slice(a, None, 2), slice(b, None, 2)) for a, b in np.ndindex(2, 2)], (-2, -1)
+    sites = [(..., slice(a, None, 2), slice(b, None, 2)) for a, b in np.ndindex(2, 2)]
+    plane = -2, -1
     blur = functools.partial(scipy.ndimage.gaussian_filter, sigma=_COLOUR_SCALE, axes=plane)
     means = np.empty((4, *mosaic.shape), mosaic.dtype)
     for mean, site in zip(means, sites, strict=True):
@@ -72,7 +80,8 @@ def _colour(mosaic: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     light = np.maximum(means - skies, 0)
     # Where there is little light, the frame's mean colour stands in.
     light += light.mean(axis=plane, keepdims=True) * _FAINT + np.finfo(mosaic.dtype).tiny
-    factors, offsets, grey = np.empty_like(mosaic), np.empty_like(mosaic), light.mean(axis=0)
+    factors, offsets = np.empty_like(mosaic), np.empty_like(mosaic)
+    grey = light.mean(axis=0)
     for own, sky, site in zip(light, skies, sites, strict=True):
         factors[site] = np.maximum(own[site] / grey[site], 1e-3)
         offsets[site] = sky - factors[site] * skies.mean(axis=0)

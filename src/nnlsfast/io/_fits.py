@@ -22,7 +22,8 @@ _RECORD_BYTES = 2880
 _MAX_DEFLATED = 1032  # the highest ratio that gzip can reach
 _MAX_READ = 2**22  # values at once
 _DISTORTIONS = ("WCSDVARR", "D2IMARR", "WCS-TAB")  # extensions that are part of a WCS
-_FLAGS, _BAD_PLANES = ("DQ", "MASK"), ("BAD", "SAT", "CR", "NO_DATA")
+_FLAGS = "DQ", "MASK"
+_BAD_PLANES = "BAD", "SAT", "CR", "NO_DATA"
 _POWERS = {"ERR": -2, "UNCERT": -2, "VAR": -1, "VARIANCE": -1, "IVAR": 1, "WHT": 1, "WEIGHT": 1}  # that give a weight
 _UNCERTAINTIES = {"VarianceUncertainty": "VAR", "InverseVariance": "IVAR"}  # as Astropy's CCDData names them
 _COMPANIONS = (*_FLAGS, *_POWERS, "CON", "CTX", *_DISTORTIONS)
@@ -76,13 +77,15 @@ class _Section:
 def read(path: Path, part: str | None) -> Stored:
     with _opened(path) as hdus:
         number = _chosen(hdus, part)
-        hdu, place = hdus[number], hdus[number].fileinfo()
+        hdu = hdus[number]
+        place = hdus[number].fileinfo()
         values = 0 if isinstance(hdu, _fits().CompImageHDU) else math.prod(hdu.shape) * abs(hdu.header["BITPIX"]) // 8
         if not place["file"].compression:
             _raw.require_length(path, place["datLoc"] + values)
         elif place["file"].compression == "gzip" and values > _MAX_DEFLATED * path.stat().st_size:
             raise ValueError("its header claims more than it holds")
-        header, shape = _header(hdus, number), tuple(hdu.shape)
+        header = _header(hdus, number)
+        shape = tuple(hdu.shape)
         if number and header.get("INHERIT", True):
             has_wcs = any(map(_WCS.fullmatch, header))
             cards = (card for card in _header(hdus, 0).copy(strip=True).cards if card.keyword)
@@ -104,7 +107,8 @@ def read(path: Path, part: str | None) -> Stored:
 
 def _quality(path: Path, hdus: Any, number: int) -> dict[str, Any]:
     """The `weights` and the `flagged` pixels, from the extensions beside an image. A mask itself has `bad_bits`."""
-    own, found = hdus[number], dict[str, Any]()
+    own = hdus[number]
+    found = dict[str, Any]()
     if own.name in _FLAGS:
         return {"bad_bits": _bad_bits(own.header, hdus[0].header)}
     for k, hdu in enumerate(hdus) if own.name not in _COMPANIONS else ():
@@ -153,7 +157,8 @@ def _header(hdus: Any, number: int) -> Any:
 def _spacing(header: Any, axes: str) -> dict[str, Scale]:
     """From the WCS, or else from the cards that telescopes and PSF makers use."""
     number = functools.partial(_number, header)
-    found, every = {}, range(1, len(axes) + 1)
+    found = {}
+    every = range(1, len(axes) + 1)
     has_matrix = any(f"CD{i}_{k}" in header for i in every for k in every)
     for k, letter in enumerate(reversed(axes), 1):
         if letter not in "TZYX":
@@ -209,7 +214,8 @@ def _chosen(hdus: Any, part: str | None) -> int:
 
 
 def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
-    fits, data = _fits(), image.data
+    fits = _fits()
+    data = image.data
     dtype = np.result_type(data.dtype, np.float32)
     lengths = [(f"NAXIS{k}", n) for k, n in enumerate(reversed(data.shape), 1)]
     form = [("BITPIX", -8 * dtype.itemsize), ("NAXIS", len(lengths)), *lengths]

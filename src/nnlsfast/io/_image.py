@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from nnlsfast._util import checks as check
 from nnlsfast._util.windows import Windowed
 
 OVERSAMPLED = "detector pixels"  # the unit of a PSF that says only how finely it is sampled
@@ -95,6 +96,12 @@ def unnamed_axes(shape: tuple[int, ...]) -> str:
     plane = plane if len(plane) == 2 else list(range(len(shape)))[-2:]
     names = dict(zip(reversed(plane), "XY", strict=False))
     return "".join(names.get(axis, "Q") for axis in range(len(shape)))
+
+
+def plain(values: Any, name: str) -> Stored:
+    """An array with no metadata."""
+    array = check.not_empty(check.real_array(values, name), name)
+    return Stored(array, unnamed_axes(array.shape))
 
 
 def as_text(record: Mapping[str, Any]) -> str:

@@ -63,7 +63,8 @@ def compose(image: Stored, axes: str, stored: tuple[int, ...], description: str)
 
     Axes of the image before those that `axes` names are positions, each of which is an image of its own.
     """
-    skeleton, shape = require("tifffile", "files", "TIFF").OmeXml(), image.data.shape
+    skeleton = require("tifffile", "files", "TIFF").OmeXml()
+    shape = image.data.shape
     for _ in range(positions := math.prod(shape[: -len(axes)])):
         skeleton.addimage(image.data.dtype, shape[-len(axes) :], (stored[0] // positions, *stored[1:]), axes=axes)
     root = ElementTree.fromstring(skeleton.tostring())

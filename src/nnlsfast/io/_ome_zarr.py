@@ -32,7 +32,8 @@ def url_of(path: Path) -> str | None:
 def read(path: Path, part: str | None) -> Stored:
     node = _zarr().open(url_of(path) or path.absolute(), mode="r")
     if part and not hasattr(node, "shape") and part in node:
-        node, part = node[part], None
+        node = node[part]
+        part = None
     while not hasattr(node, "shape") and not (ome := node.attrs.get("ome", node.attrs)).get("multiscales"):
         members = sorted(set(node.keys()) - {"OME"})
         if len(members) != 1 or part:
@@ -50,7 +51,8 @@ def read(path: Path, part: str | None) -> Stored:
     if tuple(map(int, re.findall(r"\d+", version)[:2])) > (0, 5):
         level = path / image["datasets"][0]["path"]
         raise UnsupportedError(f"is OME-Zarr {version}, after the 0.5 that is known: pass its first level, {level}")
-    data, levels = node[image["datasets"][0]["path"]], len(image["datasets"])
+    data = node[image["datasets"][0]["path"]]
+    levels = len(image["datasets"])
     axes = [one if isinstance(one, dict) else {"name": one} for one in image.get("axes", _ORDER[-data.ndim :])]
     letters = "".join(_letter(axis) for axis in axes)
     scale, origin = np.ones(data.ndim), np.zeros(data.ndim)
@@ -92,7 +94,8 @@ def in_order(named: str) -> tuple[int, ...]:
 
 def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
     named = names(image.axes, image.data.shape)
-    data, axes = Transposed(image.data, in_order(named)), "".join(sorted(named, key=_ORDER.index))
+    data = Transposed(image.data, in_order(named))
+    axes = "".join(sorted(named, key=_ORDER.index))
     level = _new_level(path / FULL_SIZE, data.shape, data.dtype, axes)
     for window in blocks(data.shape, level.chunks):
         level[window] = data[window]
@@ -127,7 +130,8 @@ def complete(path: Path, axes: str, image: Stored, record: Mapping[str, Any]) ->
 
 def _omero(image: Stored, coarsest: Any, axes: str) -> dict[str, Any] | None:
     """The channels' names. The format wants a colour and a window beside each."""
-    channels, count = image.extras.get("channels", ()), coarsest.shape[axes.index("C")] if "C" in axes else 1
+    channels = image.extras.get("channels", ())
+    count = coarsest.shape[axes.index("C")] if "C" in axes else 1
     if len(channels) != count or not any("Name" in one for one in channels):
         return None
     middle = [slice(None) if axis in "CYX" else n // 2 for axis, n in zip(axes, coarsest.shape, strict=True)]

@@ -91,7 +91,8 @@ def psfs_for(file: Stored, name: str, count: int, given: Mapping[str, Any]) -> t
     lengths = {axis: n for axis, n in zip(file.axes, file.data.shape, strict=True) if axis in "ZYX" and n > 1}
     axes = "".join(axis for axis in "ZYX" if axis in lengths)
     steps = {a: file.spacing[a].converted("nm") if a in file.spacing and file.has_true_scales else None for a in axes}
-    own, channels = file.extras.get("optics", {}), []
+    own = file.extras.get("optics", {})
+    channels = []
     for k in range(count):
         optics = {**own, **(own["channels"][k] if len(own.get("channels", ())) == count else {})}
         for key, value in given.items():
@@ -135,12 +136,14 @@ def _made(optics: dict[str, Any], steps: dict[str, Any], lengths: dict[str, int]
     kind = optics.get("microscope") or (
         "light-sheet" if "thickness" in optics else "confocal" if "pinhole" in optics else "widefield"
     )
-    aperture, make = optics["aperture"], MICROSCOPES[kind]
+    aperture = optics["aperture"]
+    make = MICROSCOPES[kind]
     is_dry = aperture < _WIDEST_DRY and kind not in _DIPPING
     optics.setdefault("index", _IMMERSIONS["air" if is_dry else "water" if aperture < _WIDEST_IN_WATER else "oil"])
     keywords = {key: optics[key] for key in inspect.signature(make).parameters if key in optics}
     sizes = [steps.get(axis) or steps.get("X") or steps["Y"] for axis in ("ZYX" if "Z" in steps else "YX")]
-    shape, descends = None, optics.get("descends") and "Z" in steps and "sample_index" in optics
+    shape = None
+    descends = optics.get("descends") and "Z" in steps and "sample_index" in optics
     if kind == "widefield" and "Z" in steps:  # every plane's haze reaches every other
         planes = min(lengths["Z"] - 1, _MAX_PLANES)
         slope = math.tan(math.asin(min(aperture / optics["index"], 0.99)))

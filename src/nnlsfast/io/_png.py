@@ -68,7 +68,8 @@ def check(image: Stored) -> None:
 
 def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
     """Integers keep their range and units. Anything else is scaled to fill 16 bits."""
-    values, source = load(image.data), image.extras.get("dtype")
+    values = load(image.data)
+    source = image.extras.get("dtype")
     lengths = dict(zip(image.axes, values.shape, strict=True))
     if "S" in image.axes:
         values = np.moveaxis(values, image.axes.index("S"), -1)

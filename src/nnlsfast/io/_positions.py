@@ -22,7 +22,8 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 def read_places(path: Path) -> NDArray[np.float64]:
     """The columns `z`, `y` and `x`, as far as the table has them."""
-    form, tables = _catalogue.format_of(path), require("astropy.table", "files", "a table of sources")
+    form = _catalogue.format_of(path)
+    tables = require("astropy.table", "files", "a table of sources")
     with _files.reading(path):
         content = (
             path.read_text("utf-8-sig", "replace") if form == "ascii.csv" else tables.Table.read(path, format=form)

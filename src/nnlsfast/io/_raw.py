@@ -24,7 +24,8 @@ def mapped(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]
 
 def fill(path: Path, offset: int, array: Windowed, dtype: np.dtype[Any]) -> None:
     """Plain writes, since with a memory map a full disk would be a crash rather than an error."""
-    shape, block = array.shape, list(getattr(array, "chunks", None) or [1] * len(array.shape))
+    shape = array.shape
+    block = list(getattr(array, "chunks", None) or [1] * len(array.shape))
     for axis in reversed(range(len(shape))):
         block[axis] = min(shape[axis], block[axis] * max(1, _MAX_BYTES // (math.prod(block) * dtype.itemsize)))
     outer = max((axis for axis in range(len(shape)) if block[axis] < shape[axis]), default=0)

@@ -73,7 +73,8 @@ def read(path: Path, part: str | None) -> Stored:
         if part not in choices and (part or len(choices) > 1) and not are_planes:
             raise AmbiguousError([f"{k} {one.shape}" for k, one in choices.items()])
         number = int(part or 0)
-        series, page = file.series[number], file.series[number].keyframe
+        series = file.series[number]
+        page = file.series[number].keyframe
         data = Planes([_values(path, file, int(k)) for k in choices]) if are_planes else _values(path, file, number)
         unit = _TAG_UNITS.get(page.resolutionunit, "")
         extras: dict[str, Any] = {}
@@ -107,7 +108,8 @@ def _values(path: Path, file: Any, number: int) -> Windowed:
 
 def _as_light(image: Stored, page: Any, imagej: dict[str, Any]) -> Stored:
     """What the stored numbers stand for. To ImageJ and OME, a palette or an inversion is only a way to show them."""
-    data, axes, floats = image.data, image.axes, np.result_type(image.data.dtype, np.float32)
+    data, axes = image.data, image.axes
+    floats = np.result_type(image.data.dtype, np.float32)
     if imagej.get("cf") == 0 and "c0" in imagej:  # a straight line, as for signed integers
         data = Mapped(data, np.polynomial.Polynomial([imagej["c0"], imagej.get("c1", 1)]), floats)
     elif image.kind != "tiff":
@@ -164,8 +166,10 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
     """In the dialect that the image came in or, where that cannot hold its metadata, as OME."""
     must_be_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff")) or image.kind == "ome"
     image = _in_planes(image) if must_be_ome and not _named_for_ome(image) else image
-    shape, dtype, axes = image.data.shape, image.data.dtype, image.axes
-    lengths, is_big = dict(zip(axes, shape, strict=True)), math.prod(shape) * dtype.itemsize > _MAX_CLASSIC
+    shape, dtype = image.data.shape, image.data.dtype
+    axes = image.axes
+    lengths = dict(zip(axes, shape, strict=True))
+    is_big = math.prod(shape) * dtype.itemsize > _MAX_CLASSIC
     is_colour = lengths.get("S") in (3, 4) and axes.endswith(("YXS", "SYX"))
     planes = "separate" if axes.endswith("SYX") else "contig" if axes.endswith("YXS") else None
     options: dict[str, Any] = {
@@ -180,10 +184,8 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
     fits_imagej = (
         dtype in (np.float32, np.uint8, np.uint16) and not is_big and "".join(a for a in "TZCYX" if a in axes) == axes
     )
-    named, has_units = (
-        _named_for_ome(image),
-        any(written(scale, OME, axis).unit for axis, scale in image.spacing.items()),
-    )
+    named = _named_for_ome(image)
+    has_units = any(written(scale, OME, axis).unit for axis, scale in image.spacing.items())
     if image.kind == "imagej" and fits_imagej and not must_be_ome:
         options |= {"imagej": True, "metadata": _for_imagej(image, notes), "resolution": _resolution(image)}
     elif named and (must_be_ome or image.kind == "imagej" or (has_units and not in_tags)):

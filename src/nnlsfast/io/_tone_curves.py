@@ -27,7 +27,8 @@ def encoded(gamma: Any, light: NDArray[Any]) -> NDArray[Any]:
 
 def gamma_of(profile: bytes) -> float | str | None:
     """The one that comes nearest to an ICC profile's curve for greys, or None if that is linear or there is none."""
-    codecs, space = require("imagecodecs", "files", "a colour profile"), profile[16:20].strip().lower()
+    codecs = require("imagecodecs", "files", "a colour profile")
+    space = profile[16:20].strip().lower()
     if space not in (b"gray", b"rgb"):
         return None
     greys = _SAMPLES[None] if space == b"gray" else np.repeat(_SAMPLES[None, :, None], 3, axis=2)

@@ -66,7 +66,8 @@ def _nd2_values(path: Path, _: int, window: Window) -> NDArray[Any]:
 
 def _nd2(path: Path, _: str | None) -> Stored:
     with _opened_nd2(path) as file:
-        described, sizes = file.metadata.channels or [], file.sizes
+        described = file.metadata.channels or []
+        sizes = file.sizes
         data = _Decoded(_nd2_values, path, 0, tuple(sizes.values()), file.dtype)
         calibrated = described[0].volume.axesCalibrated if described else (False,) * 3
         spacing = {
@@ -77,9 +78,11 @@ def _nd2(path: Path, _: str | None) -> Stored:
         for loop in (loop for loop in file.experiment if loop.type == "TimeLoop"):
             spacing["T"] = Scale(loop.parameters.periodMs, "ms")
         descends = any(loop.type == "ZStackLoop" and not loop.parameters.bottomToTop for loop in file.experiment)
-    channels, aperture, index = [], None, None
+    channels = []
+    aperture, index = None, None
     for one in described:
-        lens, wavelength = one.microscope, one.channel.emissionLambdaNm
+        lens = one.microscope
+        wavelength = one.channel.emissionLambdaNm
         aperture, index = lens.objectiveNumericalAperture, lens.immersionRefractiveIndex
         pinhole = _optics.airy_units(
             1e3 * (lens.pinholeDiameterUm or 0), lens.objectiveMagnification, wavelength, aperture
@@ -104,7 +107,8 @@ def _nd2(path: Path, _: str | None) -> Stored:
 
 def _czi(path: Path, part: str | None) -> Stored:
     with czi.opened(path) as file:
-        root, scenes = ElementTree.fromstring(file.metadata()), czi.scenes(file)
+        root = ElementTree.fromstring(file.metadata())
+        scenes = czi.scenes(file)
         names = {int(one.get("Index", 0)): one.get("Name") for one in root.iterfind(".//Dimensions/S/Scenes/Scene")}
         shapes = [tuple(n for n in czi.box(one)[1].tolist() if n > 1) for one in scenes]
         scene = _chosen(part, [(names.get(k, "scene"), shape) for k, shape in enumerate(shapes)])
@@ -155,7 +159,8 @@ def _lif_values(path: Path, number: int, window: Window) -> NDArray[Any]:
 def _lif(path: Path, part: str | None) -> Stored:
     with _opened_lif(path) as file:
         image = file.images[number := _chosen(part, [(one.name, one.shape) for one in file.images])]
-        sizes, data = image.sizes, _Decoded(_lif_values, path, number, image.shape, image.dtype)
+        sizes = image.sizes
+        data = _Decoded(_lif_values, path, number, image.shape, image.dtype)
         steps = {axis: float(at[1] - at[0]) for axis, at in image.coords.items() if axis in "TZYX" and len(at) > 1}
         hardware = image.attrs.get("HardwareSetting", {})
         sequence = image.xml_element.iter("ATLConfocalSettingDefinition")

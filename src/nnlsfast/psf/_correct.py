@@ -59,7 +59,8 @@ def shrunk(psf: Psf, scales: Sequence[float]) -> Psf:
 def correction(spectrum: Spectrum, psf: Psf, noise: float = 0.0) -> Mixture:
     """Empty if the spectrum does not contradict the PSF. `noise` is the least that its standard deviation can be."""
     passed = functools.cache(lambda scale: spectrum.passed(shrunk(psf, [scale] * psf.ndim)))
-    shares, is_certain = np.tile(SCALES == 1, (psf.ndim, 1)).astype(float), False
+    shares = np.tile(SCALES == 1, (psf.ndim, 1)).astype(float)
+    is_certain = False
     for axis in range(psf.ndim):
         if spectrum.shape[axis] < MIN_LENGTH or psf.shape[axis] == 1:
             continue

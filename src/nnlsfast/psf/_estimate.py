@@ -140,7 +140,8 @@ def _sigma(spectrum: Spectrum, axes: Sequence[int]) -> float:
         return 0.0
     bands = spectrum.bands(axes)
     # The lowest band holds some of the light that does not change along these axes at all.
-    power, frequency = bands.means(spectrum.power)[1:], bands.means(spectrum.radius)[1:] / spectrum.sigmas[axes[0]]
+    power = bands.means(spectrum.power)[1:]
+    frequency = bands.means(spectrum.radius)[1:] / spectrum.sigmas[axes[0]]
     if len(power) < 2 or not power.any():
         return 0.0
     power = np.maximum(power / power.max(), np.finfo(float).eps)
@@ -150,7 +151,8 @@ def _sigma(spectrum: Spectrum, axes: Sequence[int]) -> float:
     def misfit(p: Array) -> tuple[float, Array]:
         """`p` has the logarithms of the noise and of the amplitude, the slope, and the square of sigma."""
         log_model = np.logaddexp(p[0], log_scene := p[1:] @ terms)
-        ratio, share = power * np.exp(-log_model), np.exp(log_scene - log_model)
+        ratio = power * np.exp(-log_model)
+        share = np.exp(log_scene - log_model)
         pull = weights * (1 - ratio)
         return float(weights @ (log_model + ratio)), np.r_[pull @ (1 - share), terms @ (pull * share)]
 

@@ -59,7 +59,8 @@ def _joined(psfs: Any) -> tuple[Array, int]:
     shape: list[int] = []
     parts = [psfs]
     while parts and all(isinstance(part, list | tuple) and len(part) == len(parts[0]) for part in parts):
-        shape, parts = [*shape, len(parts[0])], [one for part in parts for one in part]
+        shape = [*shape, len(parts[0])]
+        parts = [one for part in parts for one in part]
     if not (shape and parts and all(hasattr(part, "__array__") and np.ndim(part) for part in parts)):
         return np.array(check.not_empty(check.finite_array(psfs, "psfs"), "psfs"), np.float64), 0
     arrays = [check.not_empty(check.finite_array(part, "psfs"), "psfs").astype(np.float64) for part in parts]

@@ -65,7 +65,8 @@ def measure(
         Whether to return `details` as well, with the `sources` that were used and the PSF's `fwhm` in pixels.
     """
     is_list = isinstance(image, list | tuple) and all(getattr(one, "ndim", 0) > 1 for one in image) and len(image) > 0
-    images, count = image if is_list else [image], check.integer(count, "count", 1)
+    images = image if is_list else [image]
+    count = check.integer(count, "count", 1)
     if grid is not None:
         found = _over_cells(images, grid, shape, count, bead)
         return found if full_output else found[0]
@@ -118,7 +119,8 @@ def _over_cells(images: list[Any], cells: Any, shape: Shape, count: int, bead: A
             "and images of one shape"
         )
     whole, details = measure(images if len(images) > 1 else images[0], shape, count=count, bead=bead, full_output=True)
-    size, used = frame / counts, {}
+    size = frame / counts
+    used = {}
     room = np.multiply(_MARGIN, details.fwhm)
 
     def in_cell(cell: Any) -> Psf:

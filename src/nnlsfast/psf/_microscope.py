@@ -20,6 +20,7 @@ from nnlsfast.psf._models import Psf, Shape, offsets
 _SAMPLES_PER_AIRY_RADIUS = 5  # across a pixel, whose light is the mean of its samples
 _MAX_SAMPLES = 2**26
 _MAX_WAVELENGTHS = 2000  # from the focus to a corner
+_STOKES = 0.93  # the wavelength of the excitation over that of the emission, as for GFP at 488 and 525 nm
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class _Objective:
 
     @classmethod
     def checked(cls, aperture: Any, index: Any, sample_index: Any, depth: Any) -> "_Objective":
-        aperture, index = check.number(aperture, "aperture"), check.number(index, "index", 1.0, closed=True)
+        aperture = check.number(aperture, "aperture")
+        index = check.number(index, "index", 1.0, closed=True)
         if aperture >= index:
             raise ValueError(f"aperture={aperture:g} is not below index={index:g}: pass the immersion medium's index")
         depth = check.number(depth, "depth", closed=True)
@@ -56,7 +58,8 @@ class _Objective:
 
         `each` is applied to one plane after another.
         """
-        k, widest = 2 * math.pi * self.index / wavelength, math.asin(self.aperture / self.index)
+        k = 2 * math.pi * self.index / wavelength
+        widest = math.asin(self.aperture / self.index)
         extent = np.abs(z).max() + radius.max() + self.source_depth * (self.index != self.sample_index)
         if extent > _MAX_WAVELENGTHS * wavelength:
             raise ValueError("voxel_size, shape and depth span thousands of wavelengths: pass all lengths in one unit")
@@ -97,7 +100,9 @@ class _Voxels:
         self._is_flat = len(sizes) == 2
         reaches = (reach[1] if self._is_flat else reach[0], reach[1], reach[1])[-len(sizes) :]
         *z, rows, columns = offsets(shape, [length / step for length, step in zip(reaches, sizes, strict=True)])
-        self.z, across, sizes = sizes[0] * z[0].ravel() if z else np.zeros(1), (rows, columns), [0, *sizes[-2:]]
+        self.z = sizes[0] * z[0].ravel() if z else np.zeros(1)
+        across = rows, columns
+        sizes = [0, *sizes[-2:]]
         self._fine = [math.ceil(_SAMPLES_PER_AIRY_RADIUS * step / airy_radius) | 1 for step in sizes[1:]]
         plane = math.prod(axis.size * n for axis, n in zip(across, self._fine, strict=True))
         if self.z.size * plane > _MAX_SAMPLES * (8 if plane < _MAX_SAMPLES / 8 else 1):  # planes are made one by one
@@ -160,8 +165,10 @@ def widefield(
     """
     if np.ndim(depth):
         return _by_depth(widefield, locals())
-    lens, wavelength = _Objective.checked(aperture, index, sample_index, depth), check.number(wavelength, "wavelength")
-    reach, radius = 5 * lens.depth(wavelength), lens.airy_radius(wavelength)
+    lens = _Objective.checked(aperture, index, sample_index, depth)
+    wavelength = check.number(wavelength, "wavelength")
+    reach = 5 * lens.depth(wavelength)
+    radius = lens.airy_radius(wavelength)
     voxels = _Voxels(voxel_size, shape, (reach, 3 * radius + reach * lens.aperture / lens.index), radius)
     return voxels.psf(lens.intensity(wavelength, voxels.z, voxels.radius, voxels.binned))
 
@@ -184,8 +191,10 @@ def light_sheet(
     """
     if np.ndim(depth):
         return _by_depth(light_sheet, locals())
-    lens, wavelength = _Objective.checked(aperture, index, sample_index, depth), check.number(wavelength, "wavelength")
-    thickness, radius = check.number(thickness, "thickness"), lens.airy_radius(wavelength)
+    lens = _Objective.checked(aperture, index, sample_index, depth)
+    wavelength = check.number(wavelength, "wavelength")
+    thickness = check.number(thickness, "thickness")
+    radius = lens.airy_radius(wavelength)
     voxels = _Voxels(voxel_size, shape, (1.5 * thickness, 4 * radius + thickness * lens.aperture / lens.index), radius)
     sheet = 0.5 ** ((2 * voxels.z / thickness) ** 2)
     return voxels.psf(lens.intensity(wavelength, voxels.z, voxels.radius, voxels.binned) * sheet[:, None, None])
@@ -211,9 +220,11 @@ def confocal(
     """
     if np.ndim(depth):
         return _by_depth(confocal, locals())
-    lens, wavelength = _Objective.checked(aperture, index, sample_index, depth), check.number(wavelength, "wavelength")
-    excitation = 0.93 * wavelength if excitation is None else check.number(excitation, "excitation")
-    radius, pinhole = lens.airy_radius(wavelength), check.number(pinhole, "pinhole", 0, 20, closed=True)
+    lens = _Objective.checked(aperture, index, sample_index, depth)
+    wavelength = check.number(wavelength, "wavelength")
+    excitation = _STOKES * wavelength if excitation is None else check.number(excitation, "excitation")
+    radius = lens.airy_radius(wavelength)
+    pinhole = check.number(pinhole, "pinhole", 0, 20, closed=True)
     voxels = _Voxels(voxel_size, shape, (2.5 * lens.depth(wavelength), (3 + pinhole) * radius), radius)
     # For each distance from the axis, the emission on rings, times the arc of each that lies within the pinhole.
     table = np.linspace(
@@ -246,7 +257,8 @@ def two_photon(
     """
     if np.ndim(depth):
         return _by_depth(two_photon, locals())
-    lens, excitation = _Objective.checked(aperture, index, sample_index, depth), check.number(excitation, "excitation")
+    lens = _Objective.checked(aperture, index, sample_index, depth)
+    excitation = check.number(excitation, "excitation")
     radius = lens.airy_radius(excitation)
     voxels = _Voxels(voxel_size, shape, (2.5 * lens.depth(excitation), 3 * radius), radius)
     return voxels.psf(lens.intensity(excitation, voxels.z, voxels.radius, lambda plane: voxels.binned(plane**2)))

@@ -73,7 +73,8 @@ def airy(radius: float, shape: Shape = None, *, obscuration: float = 0.0) -> Psf
     Its first dark ring lies at `radius`, which is 1.22 λ/D in pixels. `obscuration` is the fraction of the aperture's
     diameter that a secondary mirror blocks.
     """
-    radius, blocked = (check.number(radius, "radius"), check.number(obscuration, "obscuration", 0, 0.99, closed=True))
+    radius = check.number(radius, "radius")
+    blocked = check.number(obscuration, "obscuration", 0, 0.99, closed=True)
     row, column = offsets(shape, [6 * radius] * 2)
     phase = np.maximum(_FIRST_DARK_RING * np.hypot(row, column) / radius, 1e-8)
     light = ((scipy.special.j1(phase) - blocked * scipy.special.j1(blocked * phase)) / phase) ** 2

@@ -7,12 +7,21 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from nnlsfast._operators.psf_grid import PsfGrid, mapped
+from nnlsfast._terms.noise import MAD
 from nnlsfast._util import checks as check
 
 Psf = NDArray[np.float64]
 
 _MIN_RIM = 12  # pixels
 _FLAT = 0.2  # real wings are brighter by more than this a third of the way in
+# Distances from the centre, over half the side of the array.
+_RIM = 0.85
+_INSIDE = 0.5, 0.75
+_CORNERS = 1.15
+_ABOVE_NOISE, _ABOVE_WINGS = 10, 20  # times the rim's scatter and the wings' rise: a peak so high stands on a pedestal
+_SLIGHT = 1e-3  # of the PSF's light: a smaller pedestal is left
+_TIED = 0.99  # of the peak: a pixel so bright makes the place of the peak ambiguous
+_CENTRED = 0.25  # pixels, within which the centre of light counts as the centre
 
 
 def without_pedestal(psf: Psf) -> tuple[Psf, float]:
@@ -21,21 +30,22 @@ def without_pedestal(psf: Psf) -> tuple[Psf, float]:
     plane = psf[np.unravel_index(psf.argmax(), psf.shape)[0]] if psf.ndim == 3 else psf
     axes = zip(np.indices(plane.shape, sparse=True), plane.shape, strict=True)
     radius = np.sqrt(sum(((axis - n // 2) / (n / 2)) ** 2 for axis, n in axes))
-    rim, inside = plane[radius >= 0.85], plane[(radius >= 0.5) & (radius < 0.75)]
+    rim, inside = plane[radius >= _RIM], plane[(radius >= _INSIDE[0]) & (radius < _INSIDE[1])]
     if rim.size < _MIN_RIM or not inside.size:
         return np.maximum(psf, 0), 0.0
     level = float(np.median(rim))
-    scatter = 1.4826 * float(np.median(np.abs(rim - level)))
+    scatter = MAD * float(np.median(np.abs(rim - level)))
     is_flat = abs(inside.mean() - rim.mean()) <= _FLAT * abs(level) + 3 * scatter / np.sqrt(inside.size)
-    corners = plane[radius >= 1.15]
+    corners = plane[radius >= _CORNERS]
     if not is_flat and corners.size:  # cut close, a core's skirt fills all but the corners
-        fall, level = rim.mean() - corners.mean(), float(np.median(corners))
-        is_flat, scatter = (
-            abs(fall) <= _FLAT / 4 * min(level, psf.max() - level),
-            1.4826 * float(np.median(np.abs(corners - level))),
-        )
-    stands_out = level < psf.max() / 2 or psf.max() - level > max(10 * scatter, 20 * abs(inside.mean() - level))
-    matters = stands_out and abs(level) * psf.size > 1e-3 * np.abs(psf).sum()
+        fall = rim.mean() - corners.mean()
+        level = float(np.median(corners))
+        is_flat = abs(fall) <= _FLAT / 4 * min(level, psf.max() - level)
+        scatter = MAD * float(np.median(np.abs(corners - level)))
+    stands_out = level < psf.max() / 2 or psf.max() - level > max(
+        _ABOVE_NOISE * scatter, _ABOVE_WINGS * abs(inside.mean() - level)
+    )
+    matters = stands_out and abs(level) * psf.size > _SLIGHT * np.abs(psf).sum()
     level = level if is_flat and matters else 0.0
     # Clipping noise at zero would leave its upper half as a new pedestal.
     threshold = 2 * scatter if level or psf.min() < -scatter else 0.0
@@ -54,9 +64,10 @@ def center_offset(psf: Psf) -> NDArray[np.float64]:
         return np.array([(light * (axis - n // 2)).sum() for axis, n in axes]) / light.sum()
 
     peak = np.array(np.unravel_index(psf.argmax(), psf.shape)) - np.array(psf.shape) // 2
-    core, whole = centroid(np.maximum(psf - psf.max() / 2, 0)), centroid(psf)
-    is_lone_peak = np.count_nonzero(psf > 0.99 * psf.max()) == 1
-    is_centred = np.abs(whole).max() < 0.25 or (is_lone_peak and not peak.any())
+    core = centroid(np.maximum(psf - psf.max() / 2, 0))
+    whole = centroid(psf)
+    is_lone_peak = np.count_nonzero(psf > _TIED * psf.max()) == 1
+    is_centred = np.abs(whole).max() < _CENTRED or (is_lone_peak and not peak.any())
     return np.zeros(psf.ndim) if is_centred else core
 
 

@@ -23,6 +23,7 @@ _SHARPEST = 0.5  # pixels: the sigma that stands for no blur
 _BAND = 0.02  # the width of a band of frequencies, in cycles for each sigma
 _LOWEST = 2  # cycles in a window: the taper spreads slower light over these
 _TAPER_BANDWIDTH = 1.94  # of the Hann taper's square: so many neighbouring frequencies count as one
+_BESIDE = 6  # in the PSF's sigma: how far from a large gap the taper stays low
 
 
 def window_shape(shape: Sequence[int], sigmas: Any) -> tuple[int, ...]:
@@ -33,7 +34,8 @@ def window_shape(shape: Sequence[int], sigmas: Any) -> tuple[int, ...]:
 
 def busiest(images: Sequence[Array], shape: Sequence[int], most: int, overlap: int) -> list[tuple[int, Window]]:
     """The windows that vary most, up to `most` pixels, each with its image's number. Neighbours `overlap` times."""
-    found, thinned = [], np.ix_(*(even_starts(k, 1, min(_WINDOW / k, 1)) for k in shape))
+    found = []
+    thinned = np.ix_(*(even_starts(k, 1, min(_WINDOW / k, 1)) for k in shape))
     for number, image in enumerate(images):
         for corner in itertools.product(*(even_starts(n, k, overlap) for n, k in zip(image.shape, shape, strict=True))):
             window = tuple(slice(int(start), int(start) + k) for start, k in zip(corner, shape, strict=True))
@@ -73,7 +75,8 @@ class Spectrum:
         windows = [images[k][window] for k, window in busiest(images, shape, MAX_PIXELS, 2)]
         self.unit = max((float(np.nanmax(one)) - float(np.nanmin(one)) for one in windows), default=0.0) or 1.0
         hann = functools.reduce(np.multiply.outer, [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in shape])
-        power, energy = np.zeros(shape), 0.0
+        power = np.zeros(shape)
+        energy = 0.0
         for window in windows:
             values, taper = _without_gaps(np.divide(window, self.unit, dtype=float), hann, self.sigmas)
             if taper.any():
@@ -119,6 +122,6 @@ def _without_gaps(values: Array, taper: Array, sigmas: Array) -> tuple[Array, Ar
     values = np.where(gaps, total / np.maximum(seen, 0.5), values)
     if (is_large := gaps & (seen < 0.5)).any():
         # So wide a slope widens the spectrum by a tenth, and only beside the gap.
-        near = scipy.ndimage.maximum_filter(is_large, (2 * np.ceil(6 * sigmas) + 1).astype(int).tolist())
+        near = scipy.ndimage.maximum_filter(is_large, (2 * np.ceil(_BESIDE * sigmas) + 1).astype(int).tolist())
         taper = taper * ~is_large * scipy.ndimage.gaussian_filter(1.0 - near, 2 * sigmas, truncate=3)
     return values, taper

@@ -8,12 +8,12 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION, GOOD_FIT, LIKELY, MIN_STARS
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._operators.psf_core import FWHM
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._sources import stack, unknown_psf
+from nnlsfast._sources.criteria import DETECTION, GOOD_FIT, MIN_STARS
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.refinement import size_scatter
 from nnlsfast._sources.search import SOUGHT, Known, Search
@@ -42,6 +42,7 @@ _MAX_SCATTER, _MAX_MISFIT = 0.055, 0.25  # of their widths, and of their light, 
 
 NO_SOURCES = "image has no isolated, unsaturated point source"
 _REMEDY = "use a frame with more stars or beads, or a model such as moffat or widefield"
+_UNLIKE = 3.0  # standard errors, by which a source must differ from the others in size to be left out
 
 
 class Built(NamedTuple):
@@ -62,13 +63,15 @@ class StarImage:
         if not usable.any():
             raise ValueError("image has no usable pixel, as all are NaN or masked: check the data")
         noise = estimate_noise(np.where(usable, data, np.nan)).noise
-        self._saturated, top = None, saturation_level(data, usable, noise)
+        self._saturated = None
+        top = saturation_level(data, usable, noise)
         if top is not None:
             self._saturated = data == top
             usable &= ~self._saturated
         light = np.where(usable, data, np.nan).astype(float)
         sky = np.broadcast_to(_sky(light, noise.sigma), data.shape) if data.ndim == 3 else np.nanmedian(light)
-        self.shape, self._light = data.shape, ((light - sky) / noise.sigma).astype(np.float32)
+        self.shape = data.shape
+        self._light = ((light - sky) / noise.sigma).astype(np.float32)
         self._top = math.nan if top is None else (top - float(np.mean(sky))) / noise.sigma
         self._noise = noise._replace(weights=1.0 if usable.all() else usable).in_units_of(noise.sigma, sky)
 
@@ -82,7 +85,8 @@ def _sky(stack: Array, sigma: float) -> Array:
     """The median of each plane, since a background may bleach; or that of the focus, if haze fills the others."""
     levels = np.ma.median(np.ma.masked_invalid(stack).reshape(len(stack), -1), axis=1).filled(np.nanmedian(stack))
     # Haze raises the level on both sides of the focus, which bleaching cannot do.
-    before, after = np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1]
+    before = np.maximum.accumulate(levels)
+    after = np.maximum.accumulate(levels[::-1])[::-1]
     depths = np.minimum(before, after) - levels
     return np.where(depths.max() > _VALLEY * sigma, levels[depths.argmax()], levels)[:, None, None]
 
@@ -170,7 +174,9 @@ class _Stars:
     def __init__(
         self, image: StarImage, blobs: Sequence[unknown_psf.Blob], size: float, guess: Psf, count: int
     ) -> None:
-        self._image, self._count, view = image, count, image.under(guess)
+        self._image = image
+        self._count = count
+        view = image.under(guess)
         self._is_star = np.array([blob.has_size(size, _STARS) for blob in blobs])
         self.field = SourceList([view], radius_for(view.sigmas), Refinement())
         fluxes = np.array([blob.height for blob in blobs]) / guess.max()
@@ -186,7 +192,7 @@ class _Stars:
         rows = self.given()[self._is_star]
         flux, error = mean_flux(rows)
         deviations = np.abs(rows["size"] - np.median(rows["size"], axis=0)).max(axis=(1, 2, 3))
-        limit = LIKELY * np.maximum(rows["size_error"].max(axis=(1, 2)), np.median(deviations) / 2) + _ODD
+        limit = _UNLIKE * np.maximum(rows["size_error"].max(axis=(1, 2)), np.median(deviations) / 2) + _ODD
         best = np.argsort(-flux / error)
         return rows[best[((deviations < limit) & (flux > DETECTION * error))[best]][: self._count]]
 
@@ -197,7 +203,8 @@ class _Stars:
         return sizes
 
     def residuals(self, reach: Array, steps: Sequence[int]) -> list[stack.Residual]:
-        rows, view = self.chosen(), self.field.views[0]
+        rows = self.chosen()
+        view = self.field.views[0]
         is_sky_curved = (
             not reach[0] and len(rows) >= MIN_STARS
         )  # a stack's cone, or one star's frame, has no room for it
@@ -229,7 +236,8 @@ class _Stars:
 
 def _check(fields: Sequence[_Stars], is_final: bool) -> None:
     """Refuse a PSF that does not fit its sources. Until their neighbours are fitted, they may differ more."""
-    chosen, slack = np.concatenate([one.chosen() for one in fields]), 1 if is_final else _SLACK
+    chosen = np.concatenate([one.chosen() for one in fields])
+    slack = 1 if is_final else _SLACK
     ratios = np.divide(*mean_flux(chosen))
     if (snr := math.sqrt(np.square(ratios).sum())) < _LEAST_SNR:
         raise ValueError(

@@ -23,9 +23,11 @@ from nnlsfast._backend.kernel import MAX_REDUCTIONS, Kernel, Vector
 from nnlsfast._backend.padded_fft import PaddedFourier, PaddedProduct
 from nnlsfast._backend.scalars import Scalar
 from nnlsfast._runtime.bits import fold
+from nnlsfast._runtime.code import Variant
 from nnlsfast._runtime.language import named_after
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._runtime.native import assume
+from nnlsfast._runtime.patterns import BOX, INT, signatures_of
 from nnlsfast._runtime.threads import Tasks, UsersTasks
 
 # A chunk is summed in the working precision, over some thirty vector lanes, and the chunks are summed in
@@ -67,8 +69,12 @@ class CpuBackend(Backend):
         return vector
 
     def run(self, kernel: Kernel, *operands: Any) -> Sequence[Scalar]:
-        size, reductions, operands = len(operands[0]), kernel.sums + kernel.maxima, self._as_operands(operands)
-        count, threads, tasks = -(-size // CHUNK) or 1, self.threads_for(size), launcher(kernel, self._real)
+        size = len(operands[0])
+        reductions = kernel.sums + kernel.maxima
+        operands = self._as_operands(operands)
+        count = -(-size // CHUNK) or 1
+        threads = self.threads_for(size)
+        tasks = launcher(kernel, self._real)
         if not reductions:
             self.launch(tasks, threads, count, operands)
             return ()
@@ -83,7 +89,8 @@ class CpuBackend(Backend):
         return self._totals[:reductions].tolist()
 
     def run_box(self, kernel: Kernel, shape: tuple[int, ...], *operands: Any) -> None:
-        rows, threads = -(-CHUNK // shape[2]), self.threads_for(math.prod(shape))
+        rows = -(-CHUNK // shape[2])
+        threads = self.threads_for(math.prod(shape))
         job = rows, shape, self._as_operands(operands)
         self.launch(box_launcher(kernel), threads, -(-shape[0] * shape[1] // rows), job)
 
@@ -134,7 +141,8 @@ class _BlasProduct:
     in_place = False
 
     def __init__(self, backend: Backend, matrix: NDArray[Any]) -> None:
-        self._call, self._matrix = backend.call, matrix
+        self._call = backend.call
+        self._matrix = matrix
 
     def forward(self, x: Vector, out: Vector) -> None:
         self._call(functools.partial(np.dot, self._matrix, x, out))
@@ -146,7 +154,8 @@ class _BlasProduct:
 @functools.cache
 def launcher(kernel: Kernel, real: type) -> Tasks:
     """A kernel's tasks, one for each chunk. Each leaves its reductions in a row of `partials`."""
-    body, sums, reductions = kernel.body, kernel.sums, kernel.sums + kernel.maxima
+    body, sums = kernel.body, kernel.sums
+    reductions = kernel.sums + kernel.maxima
     nothing = (real(0),) * reductions
 
     # A loop that must allow for negative indices does not vectorise.
@@ -165,7 +174,9 @@ def launcher(kernel: Kernel, real: type) -> Tasks:
             partials[task, k] = totals[k]
 
     kind = Tasks if str(body.__module__).startswith("nnlsfast.") else UsersTasks
-    return kind(named_after(body)(reducing if reductions else plain), real=real.__name__)
+    tasks = kind(named_after(body)(reducing if reductions else plain), real=real.__name__)
+    tasks.pattern = kernel.pattern and (("float64[2]", kernel.pattern) if reductions else kernel.pattern)
+    return tasks
 
 
 @functools.cache
@@ -176,8 +187,18 @@ def box_launcher(kernel: Kernel) -> Tasks:
     def in_rows(task: int, thread: int, job: Any) -> None:
         rows, (depth, height, width), operands = job
         for row in range(task * rows, min((task + 1) * rows, depth * height)):
-            first, middle = row // height, row % height
+            first = row // height
+            middle = row % height
             for last in range(width):
                 body(first, middle, last, *operands)
 
-    return Tasks(named_after(body)(in_rows))
+    tasks = Tasks(named_after(body)(in_rows))
+    tasks.pattern = kernel.pattern and (INT, BOX, kernel.pattern)
+    return tasks
+
+
+def variants_of(kernel: Kernel, real: str) -> list[Variant]:
+    """Those that a kernel declares, for one working precision."""
+    operands = len(next(signatures_of(kernel.pattern or (), real)))
+    has_three_indices = kernel.body.__code__.co_argcount == operands + 3
+    return (box_launcher(kernel) if has_three_indices else launcher(kernel, getattr(np, real))).variants(real)

@@ -9,6 +9,7 @@ from nnlsfast._backend.bands import Bands, sparse_row
 from nnlsfast._backend.cpu.memory import thread_rows
 from nnlsfast._backend.kernel import Vector
 from nnlsfast._runtime.language import internal
+from nnlsfast._runtime.patterns import INDICES, INT, SPARSE, VECTOR, takes
 from nnlsfast._runtime.threads import parallel
 
 _TASK_ELEMENTS = 8192
@@ -18,15 +19,21 @@ _TASK_ELEMENTS = 8192
 def _combine(out: Any, add: bool, source: Any, weights: Any, offsets: Any, stride: int) -> None:
     """`out[j] (+)= Σ_k weights[k] * source[offsets[k] * stride + j]`, unrolled five and three at a time."""
     zero = type(out[0])(0)
-    k, count = 0, len(weights)
+    k = 0
+    count = len(weights)
     while k < count:
-        a, wa = source[offsets[k] * stride :], weights[k]
+        a = source[offsets[k] * stride :]
+        wa = weights[k]
         if count - k >= 3:
-            b, wb = source[offsets[k + 1] * stride :], weights[k + 1]
-            c, wc = source[offsets[k + 2] * stride :], weights[k + 2]
+            b = source[offsets[k + 1] * stride :]
+            wb = weights[k + 1]
+            c = source[offsets[k + 2] * stride :]
+            wc = weights[k + 2]
             if count - k >= 5:
-                d, wd = source[offsets[k + 3] * stride :], weights[k + 3]
-                e, we = source[offsets[k + 4] * stride :], weights[k + 4]
+                d = source[offsets[k + 3] * stride :]
+                wd = weights[k + 3]
+                e = source[offsets[k + 4] * stride :]
+                we = weights[k + 4]
                 for j in range(len(out)):
                     total = wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j] + we * e[j]
                     out[j] = total + (out[j] if add else zero)
@@ -45,6 +52,7 @@ def _combine(out: Any, add: bool, source: Any, weights: Any, offsets: Any, strid
             out[j] = zero
 
 
+@takes(VECTOR, VECTOR, "real[2]", (SPARSE, "real[2]", SPARSE), INDICES, (INT,) * 8)
 @parallel
 def _multiply(task: int, thread: int, operands: Any) -> None:
     x, out, scratch, ((starts, sources, weights), taps, ends), steps, sizes = operands

@@ -40,8 +40,10 @@ class Passes:
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], threads: int, launch: Callable[..., None]) -> None:
         depth, height, width = shape
         self._complex = np.result_type(dtype, np.complex64)
-        self._threads, self._launch = threads, launch
-        half, blocks = width // 2 + 1, -(-height * (width // 2 + 1) // BLOCK)
+        self._threads = threads
+        self._launch = launch
+        half = width // 2 + 1
+        blocks = -(-height * (width // 2 + 1) // BLOCK)
         whole_blocks = -(-half // BLOCK) * BLOCK
         self.transfer_shape = (blocks, BLOCK * depth)
         self._all_blocks = np.ones(blocks, bool)
@@ -116,7 +118,9 @@ class CpuFourier:
     """The first two passes alone, which give the spectrum."""
 
     def __init__(self, grid: Grid, dtype: Any, passes: Passes) -> None:
-        self._passes, self._axes, self._out = passes, _axes(grid.y), passes.new_transfer()
+        self._passes = passes
+        self._axes = _axes(grid.y)
+        self._out = passes.new_transfer()
         self.spectrum = self._out.view(dtype).reshape(-1)
 
     def transform(self, array: Vector) -> Vector:

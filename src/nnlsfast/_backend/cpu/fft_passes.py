@@ -13,6 +13,7 @@ from typing import Any
 
 from nnlsfast._runtime.language import internal, overload
 from nnlsfast._runtime.native import call_address
+from nnlsfast._runtime.patterns import INDICES, INT, VECTOR, takes
 from nnlsfast._runtime.raw_arrays import address
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._runtime.transposition import TILE, prefetch, transpose_tile
@@ -20,6 +21,18 @@ from nnlsfast._runtime.transposition import TILE, prefetch, transpose_tile
 BLOCK = 8  # columns transformed together: whole cache lines of each row
 FORWARD, ADJOINT, SPECTRUM = range(3)
 _AHEAD = 12  # rows; the processor's own prefetcher does not follow strides across pages
+_AXIS_TYPES = (INDICES, INT, INT)
+_PLAN_TYPES = (INT, INT)
+_SLABS_TYPES = (
+    VECTOR,
+    (_AXIS_TYPES,) * 3,
+    "complex[2]",
+    ("real[2]", "complex[3]", "complex[3]"),
+    _PLAN_TYPES,
+    _PLAN_TYPES,
+    INT,
+)
+_TRANSFER_TYPES = [("complex[2]",), ("real[2]",)]
 
 
 @internal
@@ -82,11 +95,14 @@ def _store_columns(lines: Any, spectrum: Any, column: int, axis: Any) -> None:
             spectrum[row, column + k] = lines[k, start + row]
 
 
+@takes(*_SLABS_TYPES)
 @parallel
 def load_slabs(task: int, thread: int, operands: Any) -> None:
     array, (first, middle, last), spectrum, scratch, row_plan, line_plan, group = operands
     line, plane, lines = scratch[0][thread], scratch[1][thread], scratch[2][thread]
-    rows, height, width = middle[2], len(middle[0]), last[2]
+    rows = middle[2]
+    height = len(middle[0])
+    width = last[2]
     for index in range(task * group, min((task + 1) * group, first[2])):
         for row in range(rows):
             _load_line(line, array[(index * rows + row) * width :], last)
@@ -97,11 +113,14 @@ def load_slabs(task: int, thread: int, operands: Any) -> None:
             _execute(line_plan, lines, spectrum[index, column * height :])
 
 
+@takes(*_SLABS_TYPES)
 @parallel
 def store_slabs(task: int, thread: int, operands: Any) -> None:
     array, (first, middle, last), spectrum, scratch, row_plan, line_plan, group = operands
     line, plane, lines = scratch[0][thread], scratch[1][thread], scratch[2][thread]
-    rows, height, width = middle[2], len(middle[0]), last[2]
+    rows = middle[2]
+    height = len(middle[0])
+    width = last[2]
     for index in range(task * group, min((task + 1) * group, first[2])):
         for column in range(0, len(last[0]) // 2 + 1 if height > 1 else 0, BLOCK):
             _execute(line_plan, spectrum[index, column * height :], lines)
@@ -135,6 +154,10 @@ def _apply_by_type(line: Any, transfer: Any, mode: Any) -> Any:
     return general if transfer.dtype == line.dtype else real
 
 
+@takes(
+    *("complex[2]", _AXIS_TYPES, _AXIS_TYPES, _TRANSFER_TYPES, "bool[1]", INT),
+    *(("complex[3]", "complex[2]"), _PLAN_TYPES, _PLAN_TYPES, INT),
+)
 @parallel
 def filter_columns(task: int, thread: int, operands: Any) -> None:
     """In mode `SPECTRUM` the transformed columns are written to `transfer` instead."""

@@ -69,13 +69,15 @@ def row_plans(length: int, dtype: np.dtype[Any], measure: bool) -> tuple[FftwPla
 @functools.lru_cache(maxsize=64)
 def line_plans(lines: int, length: int, pitch: int, dtype: np.dtype[Any], measure: bool) -> tuple[FftwPlan, FftwPlan]:
     """The complex transforms of lines that start `pitch` elements apart into packed ones, and the inverse."""
-    spaced, packed = aligned_zeros((lines, pitch), dtype)[:, :length], aligned_zeros((lines, length), dtype)
+    spaced = aligned_zeros((lines, pitch), dtype)[:, :length]
+    packed = aligned_zeros((lines, length), dtype)
     return FftwPlan(spaced, packed, False, measure), FftwPlan(packed, spaced, True, measure)
 
 
 def plan_grid(real: NDArray[Any], spectrum: NDArray[Any], shape: tuple[int, ...]) -> Transforms:
     """The transforms of a whole grid, which need no handle."""
-    values, axes = real.reshape(shape), tuple(range(len(shape)))
+    values = real.reshape(shape)
+    axes = tuple(range(len(shape)))
     half = spectrum.view(np.result_type(real.dtype, np.complex64)).reshape(*shape[:-1], -1)
     return FftwPlan(values, half, False, False, axes).execute, FftwPlan(half, values, True, False, axes).execute
 

@@ -15,6 +15,7 @@ from nnlsfast._backend.cpu.memory import aligned_zeros, thread_rows
 from nnlsfast._backend.factors import Factors, Shape
 from nnlsfast._backend.kernel import Vector
 from nnlsfast._runtime.language import internal
+from nnlsfast._runtime.patterns import BOX, INT, VECTOR, takes
 from nnlsfast._runtime.sums import ROWS, SPAN_BYTES, weighted_sums
 from nnlsfast._runtime.threads import parallel
 
@@ -36,14 +37,21 @@ def _load_line(line: Any, row: Any, start: int) -> None:
         line[j] = 0
 
 
+@takes(VECTOR, VECTOR, ("real[2]",) * 2, ("real[2]",) * 2, (INT,) * 4, (INT, INT), (INT,) * 5)
 @parallel
 def _filter_planes(task: int, thread: int, job: Any) -> None:
     x, out, (along, across), (lines, rings), given, wanted, (pitch, rank, span, band, strip) = job
-    (height, width), (given_height, given_width, above, before) = wanted, given
-    strips, bands, slots = -(-width // strip), -(-height // band), across.shape[1] // (2 * rank * ROWS)
-    plane, top, left = task // (bands * strips), task // strips % bands * band, task % strips * strip
-    spans, ring, size = -(-min(strip, width - left) // span), rings[thread], slots * rank * span
-    line, loaded = lines[thread, : spans * span + along.shape[1] // ROWS], top
+    height, width = wanted
+    given_height, given_width, above, before = given
+    strips, bands = -(-width // strip), -(-height // band)
+    slots = across.shape[1] // (2 * rank * ROWS)
+    plane, top = task // (bands * strips), task // strips % bands * band
+    left = task % strips * strip
+    spans = -(-min(strip, width - left) // span)
+    ring = rings[thread]
+    size = slots * rank * span
+    line = lines[thread, : spans * span + along.shape[1] // ROWS]
+    loaded = top
     for row in range(top, min(top + band, height), ROWS):
         while loaded < row + slots:
             length = given_width if 0 <= loaded - above < given_height else 0
@@ -61,13 +69,16 @@ def _filter_planes(task: int, thread: int, job: Any) -> None:
                 weighted_sums(rows[k * span :], width, height - row, columns, ring[k * size :], span, weights)
 
 
+@takes(VECTOR, VECTOR, VECTOR, BOX, (INT,) * 4)
 @parallel
 def _combine_planes(task: int, thread: int, job: Any) -> None:
     planes, out, weights, (given_depth, depth, below), (size, pitch, rank, span) = job
     for plane in range(0, depth, ROWS):
         first = plane - below
-        low, high = max(-first, 0), min(len(weights) // (rank * ROWS), given_depth - first)
-        source, own = planes[(first + low) * rank * pitch :], weights[low * rank * ROWS : high * rank * ROWS]
+        low = max(-first, 0)
+        high = min(len(weights) // (rank * ROWS), given_depth - first)
+        source = planes[(first + low) * rank * pitch :]
+        own = weights[low * rank * ROWS : high * rank * ROWS]
         for j in range(task * _COLUMNS * span, min((task + 1) * _COLUMNS * span, size), span):
             weighted_sums(out[plane * size + j :], size, depth - plane, size - j, source[j:], pitch, own)
 
@@ -93,7 +104,9 @@ class LowRankProduct:
         threads: int,
         launch: Callable[..., None],
     ) -> None:
-        self._dtype, self._threads, self._launch = dtype, threads, launch
+        self._dtype = dtype
+        self._threads = threads
+        self._launch = launch
         self._span = span = SPAN_BYTES // dtype.itemsize
         terms, taps, rank = factors.middle.shape
         widest = min(_STRIP, math.ceil(max(x_shape[2], y_shape[2]) / span)) * span
@@ -111,7 +124,9 @@ class LowRankProduct:
         return (math.ceil(shape[1] * shape[2] / self._span) | 1) * self._span
 
     def _correlation(self, factors: Factors, given: Shape, wanted: Shape, before: Shape) -> Any:
-        (first, middle, last), (depth, height, width), span = factors, wanted, self._span
+        first, middle, last = factors
+        depth, height, width = wanted
+        span = self._span
         terms, _, rank = middle.shape
         middle = middle if self.in_place else middle * first.item()
         groups = np.pad(last, [(0, 0), (0, -rank % ROWS)]).reshape(len(last), -1, ROWS).swapaxes(0, 1)
@@ -126,10 +141,12 @@ class LowRankProduct:
         tasks = given[0] * math.ceil(height / band) * math.ceil(width / strip)
         shapes = (*given[1:], *before[1:]), (height, width), (pitch, rank, span, band, strip)
         in_planes = weights, (self._lines, self._rings), *shapes
-        depths, layout = (given[0], depth, before[0]), (height * width, pitch, terms, span)
+        depths = given[0], depth, before[0]
+        layout = height * width, pitch, terms, span
         in_depth = _staggered(first).astype(self._dtype).ravel(), depths, layout
 
-        launch, threads, planes = self._launch, self._threads, self._planes if self.in_place else None
+        launch, threads = self._launch, self._threads
+        planes = self._planes if self.in_place else None
 
         def correlate(x: Vector, out: Vector) -> None:  # without `self`, so that no cycle keeps the buffers alive
             launch(_filter_planes, threads, tasks, (x, out if planes is None else planes, *in_planes))

@@ -12,6 +12,7 @@ from nnlsfast._backend.scalars import ARGUMENTS, CALL, LAUNCH, MAX_CELLS, RESULT
 from nnlsfast._runtime.calls import Compiled, fail
 from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.native import floats_at
+from nnlsfast._runtime.patterns import INDICES, INT, takes
 from nnlsfast._runtime.threads import Tasks, UsersTasks, distribute, pool
 
 
@@ -24,6 +25,7 @@ def _total(partials: Any, tasks: int, k: int, is_sum: bool) -> float:
     return total
 
 
+@takes(INT, INT, INT, INT)
 @Compiled
 def combine(address: int, tasks: int, sums: int, reductions: int) -> int:
     """Reduce the rows of `partials`, in order, into the first."""
@@ -32,6 +34,7 @@ def combine(address: int, tasks: int, sums: int, reductions: int) -> int:
     return reductions
 
 
+@takes(INT, INT, INDICES, "float64[1]", "int64[2]")
 @functools.partial(Compiled, as_written=True)
 def follow(control: int, position: int, code: Any, cells: Any, jobs: Any) -> int:
     """Return at the end, or where Python must make a call. If a job fails, return -1."""
@@ -51,7 +54,8 @@ class CpuProgram(Program):
 
     def __init__(self) -> None:
         super().__init__()
-        self.cells, self._threads = np.empty(MAX_CELLS), 1
+        self.cells = np.empty(MAX_CELLS)
+        self._threads = 1
         self._jobs: list[tuple[int, ...]] = []
         self._kept: list[Any] = []
         self._calls: dict[int, Callable[[], Any]] = {}
@@ -66,7 +70,8 @@ class CpuProgram(Program):
         if isinstance(tasks, UsersTasks):
             raise NotRecordableError
         function, payload = tasks.prepare(operands)
-        threads, partials = min(threads, count), operands[0].ctypes.data if reductions else 0
+        threads = min(threads, count)
+        partials = operands[0].ctypes.data if reductions else 0
         self._jobs.append((threads, flush, count, function, payload.ctypes.data, partials, sums, reductions))
         self._kept += operands, payload
         self._threads = max(self._threads, threads)

@@ -27,7 +27,8 @@ _FILLING_THREADS = launch.MAX_BLOCKS * launch.BLOCK
 @kernel()
 def _dense_product(i: int, out: Vector, transposed: Vector, vector: Vector, rows: int) -> None:
     """If `out` is several times `rows` long, each part of it sums an equal share of the columns."""
-    total, row = type(out[i])(0), i % rows
+    total = type(out[i])(0)
+    row = i % rows
     for j in range(i // rows, len(vector), len(out) // rows):
         total += transposed[j * rows + row] * vector[j]
     out[i] = total
@@ -40,7 +41,8 @@ class CudaBackend(Backend):
         super().__init__(dtype)
         self._scratch = empty((launch.MAX_BLOCKS, MAX_REDUCTIONS)), to_device(np.zeros(1, np.int32))
         # Outside a program, a launch is this one, which leaves its totals in the cells and starts again.
-        cells, code = to_device(np.r_[0.0, np.ones(RESULTS + MAX_REDUCTIONS)]), [LAUNCH, RESULTS, 0, 0]
+        cells = to_device(np.r_[0.0, np.ones(RESULTS + MAX_REDUCTIONS)])
+        code = [LAUNCH, RESULTS, 0, 0]
         self._alone = cells, to_device(np.array([*code, JUMP_IF, 0, 0, RESULTS + MAX_REDUCTIONS])), 0
         self._totals = cells[RESULTS : RESULTS + MAX_REDUCTIONS]
         self._totals_on_host = cuda.pinned_array(MAX_REDUCTIONS, np.float64)
@@ -80,13 +82,12 @@ class CudaBackend(Backend):
             first, its_operands = self._postponed
             written = its_operands[0]
             if len(written) == len(operands[0]) and any(operand is written for operand in operands):
-                kernel, operands = launch.fused(first, kernel), (written, its_operands, operands)
+                kernel = launch.fused(first, kernel)
+                operands = written, its_operands, operands
                 self._postponed = None
         self._run_postponed()
-        function, arguments = (
-            launch.grid_function(kernel, self._real, launch.BLOCK),
-            (*(self._scratch if count else ()), operands),
-        )
+        function = launch.grid_function(kernel, self._real, launch.BLOCK)
+        arguments = *(self._scratch if count else ()), operands
         return self._launch(function, -(-len(operands[0]) // launch.BLOCK), arguments, count)
 
     def run_box(self, kernel: Kernel, shape: tuple[int, ...], *operands: Any) -> None:
@@ -118,7 +119,8 @@ class CudaBackend(Backend):
             return results
 
         self._run_postponed()
-        program, self._postponed = super()._recorded(whole, count), None  # a recording that failed may have left one
+        program = super()._recorded(whole, count)
+        self._postponed = None  # a recording that failed may have left one
         return program
 
     def _launch(self, function: Any, blocks: int, arguments: Any, reductions: int = 0) -> Sequence[Scalar]:
@@ -132,7 +134,8 @@ class CudaBackend(Backend):
 
     def _run_postponed(self) -> None:
         if self._postponed:
-            (kernel, operands), self._postponed = self._postponed, None
+            kernel, operands = self._postponed
+            self._postponed = None
             self.run(kernel, *operands)
 
     def fft_product(self, grid: Grid, psf: NDArray[np.float64], *, squared: bool = False) -> Product:
@@ -161,11 +164,13 @@ class _DenseProduct:
 
 def _multiplication(backend: CudaBackend, matrix: NDArray[Any]) -> Any:
     """Too few rows to fill the GPU are summed in parts, and a second launch adds those."""
-    (rows, columns), transposed = matrix.shape, backend.upload(matrix.T)
+    rows, columns = matrix.shape
+    transposed = backend.upload(matrix.T)
     parts = min(_FILLING_THREADS // rows, math.isqrt(columns))
     if parts < 2:
         return lambda vector, out: backend.run(_dense_product, out, transposed, vector, rows)
-    partial, ones = backend.zeros(parts * rows), backend.upload(np.ones(parts, backend.dtype))
+    partial = backend.zeros(parts * rows)
+    ones = backend.upload(np.ones(parts, backend.dtype))
 
     def multiply(vector: Vector, out: Vector) -> None:
         backend.run(_dense_product, partial, transposed, vector, rows)

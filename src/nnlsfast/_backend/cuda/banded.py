@@ -24,10 +24,13 @@ def tiled_function(real: Any, block: int) -> Any:
         out, x, mixing, taps, ends, sizes = operands
         rows, width, source_width, terms, bands, shift, low, high, adds = sizes
         line = cuda.shared.array(span, real)
-        thread, tiles = cuda.threadIdx.x, (width + block - 1) // block
+        thread = cuda.threadIdx.x
+        tiles = (width + block - 1) // block
         for tile in range(cuda.blockIdx.x, rows * tiles, cuda.gridDim.x):
-            row, left = tile // tiles, tile % tiles * block
-            j, total = left + thread, real(0)
+            row = tile // tiles
+            left = tile % tiles * block
+            j = left + thread
+            total = real(0)
             for term in range(terms):
                 mix = row * terms + term
                 for band in range(0, bands, block):

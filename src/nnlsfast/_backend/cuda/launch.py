@@ -52,7 +52,8 @@ def prepared(function: Any, grid: LaunchShape, *arguments: Any, numbers: int = 0
         return lambda *last: launch(function, grid, *arguments, *([last] if numbers else []))
     from cuda import core
 
-    dispatcher, last = compiled(function), [(0.0,) * numbers] if numbers else []
+    dispatcher = compiled(function)
+    last = [(0.0,) * numbers] if numbers else []
     kernel = dispatcher.compile(tuple(map(dispatcher.typeof_pyval, (*arguments, *last))))
     marshalled: list[Any] = []
     for kind, value in zip(kernel.argument_types, arguments, strict=False):
@@ -71,7 +72,8 @@ def fused(first: Kernel, second: Kernel) -> Kernel:
         one(i, *for_one)
         return two(i, *for_two)
 
-    both.__qualname__, both.__module__ = f"{one.__qualname__}_then_{two.__qualname__}", two.__module__
+    both.__qualname__ = f"{one.__qualname__}_then_{two.__qualname__}"
+    both.__module__ = two.__module__
     return Kernel(formula(both), second.sums, second.maxima)
 
 
@@ -83,7 +85,8 @@ def boxed(kernel: Kernel) -> Kernel:
     def unravelled(i: int, vector: Any, shape: Any, operands: Any) -> None:
         body(i // (shape[1] * shape[2]), i // shape[2] % shape[1], i % shape[2], *operands)
 
-    unravelled.__qualname__, unravelled.__module__ = f"{body.__qualname__}_in_a_box", body.__module__
+    unravelled.__qualname__ = f"{body.__qualname__}_in_a_box"
+    unravelled.__module__ = body.__module__
     return Kernel(formula(unravelled), 0, 0)
 
 
@@ -95,8 +98,10 @@ def grid_function(kernel: Kernel, real: type, block: int) -> Any:
     with a row for each block, and a zeroed `tickets` counter. The block that ends last sums the rows in a fixed order,
     so that runs repeat exactly, and takes the program on to its next reduction.
     """
-    body, sums, reductions = kernel.body, kernel.sums, kernel.sums + kernel.maxima
-    zero, shared_shape = real(0), (reductions, block)
+    body, sums = kernel.body, kernel.sums
+    reductions = kernel.sums + kernel.maxima
+    zero = real(0)
+    shared_shape = reductions, block
     nothing = (zero,) * reductions
 
     def plain(cells: Any, code: Any, gate: int, given: Any) -> None:
@@ -108,7 +113,8 @@ def grid_function(kernel: Kernel, real: type, block: int) -> Any:
     def reducing(cells: Any, code: Any, gate: int, partials: Any, tickets: Any, given: Any) -> None:
         if cells[POSITION] != gate:
             return
-        totals, operands = nothing, read_cells(given, zero)
+        totals = nothing
+        operands = read_cells(given, zero)
         for i in range(cuda.grid(1), len(operands[0]), cuda.gridsize(1)):
             totals = fold(totals, body(i, *operands), sums)
 
@@ -143,7 +149,8 @@ def grid_function(kernel: Kernel, real: type, block: int) -> Any:
 @cuda.jit(device=True)
 def _reduce_block(shared: Any, out: Any, row: int, sums: int) -> None:
     """Reduce each line of `shared`, pairwise, into `out[row]`."""
-    thread, half = cuda.threadIdx.x, shared.shape[1] // 2
+    thread = cuda.threadIdx.x
+    half = shared.shape[1] // 2
     while half:
         cuda.syncthreads()
         if thread < half:

@@ -73,7 +73,8 @@ class CudaProgram(Program):
         self._steps.append(function)
 
     def repeat(self, body: Pass, state: Sequence[Scalar], unless: Scalar) -> Sequence[Scalar]:
-        start, is_settled = len(self._steps), self._ends_with_a_reduction()
+        start = len(self._steps)
+        is_settled = self._ends_with_a_reduction()
         *state, count = super().repeat(lambda *given: (*body(*given[:-1]), given[-1] + 1), (*state, 1), unless)
         if len(self._steps) > start:
             # Any other launch would take its gate from the wrong side of a jump.
@@ -92,7 +93,8 @@ class CudaProgram(Program):
     def _load(self, code: Any, values: Any) -> None:
         stops = 4 * np.flatnonzero(code[::4] >= LAUNCH)
         self._gates = [0 if callable(one) else int(stops[np.searchsorted(stops, one[0])]) for one in self._steps]
-        self._code, self._end = to_device(code), stops[-1]
+        self._code = to_device(code)
+        self._end = stops[-1]
         self.cells.copy_to_device(values)
         self._answer = self.cells[: RESULTS + self._results]
         self._on_host = cuda.pinned_array(RESULTS + self._results, np.float64)
@@ -107,7 +109,8 @@ class CudaProgram(Program):
         first = 0
         while (position := self._issue(first)) != self._end:
             loop = next(loop for loop in self._loops if position in self._gates[loop.start : loop.stop])
-            first, loop.passes = loop.start, min(2 * loop.passes, _MAX_PASSES)
+            first = loop.start
+            loop.passes = min(2 * loop.passes, _MAX_PASSES)
         results = self._on_host[RESULTS:].tolist()
         for loop in reversed(self._loops):
             needed = int(results.pop())

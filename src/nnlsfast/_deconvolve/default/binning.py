@@ -14,13 +14,12 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import HALO_ERROR
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import Model, Saturation
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.clean_psf import CleanPsf
-from nnlsfast._operators.halo_split import choose_split
+from nnlsfast._operators.halo_split import HALO_ERROR, choose_split
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._operators.psf_sampling import resampled
 from nnlsfast._solve.fit import Fit
@@ -63,19 +62,23 @@ class _Axis(NamedTuple):
     @classmethod
     def of(cls, widest: int, corner: int, length: int, whole: int) -> "_Axis":
         total = -(-whole // widest)
-        first, stop = -(-corner * total // whole), (corner + length) * total // whole
-        pixels, width = np.arange(length), whole / total
+        first = -(-corner * total // whole)
+        stop = (corner + length) * total // whole
+        pixels = np.arange(length)
+        width = whole / total
         left = (corner + pixels) / width - first  # the edge of each pixel, in bins
         own = np.floor(left).astype(int)
         share = np.minimum((own + 1 - left) * width, 1)
-        bins, shares = np.r_[own, own + 1], np.r_[share, 1 - share] / width
+        bins = np.r_[own, own + 1]
+        shares = np.r_[share, 1 - share] / width
         is_kept = (bins >= 0) & (bins < stop - first) & (shares > np.finfo(np.float32).eps)
         means = shares[is_kept], (bins[is_kept], np.tile(pixels, 2)[is_kept])
         nearest, t = np.divmod(left + 0.5 / width, 1)
         taps = np.r_[(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2] if widest > 1 else np.repeat([0.0, 1, 0], length)
         knots = np.clip(nearest.astype(int) + np.array([[-1], [0], [1]]), 0, stop - first - 1)
         spline = taps, (np.tile(pixels, 3), knots.ravel())
-        shape, matrix = (stop - first, length), scipy.sparse.csr_array
+        shape = stop - first, length
+        matrix = scipy.sparse.csr_array
         return cls(width, first, total, matrix(means, shape), matrix(spline, shape[::-1]))
 
 
@@ -96,7 +99,8 @@ class Bins:
         widest[np.multiply(frame.shape, _LEAST_LINES) > frame.data.size] = 1
         if widest.max() == 1 or settings.boundary != "free" or np.less(frame.shape, 2 * widest - 1).any():
             return None
-        bins, weights = cls(frame, widest.tolist()), [one.noise.weights for one in models]
+        bins = cls(frame, widest.tolist())
+        weights = [one.noise.weights for one in models]
         return bins if all(np.mean(bins._weights(own)) >= _LEAST_KEPT * np.mean(own) for own in weights) else None
 
     def means(self, values: Any) -> Any:
@@ -133,7 +137,9 @@ class Bins:
         )
 
     def _psf(self, psf: CleanPsf) -> CleanPsf:
-        values, grid, split = _binned(psf.values, self._widths), psf.grid, None
+        values = _binned(psf.values, self._widths)
+        grid = psf.grid
+        split = None
         if grid:
             grid = psf_grid.mapped(grid, lambda one: _binned(one, self._widths))
             grid = psf_grid.seen_from(grid, np.subtract(self._widths, 1) / 2, self._widths)
@@ -157,7 +163,8 @@ class Bins:
 
     def fit(self, fit: Fit, models: Sequence[Model]) -> Fit:
         """On the pixels of the `models`, and on the host."""
-        first, binned = models[0], check.real_array(fit.product, "the fit")
+        first = models[0]
+        binned = check.real_array(fit.product, "the fit")
         product = np.array([self._with_means(one) for one in binned.reshape(-1, *fit.shape[-len(self._axes) :])])
         signal = np.array([one._replace(zero=first.zero).light(binned.dtype) for one in models]) / fit.unit
         shape = signal.shape[not models[1:] :]
@@ -165,7 +172,8 @@ class Bins:
 
     def _with_means(self, means: Array) -> Array:
         """The spline that has these in the bins."""
-        coefficients, matrices = means, [axis.means @ axis.spline for axis in self._axes]
+        coefficients = means
+        matrices = [axis.means @ axis.spline for axis in self._axes]
         for _ in range(_CORRECTIONS):
             coefficients = coefficients + means - along_axes(matrices, coefficients)
         return along_axes([axis.spline for axis in self._axes], coefficients)

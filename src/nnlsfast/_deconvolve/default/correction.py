@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import MIN_STARS
 from nnlsfast._deconvolve.default import points
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import build_model, mosaic
@@ -15,6 +14,7 @@ from nnlsfast._operators import psf_grid
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._plan import Plan, PsfCorrection
+from nnlsfast._sources.criteria import MIN_STARS
 from nnlsfast._util.memo import once_per_array
 from nnlsfast.psf._correct import Mixture, correction
 from nnlsfast.psf._spectrum import Spectrum, busiest, window_shape
@@ -45,8 +45,10 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
 
     Many sources that differ in size are small objects, which a PSF that is too wide has passed for points.
     """
-    psf, models = pieces[0].psf, [build_model(piece, plan) for piece in pieces]
-    lights, sigmas = [one.light() for one in models], core_of(psf.values)[0]
+    psf = pieces[0].psf
+    models = [build_model(piece, plan) for piece in pieces]
+    lights = [one.light() for one in models]
+    sigmas = core_of(psf.values)[0]
     # The spectrum shows white noise at its finest scales, but not noise that is correlated.
     variances = (np.nanmean(one.noise.variance(one.frame.with_nan())) for one in models)
     noise = math.sqrt(plan.correlation * max(variances)) if plan.correlation > 1 else 0.0

@@ -12,11 +12,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
-from nnlsfast import _constants as tuned
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel, larger, near
 from nnlsfast._backend.scalars import Scalar
 from nnlsfast._deconvolve.default.smoothness import PenaltyOperand, Smoothness, penalty_at
 from nnlsfast._operators.blur import Blur
+from nnlsfast._runtime.patterns import INT, OPERAND, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE
 from nnlsfast._solve.methods.protocol import Iterations, Method
@@ -28,12 +28,28 @@ Scales = tuple[Real, Real, Real]
 # Then the misfit's curvature, the last step, the last gradient and the floor.
 Point = tuple[PenaltyOperand, Scales, Vector, Vector, Vector, Vector]
 
+STEPS_PER_UPDATE = 5  # between two updates of the weights, which change slowly
+_DATA_CURVATURE = 0.4  # of the misfit, in the preconditioner: blur lowers it from 1 at most frequencies
+_LEAST_SEEN = 1e-3  # of the largest sensitivity, which keeps that curvature above 0 beyond the frame
+_MIN_BEND = 0.4  # the least `κ`, so that bright light converges under constant noise too
+_SHORTEST, _LONGEST = 0.1, 0.5  # the shares of a step that one backtrack may keep (Dennis and Schnabel 1983)
+_POINT_TYPES = (
+    [((VECTOR, (VECTOR,) * axes, (INT,) * axes, INT, REAL),) for axes in (1, 2, 3)],
+    (REAL, REAL, REAL),
+    VECTOR,
+    VECTOR,
+    VECTOR,
+    VECTOR,
+)
+
 
 @formula
 def _in_u(i: int, gradient: Real, point: Point) -> tuple[Real, Real]:
     """The gradient with respect to `u`, and the preconditioner, which is 0 for an unknown that the bound holds."""
     (u, weights, strides, margin, _), (sigma, bend, misfit_unit), curvature, _, _, floor = point
-    real, j, total = type(sigma), i + margin, curvature[i]
+    real = type(sigma)
+    j = i + margin
+    total = curvature[i]
     for axis in range(len(strides)):
         w, a = weights[axis], strides[axis]
         total += real(4) * near(w, j) + real(2) * (near(w, j - a) + near(w, j + a))
@@ -41,15 +57,19 @@ def _in_u(i: int, gradient: Real, point: Point) -> tuple[Real, Real]:
     return gradient * (sigma / misfit_unit) * (real(1) + real(0.5) * bend * near(u, j)), h
 
 
+@takes(VECTOR, _POINT_TYPES, REAL, REAL)
 @kernel(sums=5)
 def _measure(i: int, gradient: Vector, point: Point, sign: Real, carry: Real) -> tuple[Real, ...]:
     """Add or subtract the penalty's gradient, and return the sums for L-BFGS. `carry` updates the last gradient too."""
     penalty, (sigma, bend, misfit_unit), _, s, last, _ = point
-    real, (value, derivative) = type(sign), penalty_at(i, penalty)
+    real = type(sign)
+    value, derivative = penalty_at(i, penalty)
     slope = real(1) + real(0.5) * bend * near(penalty[0], i + penalty[3])
-    total, before = gradient[i] + sign * (misfit_unit / sigma) * derivative / slope, last[i] + carry * derivative
+    total = gradient[i] + sign * (misfit_unit / sigma) * derivative / slope
+    before = last[i] + carry * derivative
     g, h = _in_u(i, total, point)
-    gradient[i], t = total, g - before
+    gradient[i] = total
+    t = g - before
     if carry:
         last[i] = before
     return value, s[i] * (g if h > 0 else real(0)), s[i] * t, t * h * g, t * h * t
@@ -59,20 +79,25 @@ def _measure(i: int, gradient: Vector, point: Point, sign: Real, carry: Real) ->
 def _move(i: int, x: Vector, point: Point, change: Real) -> Real:
     """Change `u` as far as its bound allows, and return by how much."""
     (u, _, _, margin, _), (sigma, bend, _), _, _, _, floor = point
-    real, before = type(sigma), near(u, i + margin)
+    real = type(sigma)
+    before = near(u, i + margin)
     u[i + margin] = new = larger(floor[i], before + change)
     x[i] = sigma * new * (real(1) + real(0.25) * bend * new)
     return new - before
 
 
+@takes(VECTOR, VECTOR, _POINT_TYPES, REAL, REAL, REAL)
 @kernel(sums=1)
 def _step(i: int, x: Vector, gradient: Vector, point: Point, scale: Real, a: Real, b: Real) -> tuple[Real]:
-    (g, h), s, last = _in_u(i, gradient[i], point), point[3], point[4]
+    g, h = _in_u(i, gradient[i], point)
+    s, last = point[3], point[4]
     move = _move(i, x, point, -scale * h * (g - a * (g - last[i])) - b * s[i] if h > 0 else type(a)(0))
-    s[i], last[i] = move, g
+    s[i] = move
+    last[i] = g
     return (g * move,)
 
 
+@takes(VECTOR, _POINT_TYPES, REAL)
 @kernel()
 def _shorten(i: int, x: Vector, point: Point, keep: Real) -> None:
     s = point[3]
@@ -86,15 +111,18 @@ def _root(light: Real, bend: Real) -> Real:
     return real(2) * light / (real(1) + real(math.sqrt(real(1) + bend * light)))
 
 
+@takes(VECTOR, VECTOR, VECTOR, VECTOR, OPERAND, (REAL, REAL, REAL), REAL, REAL)
 @kernel()
 def _start(
     i: int, u: Vector, curve: Vector, floor: Vector, x: Vector, seen: Operand, scales: Any, growth: Real, unit: Real
 ) -> None:
     """`x` is the data's local mean. The curvature there stays, so a peak moves faster as it grows, as in RL."""
-    real, light, bend = type(unit), x[i] / scales[0], scales[1]
+    real = type(unit)
+    light = x[i] / scales[0]
+    bend = scales[1]
     floor[i] = _root(floor[i] / scales[0], bend)
     u[i] = larger(floor[i], _root(light, bend))
-    curve[i] = unit * (at(seen, i) + real(tuned.HOLD_BELOW)) * (real(1) + bend * light) / (real(1) + growth * light)
+    curve[i] = unit * (at(seen, i) + real(_LEAST_SEEN)) * (real(1) + bend * light) / (real(1) + growth * light)
 
 
 @dataclass
@@ -112,10 +140,15 @@ class Problem:
 
 
 def iterate(f: Iterate, *, problem: Problem) -> Iterations:
-    run, real, term, noise = f.run, cast(Any, f.backend.dtype.type), f.objective.term, problem.noise
-    growth, misfit_unit = noise.gain / noise.sigma, problem.misfit_unit / term.value_unit
-    scales = real(noise.sigma / f.scaling.x_unit), real(max(growth, tuned.MIN_BEND)), real(misfit_unit)
-    smoothness, psf = Smoothness(f), cast(Blur, f.objective.operator).psf
+    run = f.run
+    real = cast(Any, f.backend.dtype.type)
+    term = f.objective.term
+    noise = problem.noise
+    growth = noise.gain / noise.sigma
+    misfit_unit = problem.misfit_unit / term.value_unit
+    scales = real(noise.sigma / f.scaling.x_unit), real(max(growth, _MIN_BEND)), real(misfit_unit)
+    smoothness = Smoothness(f)
+    psf = cast(Blur, f.objective.operator).psf
     curvature = f.scaling.part if f.scaling.stored == STORES_U else f.vector()  # this method splits no gradient
     point = smoothness.operand, scales, curvature, f.vector(), f.vector(), problem.floor
 
@@ -129,13 +162,13 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
 
     take_step = f.compiled(step, advances=False)
     renew, measure_again = f.backend.compiled(smoothness.renew), f.backend.compiled(measure)
-    unit = tuned.DATA_CURVATURE * term.weight_unit / problem.coverage
+    unit = _DATA_CURVATURE * term.weight_unit / problem.coverage
     run(_start, smoothness.u, curvature, problem.floor, f.x, f.scaling.seen, scales, growth, unit)
     run(_shorten, f.x, point, 1.0)  # which makes `x` from `u`
     f.evaluate()
     for nit in itertools.count():
         yield None
-        if nit % tuned.STEPS_PER_UPDATE == 0:
+        if nit % STEPS_PER_UPDATE == 0:
             if nit:
                 measure_again(-1.0, -1.0)
             # The start is blurred, so it has only a share of the scene's roughness.
@@ -152,10 +185,12 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
             rise = f.value / misfit_unit + penalty / 2 - before
             if rise <= SUFFICIENT_DECREASE * min(slope, 0.0) + f.backend.eps * abs(before) or not slope:
                 break
-            keep = max(0.1, min(-slope / (2 * (rise - slope)), 0.5)) if slope < 0 else 0.0  # a parabola's minimum
+            # The minimum of a parabola.
+            keep = max(_SHORTEST, min(-slope / (2 * (rise - slope)), _LONGEST)) if slope < 0 else 0.0
             run(_shorten, f.x, point, keep)
             f.evaluate()
-            (penalty, sg, st, tg, tt), slope = measure(), keep * slope
+            penalty, sg, st, tg, tt = measure()
+            slope = keep * slope
         problem.gain = (at_update - f.value / misfit_unit - penalty / 2) / term.count
 
 

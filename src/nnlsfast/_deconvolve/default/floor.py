@@ -67,7 +67,8 @@ def _interpolation(blocks: _Blocks, first: int, unknowns: int) -> Any:
 
     Beyond the frame it gives zero, since the data do not show how dark the scene is there.
     """
-    pixels, count = np.arange(blocks.length), len(blocks.starts)
+    pixels = np.arange(blocks.length)
+    count = len(blocks.starts)
     centres = (blocks.starts + np.r_[blocks.starts[1:], blocks.length] - 1) / 2
     left, share = np.divmod(np.interp(pixels, centres, np.arange(count)), 1)
     places = np.tile(first + pixels, 2), np.r_[left, np.minimum(left + 1, count - 1)].astype(int)
@@ -76,7 +77,8 @@ def _interpolation(blocks: _Blocks, first: int, unknowns: int) -> Any:
 
 def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int | None) -> Array:
     """Above the zero level and in the run's units, for each unknown. `sources` is the light that the data have lost."""
-    frame, unit, dtype = model.frame, run.scaling.x_unit, run.backend.dtype
+    frame = model.frame
+    unit, dtype = run.scaling.x_unit, run.backend.dtype
     axes = zip(core_of(frame.psf.values)[0].tolist(), frame.corner, frame.shape, frame.whole, strict=True)
     blocks = [_Blocks.of(*axis) for axis in axes]
     if any(own.side > 1 and len(own.starts) <= _CLEAR for own in blocks):
@@ -110,7 +112,8 @@ def local_floor(model: Model, sources: Any, blur: Blur, run: Run, workers: int |
 
 def _weighted_means(model: Model, blocks: list[_Blocks], dtype: Any) -> Array:
     """Of the light in each block, or NaN if it has too little weight."""
-    light, weights = model.light(dtype), np.asarray(model.noise.weights * model.trust, dtype)
+    light = model.light(dtype)
+    weights = np.asarray(model.noise.weights * model.trust, dtype)
     if not weights.ndim:
         return _block_means(light, blocks)
     seen = _block_means(weights, blocks)

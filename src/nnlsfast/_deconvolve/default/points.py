@@ -13,7 +13,6 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DETECTION, MIN_STARS
 from nnlsfast._deconvolve.default.subtraction import without_sources
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._operators.clean_psf import Refinement
@@ -22,6 +21,7 @@ from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.result import Result
 from nnlsfast._sources import catalogue, forced, refinement
 from nnlsfast._sources.admission import Population
+from nnlsfast._sources.criteria import DETECTION, MIN_STARS
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.negative import negative_sources
 from nnlsfast._sources.search import UNKNOWN, Known, Search
@@ -65,7 +65,8 @@ class Found(NamedTuple):
 
         So that the picture keeps that flux, it goes to the nearest source. The table keeps the fitted one.
         """
-        (places, flux, _), trust = self.points, self.models[0].trust
+        places, flux, _ = self.points
+        trust = self.models[0].trust
         if not (len(flux) and np.min(trust) < _DISTRUSTED):
             return self
         residual = cast(Fit, result._fit).signal_and_residual()[1].reshape(-1, *np.shape(trust))[0]
@@ -76,7 +77,8 @@ class Found(NamedTuple):
 
     def added_to(self, result: Result, draw: Callable[[Array], Array]) -> Result:
         """From the result for the extended emission alone."""
-        fit, extended = cast(Fit, result._fit), result.x.copy()
+        fit = cast(Fit, result._fit)
+        extended = result.x.copy()
         return dataclasses.replace(
             result,
             x=draw(result.x),
@@ -101,7 +103,8 @@ def find(
     views = [_view(model, unit, available_threads(workers)) for model in models]
     radius = radius_for(np.max([view.sigmas for view in views], axis=0) * np.all([view.sigmas for view in views], 0))
     # Along an axis with no blur, the search would take each pixel of a line for a point.
-    can_search, has_places = radius[np.greater(views[0].shape, 1)].all(), not isinstance(wanted, str)
+    can_search = radius[np.greater(views[0].shape, 1)].all()
+    has_places = not isinstance(wanted, str)
     if not radius.any() or not (can_search or has_places):
         return None
     search = Search(views, radius, known, takes_all=not has_places and wanted == "only")
@@ -126,15 +129,17 @@ def find(
     is_kept = search.field.admitted(threshold) | search.field.rows["is_given"]
     if not (len(table) or is_kept.any()):
         return None
-    are_points = known.are_points or catalogue.are_plainly_points(search.field.rows[is_kept])
-    return _subtracted(models, search, is_kept, table.ravel(), unit, are_points)
+    return _subtracted(models, search, is_kept, table.ravel(), unit, known.are_points)
 
 
 def _view(model: Model, unit: float, threads: int) -> View:
-    frame, noise, saturation = model.frame, model.noise.in_units_of(unit, model.zero), model.saturation
+    frame = model.frame
+    noise = model.noise.in_units_of(unit, model.zero)
+    saturation = model.saturation
     given = model.background if frame.background is None else frame.background
     top = float(np.mean(saturation.level - model.zero)) / unit if saturation else math.nan
-    pixels, dark = saturation.pixels if saturation else None, (given - model.zero) / unit
+    pixels = saturation.pixels if saturation else None
+    dark = (given - model.zero) / unit
     return View(model.light() / unit, noise, frame.psf, threads, frame.corner, pixels, top, dark)
 
 
@@ -157,8 +162,10 @@ def _subtracted(
     models: Sequence[Model], search: Search, is_kept: Array, table: Array, unit: float, are_points: bool
 ) -> Found:
     """The candidates that are not kept have modelled the light around the others, so those are not fitted again."""
-    shape, field, rows = models[0].frame.shape, search.field, search.field.rows
+    shape = models[0].frame.shape
+    field, rows = search.field, search.field.rows
     show_the_psf = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
+    are_points = are_points or (show_the_psf and catalogue.have_a_precise_size(rows[is_kept]))
     first = _table(field, unit, shape)[:, 0]
     is_drawn = is_kept & _is_in_frame(field) & (first["flux"] > 0)
     widths = catalogue.resolved_widths(field, is_kept, are_points)[is_drawn, -len(shape) :]

@@ -9,7 +9,6 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import DOMINANT, EXTENDED, MIN_STARS, OUTLIER, PHOTON_FLOOR
 from nnlsfast._deconvolve import notes
 from nnlsfast._deconvolve.default import correction, points
 from nnlsfast._deconvolve.default.binning import Bins
@@ -30,12 +29,15 @@ from nnlsfast._solve.fit import Fit
 from nnlsfast._solve.result import Result
 from nnlsfast._solve.run import LastRun
 from nnlsfast._sources import catalogue
+from nnlsfast._sources.criteria import EXTENDED, MIN_STARS
 from nnlsfast._sources.search import Known
-from nnlsfast._terms.noise import Noise
+from nnlsfast._terms.noise import PHOTON_FLOOR, Noise
 
 _UNBLURRED = 1e-3  # times the usual smoothing, where there is no blur: it only fills the ignored pixels
 _SLIGHT = 0.05  # of a typical pixel's variance: a smaller rise is not worth a map of weights
 _SAME_PSF = 0.03  # of its norm: a frame whose own sources show a PSF so near to its series' uses the series'
+_DEEPEST = 4.0  # photons under the origin: read noise of four standard deviations reaches so far
+_MOST_RAISED = 4.0  # the factor on a pixel's weight, up to which the line of the noise is trusted
 
 
 def model(frame: Frame, plan: Plan) -> Model:
@@ -62,9 +64,10 @@ def _reaching_the_data(noise: Noise, frame: Frame) -> Noise:
     """Lower the origin, if any pixel lies farther below it than read noise can take one."""
     if not noise.gain:
         return noise
-    data, origins = frame.with_nan(), noise.origin - noise.read / noise.gain
+    data = frame.with_nan()
+    origins = noise.origin - noise.read / noise.gain
     deepest = np.fmax.reduce(origins - data, axis=None) if np.ndim(origins) else origins - np.fmin.reduce(data, None)
-    if (fall := float(deepest) - (OUTLIER / 2) ** 2 * noise.gain) <= 0:
+    if (fall := float(deepest) - _DEEPEST * noise.gain) <= 0:
         return noise
     lowered = noise._replace(origin=noise.origin - fall)
     if noise.gain * fall < _SLIGHT * noise.typical_variance(noise.origin + noise.sigma**2 / noise.gain):
@@ -72,14 +75,15 @@ def _reaching_the_data(noise: Noise, frame: Frame) -> Noise:
     # The weights give the other pixels their variance back, as far as the line is to be trusted.
     level = scipy.ndimage.uniform_filter(np.nan_to_num(data, nan=np.nanmedian(data)), 3)
     return lowered._replace(
-        weights=noise.weights * np.minimum(lowered.variance(level) / noise.variance(level), DOMINANT)
+        weights=noise.weights * np.minimum(lowered.variance(level) / noise.variance(level), _MOST_RAISED)
     )
 
 
 def restore(
     models: Sequence[Model], settings: ImageSettings, last: LastRun, show: Show, shared: Shared = UNSHARED
 ) -> Result:
-    first, shape = models[0], models[0].frame.shape
+    first = models[0]
+    shape = models[0].frame.shape
     known = shared.refinement if settings.correct_psf else Refinement()
     of_the_whole = Known(known, shared.population, shared.are_points)
     found = points.find(models, settings.sources, settings.workers, of_the_whole, settings.threshold)
@@ -129,7 +133,8 @@ def _extended(
     """Fit the extended emission. `taken` is the light of the sources, which each view has lost."""
     noise, smoothing = settings.noise, settings.smoothing
     if all(one.frame.psf.values.size == 1 for one in models):  # nothing is amplified, so nothing need be held back
-        models, smoothing = [one.above_background() for one in models], _UNBLURRED * smoothing
+        models = [one.above_background() for one in models]
+        smoothing = _UNBLURRED * smoothing
     if noise == "auto":
         noise = "poisson" if any(one.noise.gain for one in models) else "gaussian"
     if noise == "poisson":
@@ -137,11 +142,13 @@ def _extended(
     settings = dataclasses.replace(settings, noise=noise, smoothing=smoothing)
     if not (bins := Bins.of(models, settings)):
         return _fitted(models, taken, settings, last, show, excess)[0]
-    first, binned, taken = models[0], list(map(bins.model, models)), list(map(bins.means, taken))
+    first = models[0]
+    binned, taken = list(map(bins.model, models)), list(map(bins.means, taken))
     result, freedom = _fitted(
         binned, taken, bins.settings(settings, first.frame), last, lambda x: show(bins.scene(x, first)), excess
     )
-    fit, host = bins.fit(cast(Fit, result._fit), models), dataclasses.replace(settings, device="cpu")
+    fit = bins.fit(cast(Fit, result._fit), models)
+    host = dataclasses.replace(settings, device="cpu")
     return dataclasses.replace(
         result,
         x=bins.scene(result.x, first),

@@ -12,7 +12,8 @@ from nnlsfast._solve.result import STOPPED_BY_RULE, Result
 
 def sky_alone(models: Sequence[Model], settings: ImageSettings) -> Result:
     """A plane above the zero level, by weighted least squares."""
-    first, dtype = models[0], settings.precision(models[0].frame.data.dtype)
+    first = models[0]
+    dtype = settings.precision(models[0].frame.data.dtype)
     signal = np.array([one.frame.with_nan() for one in models], float) - first.zero
     weights = np.array([np.broadcast_to(one.noise.weights, one.frame.shape) for one in models])
     terms = [1.0, *np.meshgrid(*(np.linspace(-1, 1, n) for n in signal.shape[1:]), indexing="ij", sparse=True)]
@@ -22,7 +23,8 @@ def sky_alone(models: Sequence[Model], settings: ImageSettings) -> Result:
     variances = [one.noise.variance(first.zero + own) for one, own in zip(models, sky, strict=True)]
     squares = np.array([w * (y - s) ** 2 / v for w, y, s, v in zip(weights, signal, sky, variances, strict=True)])
     background = np.minimum(first.background, first.zero + sky[0])
-    x, value = (first.zero + sky[0] - background).astype(dtype), float(np.nansum(squares)) / 2
+    x = (first.zero + sky[0] - background).astype(dtype)
+    value = float(np.nansum(squares)) / 2
     fit = Fit(
         signal.shape[not models[1:] :],
         1.0,
@@ -33,6 +35,7 @@ def sky_alone(models: Sequence[Model], settings: ImageSettings) -> Result:
     )
     history = {"objective": np.array([value]), "n_matvec": np.zeros(1)}
     outcome = 0, True, STOPPED_BY_RULE, "the sources and a sky are fitted", value, 0, history
-    noise, chi2 = "poisson" if first.noise.gain else "gaussian", float(np.nanmean(squares))
+    noise = "poisson" if first.noise.gain else "gaussian"
+    chi2 = float(np.nanmean(squares))
     taken = background.astype(dtype) if np.ptp(background) else float(background.flat[0])
     return Result(x, *outcome, settings.method.name, noise, first.estimates, background=taken, chi2=chi2, _fit=fit)

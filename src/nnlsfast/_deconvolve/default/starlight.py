@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nnlsfast._constants import MIN_STARS
 from nnlsfast._deconvolve.default import points
 from nnlsfast._deconvolve.estimate.camera import Camera, in_camera_terms
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import build_model
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._plan import Plan
+from nnlsfast._sources.criteria import MIN_STARS
 from nnlsfast._sources.shot_noise import gain_without
 from nnlsfast._util.symmetry import standard_orientation
 from nnlsfast.psf._estimate import bounded
@@ -32,7 +32,8 @@ def without_stars(pieces: Sequence[Frame], plan: Plan, camera: Camera, workers: 
     model = build_model(frame, plan)
     if not (found := points.find([model], "auto", workers)) or len(found.table) < MIN_STARS:
         return plan
-    data, weights = model.frame.light(), np.broadcast_to(model.noise.weights, frame.shape)
+    data = model.frame.light()
+    weights = np.broadcast_to(model.noise.weights, frame.shape)
     turned = standard_orientation(data, data.ndim)
     gain = gain_without(turned(data), turned(found.light), turned(weights), turned(frame.psf.values), plan.correlation)
     if not 0 < gain < _LOWER * model.noise.gain:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nnlsfast._constants import STEPS_PER_UPDATE
-from nnlsfast._deconvolve.default.evidence import Problem
+from nnlsfast._deconvolve.default.evidence import STEPS_PER_UPDATE, Problem
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.result import State

@@ -30,7 +30,8 @@ def inspected(frame: Frame, workers: int | None) -> Frame:
 def make_plan(patches: Sequence[Patch], shape: tuple[int, ...], camera: Camera) -> Plan:
     """Measure the noise and the sky on patches from frames of that `shape`, which are already inspected."""
     frames = [patch.frame for patch in patches]
-    stack, is_asked = _stacked(frames), frames[0].background is None
+    stack = _stacked(frames)
+    is_asked = frames[0].background is None
     turned = standard_orientation(stack.light(), len(shape))
     psf = stack.psf._replace(values=turned(stack.psf.values))
     standard = dataclasses.replace(stack, psf=psf, **{name: turned(getattr(stack, name)) for name in MAPS})

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnlsfast._constants import DISTINCT, SAMPLES
 from nnlsfast._deconvolve.estimate.noise import noise_map, spacing_for
 from nnlsfast._deconvolve.frames import Frame, is_array
 from nnlsfast._plan import Plan
-from nnlsfast._terms.noise import Noise, estimate_noise, saturation_level
+from nnlsfast._terms.noise import Noise, estimate_noise, sample_of, saturation_level
 from nnlsfast._util import checks as check
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
 _CLEARLY_BETTER = 10.0  # in deviance: by this much the data must prefer to read weights as a map of read noise
+_SHOT_NOISE_SHARE = 0.5  # of the shot noise: weights that rise by more with the light include it
+_UNEVEN = 2.0  # the ratio of variances between a map's quartiles, from which its direction can be checked
 
 
 class Camera(NamedTuple):
@@ -121,7 +122,8 @@ def _depth(frame: Frame, plan: Plan) -> Any:
 
 def in_camera_terms(plan: Plan, camera: Camera) -> Plan:
     """The line fixes only `offset - read_noise**2 * gain`. With no read noise given, the background is the offset."""
-    noise, read_noise = planned_noise(plan), plan.read_noise if camera.read_noise is None else camera.read_noise
+    noise = planned_noise(plan)
+    read_noise = plan.read_noise if camera.read_noise is None else camera.read_noise
     electrons = camera.electrons_per_count or plan.electrons_per_count
     if electrons and noise.gain and read_noise is None:
         read_noise = math.sqrt(max((plan.background or 0.0) - noise.origin, 0.0) * electrons)
@@ -139,13 +141,16 @@ def planned_noise(plan: Plan) -> Noise:
 
 def noise_of(frame: Frame, plan: Plan) -> Noise:
     """The plan's noise, with the frame's maps of the offset, the read noise, the weights and the usable pixels."""
-    noise, weight, weights = planned_noise(plan), _typical_weight(frame.weights, plan), frame.weights
+    noise = planned_noise(plan)
+    weight = _typical_weight(frame.weights, plan)
+    weights = frame.weights
     read: Any = 0.0
     if frame.read_noise is not None:
         factor = noise.gain**2 if plan.read_factor is None else plan.read_factor
         read = factor * (np.square(frame.read_noise, dtype=float) - (plan.read_noise or 0.0) ** 2)
     elif plan.weights_are_read_noise and np.ndim(weights):
-        read, weights = (plan.read_factor or 0.0) * np.nan_to_num(_depth(frame, plan) - 1) / weight, weight
+        read = (plan.read_factor or 0.0) * np.nan_to_num(_depth(frame, plan) - 1) / weight
+        weights = weight
     weights = weights / weight
     if frame.usable is not None:
         weights = frame.usable * (weights if np.ndim(weights) else np.float32(1))
@@ -157,7 +162,7 @@ def noise_of(frame: Frame, plan: Plan) -> Noise:
 def _typical_weight(weights: Any, plan: Plan) -> float:
     if not isinstance(weights, np.ndarray):
         return weights
-    some = weights.ravel()[:: weights.size // SAMPLES | 1].astype(float)
+    some = sample_of(weights).astype(float)
     return plan.weight or float(np.median(some[some > 0]) if some.any() else weights.max())
 
 
@@ -171,7 +176,7 @@ def _grows_with_light(patches: Frame, plan: Plan, gain: float) -> bool:
     """Whether the variance that the weights give rises with the data about as fast as their shot noise."""
     data = patches.with_nan()
     (spread, both), _ = np.cov(data[~np.isnan(data)], _depth(patches, plan)[~np.isnan(data)] * plan.sigma**2)
-    return bool(DISTINCT * both > gain * spread)
+    return bool(both > _SHOT_NOISE_SHARE * gain * spread)
 
 
 def _check_weights(patches: Frame) -> None:
@@ -179,11 +184,11 @@ def _check_weights(patches: Frame) -> None:
     data = patches.light()
     weights = np.where(np.isnan(data), np.nan, patches.weights)
     low, high = np.nanpercentile(weights, [25, 75])
-    if high > math.sqrt(DISTINCT) * low:
+    if high > math.sqrt(_UNEVEN) * low:
         trusted, doubted = (
             estimate_noise(np.where(at, data, np.nan), patches.psf.values).noise.sigma
             for at in (weights >= high, weights <= low)
         )
-        if trusted > math.sqrt(DISTINCT) * doubted > trusted / (high / low) ** 2 / DISTINCT:
+        if trusted > math.sqrt(_UNEVEN) * doubted > trusted / (high / low) ** 2 / _UNEVEN:
             remedy = option("1 / rms**2", "it as --rms")
             warn(f"weights is largest where the image is noisiest, like an rms map: pass {remedy}")

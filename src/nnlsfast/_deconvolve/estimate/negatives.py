@@ -6,9 +6,8 @@ import math
 import numpy as np
 import scipy
 
-from nnlsfast._constants import BLOCK, SAMPLES
 from nnlsfast._deconvolve.frames import Frame
-from nnlsfast._terms.noise import block_means, plane_axes
+from nnlsfast._terms.noise import BLOCK, block_means, plane_axes, sample_of
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
 
@@ -21,6 +20,7 @@ _STARRY = 1.5  # times the mean of a typical block of the sky: a brighter one ho
 _QUANTILES = np.array([0.2, 0.4, 0.6, 0.8])  # of the sky's positive values
 _NORMAL = 0.03  # sigmas: how near those lie to a normal distribution's. An amplified photon's pulses miss it by 0.07.
 _MIN_LEVELS = 3.0  # in a sigma: counts of a few photons have true zeros
+_LOCAL = 5  # pixels along each side of the mean that gives the light at a clipped pixel, to a fifth of the noise
 
 
 def unwrapped(frame: Frame) -> Frame:
@@ -32,9 +32,11 @@ def unwrapped(frame: Frame) -> Frame:
     near = int(_NEAR_AN_END * top)
     if data.max() <= top - near:
         return frame
-    is_high, is_low = data > top - near, data < near
+    is_high = data > top - near
+    is_low = data < near
     # Saturated and hot pixels stand at the very top, so only the values just under it count.
-    is_under_top, beside_low = is_high & (data < top), scipy.ndimage.binary_dilation(is_low)
+    is_under_top = is_high & (data < top)
+    beside_low = scipy.ndimage.binary_dilation(is_low)
     jumps = np.count_nonzero(is_under_top & beside_low)
     if jumps < max(_MIN_JUMPS, np.count_nonzero(is_under_top) / 2):
         return frame
@@ -52,8 +54,9 @@ def unwrapped(frame: Frame) -> Frame:
 
 def unclipped(frame: Frame) -> Frame:
     """Give each zero of a clipped sky its expected value, as one step of the EM algorithm for censored data does."""
-    data, axes = frame.with_nan(), plane_axes(frame.shape, BLOCK)
-    some = data.ravel()[:: data.size // SAMPLES | 1]
+    data = frame.with_nan()
+    axes = plane_axes(frame.shape, BLOCK)
+    some = sample_of(data)
     may_be = axes and np.mean(some == 0) > _MIN_SKY * (0.5 - _CLIPPED) and np.fmin.reduce(data, axis=None) == 0
     if not (may_be and (sigma := _noise_of_clipped_sky(data, axes))):
         return frame
@@ -62,8 +65,9 @@ def unclipped(frame: Frame) -> Frame:
         f"expected values: to keep them, pass {option('mask=False', '--keep-damaged')}"
     )
     levels = np.linspace(-1.5, 4, 56)  # of the light, in sigmas
-    density, positive = np.exp(-(levels**2) / 2) / math.sqrt(2 * math.pi), scipy.special.ndtr(levels)
-    local = scipy.ndimage.uniform_filter(np.nan_to_num(data) / sigma, 5 ** (3 - len(axes)), axes=axes)
+    density = np.exp(-(levels**2) / 2) / math.sqrt(2 * math.pi)
+    positive = scipy.special.ndtr(levels)
+    local = scipy.ndimage.uniform_filter(np.nan_to_num(data) / sigma, _LOCAL ** (3 - len(axes)), axes=axes)
     is_clipped = (data == 0) & (local > density[0] + levels[0] * positive[0])  # unlike a margin of zeros
     filled = np.array(frame.data, data.dtype)
     filled[is_clipped] = sigma * np.interp(
@@ -85,7 +89,8 @@ def _noise_of_clipped_sky(data: np.ndarray, axes: list[int]) -> float | None:
     for axis in axes:
         is_sky = is_sky.repeat(BLOCK, axis)
     values = whole[is_sky & ~np.isnan(whole)]
-    zeros, positives = np.mean(values == 0) if values.size else 0.0, values[values > 0]
+    zeros = np.mean(values == 0) if values.size else 0.0
+    positives = values[values > 0]
     is_scattered = np.count_nonzero(np.diff(values == 0)) > zeros * (1 - zeros) * values.size  # noise gives twice that
     if not (abs(zeros - 0.5) < _CLIPPED and is_scattered):
         return None

@@ -9,10 +9,9 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from nnlsfast._constants import BLOCK, DISTINCT, DOMINANT, LIKELY, NARROWER, NOISELESS, OUTLIER, PATCH, PATCHES
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.optics import contrast_kept
-from nnlsfast._terms.noise import DIFFERENCE, Noise, block_means, filtered, leakage, plane_axes, windows
+from nnlsfast._terms.noise import DIFFERENCE, NOISELESS, Noise, block_means, filtered, leakage, plane_axes, windows
 from nnlsfast.psf._correct import SCALES
 
 _STRIDE = 3  # windows this far apart have nearly independent noise
@@ -20,6 +19,20 @@ _CHECKED = 2**11  # windows, which give a frame's variance to 3%
 _FIRST_RING = 2  # cycles in a block: the taper spreads slower light over the ring before it
 _COARSE = 0.25  # cycles a pixel, below which resampling leaves the noise about as it was
 _FINE = 0.4  # cycles a pixel: a spectrum that is flat from here on shows white noise
+_DISTINCT = 2.0  # a ratio of two variances or powers that the errors of their estimates do not reach
+_OUTLIER = 4.0  # standard deviations, at which a window's response is cut off
+_MARGIN = 3.0  # standard deviations of the sum over a frame's windows
+_LEAST_RANGE = 0.25  # photons: a frame whose values differ by less is in another unit
+# The spectrum of the noise.
+_SPECTRUM_SIDE = 64  # pixels of a block along all its axes together, which is half a patch along each of two
+_LEAST_SIDE = 16  # along an axis of a frame: a shorter one has too few frequencies
+_SPECTRUM_BLOCKS = 128  # whose periodograms are averaged
+_NARROWER = 0.85  # the power of the transfer function for stars that are sharper than the PSF, and are no noise
+_UNEXPLAINED = 4.0  # times the most that the scene can give: a higher power is that of noise
+# The map of the noise.
+_MAP_WINDOWS = 4  # along each side of one of its blocks
+_MAP_LEAST_SIDE = 30  # pixels along an axis of a frame, which hold the blocks of one median
+_NOISIER = 3.0  # times the planned variance, which some block must exceed for there to be a map
 
 
 def spacing_for(correlation: float, shape: tuple[int, ...]) -> int:
@@ -33,10 +46,11 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     A scene has no more power at fine scales than at coarse ones. So the data's spectrum at low frequencies, times the
     PSF's, bounds the light at higher ones, and what far exceeds that bound is noise.
     """
-    axes = plane_axes(data.shape[-psf.ndim :], PATCH // 4)
+    axes = plane_axes(data.shape[-psf.ndim :], _LEAST_SIDE)
     if not axes:
         return 1.0
-    shape, plane = [min(data.shape[axis], PATCH // len(axes)) for axis in axes], tuple(range(-len(axes), 0))
+    shape = [min(data.shape[axis], _SPECTRUM_SIDE // len(axes)) for axis in axes]
+    plane = tuple(range(-len(axes), 0))
     taper = functools.reduce(np.multiply.outer, [np.hanning(n + 2)[1:-1] for n in shape])
     power = _quiet_spectrum(np.moveaxis(data, axes, plane), taper)
     if power is None:
@@ -48,9 +62,9 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     finest = np.average(power, weights=finest_weights)
     # The real blur may be narrower, so that its transfer function falls more slowly. Resampling leaves no white noise
     # at the finest scales, so above such a floor even a much narrower blur is the likelier cause.
-    is_white = power[rings == round(_FINE * min(shape))].mean() < DISTINCT * finest
+    is_white = power[rings == round(_FINE * min(shape))].mean() < _DISTINCT * finest
     ratio = 1.0
-    if _noise_power_bound(power, passed ** (SCALES[-1] ** 2 if is_white else NARROWER), rings) > DISTINCT * finest:
+    if _noise_power_bound(power, passed ** (SCALES[-1] ** 2 if is_white else _NARROWER), rings) > _DISTINCT * finest:
         ratio = _over_variance(max(_noise_power_bound(power, passed, rings), finest), power, rings)
     if is_white or axes != [-2, -1] or psf.ndim < 3 or data.shape[-3] < 2 or contrast_kept(psf) == 1:
         return ratio
@@ -58,10 +72,11 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     # So a difference of planes whose spectrum is level over an octave shows the noise.
     if (power := _quiet_spectrum(np.diff(data, min(data.shape[-3] - 1, 2), axis=-3), taper)) is None:
         return ratio
-    finest, first = np.average(power, weights=finest_weights), _FIRST_RING
+    finest = np.average(power, weights=finest_weights)
+    first = _FIRST_RING
     while 2 * first <= _COARSE * min(shape):
         octave = [power[rings == k].mean() for k in range(first, 2 * first + 1)]
-        if max(octave) < DISTINCT * min(octave) and min(octave) > DISTINCT * finest:
+        if max(octave) < _DISTINCT * min(octave) and min(octave) > _DISTINCT * finest:
             return _over_variance(float(np.median(octave)), power, rings)
         first *= 2
     return ratio
@@ -75,11 +90,12 @@ def _over_variance(noise: float, power: NDArray[Any], rings: NDArray[Any]) -> fl
 
 def _noise_power_bound(power: NDArray[Any], passed: NDArray[Any], rings: NDArray[Any]) -> float:
     """Return the highest power, in any ring of frequencies, that the blurred scene cannot account for."""
-    scene, noise = math.inf, 0.0
+    scene = math.inf
+    noise = 0.0
     for ring in range(1, min(rings.shape) // 2 + 1):
         found, light = power[rings == ring], passed[rings == ring]
         is_blocked = light <= np.sort(light)[len(light) // 3]  # a streak passes some directions and not others
-        if (blocked := found[is_blocked].mean()) > DOMINANT * scene * light[is_blocked].mean():
+        if (blocked := found[is_blocked].mean()) > _UNEXPLAINED * scene * light[is_blocked].mean():
             noise = max(noise, blocked)
         scene = min(scene, found.mean() / light.mean())
     return noise
@@ -87,13 +103,14 @@ def _noise_power_bound(power: NDArray[Any], passed: NDArray[Any], rings: NDArray
 
 def _quiet_spectrum(data: NDArray[Any], taper: NDArray[np.float64]) -> NDArray[np.float64] | None:
     """The mean shape of the periodogram, over the half of the blocks that vary least."""
-    plane, size = tuple(range(-taper.ndim, 0)), [1] * (data.ndim - taper.ndim) + [3] * taper.ndim
+    plane = tuple(range(-taper.ndim, 0))
+    size = [1] * (data.ndim - taper.ndim) + [3] * taper.ndim
     if (gaps := np.isnan(data)).any():  # a few bad pixels must not spoil every block
         total, seen = (scipy.ndimage.uniform_filter(np.where(gaps, 0.0, v), size) for v in (data, 1.0))
         data = np.where(gaps, total / np.where(seen > 0.5, seen, np.nan), data)
     picks: Any = (..., *(slice(None, None, n // 3) for n in taper.shape), *[slice(None)] * taper.ndim)
     every = sliding_window_view(data, taper.shape, plane)[picks]
-    places = np.arange(count := math.prod(every.shape[: data.ndim]))[:: count // (8 * PATCHES) | 1]
+    places = np.arange(count := math.prod(every.shape[: data.ndim]))[:: count // _SPECTRUM_BLOCKS | 1]
     blocks = every[np.unravel_index(places, every.shape[: data.ndim])]
     # A block that is mostly black has no noise there, and only the taper's edge shapes its spectrum.
     blocks = blocks[(blocks > blocks.min(plane, keepdims=True)).mean(plane) > 0.5]
@@ -122,7 +139,8 @@ def _tapered_power(psf: NDArray[np.float64], taper: NDArray[np.float64]) -> NDAr
 
 def _filtered_noise(frame: Frame, noise: Noise, where: Any) -> tuple[Any, Any, Any]:
     """In units of the noise: the filter's response, the least variance and the line's, and each window's depth."""
-    unit, around = noise.sigma, [0, 1 / 3, 1 / 3, 1 / 3, 0]
+    unit = noise.sigma
+    around = [0, 1 / 3, 1 / 3, 1 / 3, 0]
 
     def mean(values: Any, taps: Any) -> Any:
         return filtered(values, taps, *where) if np.ndim(values) else values
@@ -140,21 +158,25 @@ def _leaked(frame: Frame, noise: Noise, where: Any) -> Any:
 
 def noise_map(frame: Frame, noise: Noise) -> Any:
     """The factor by which each pixel's variance distinctly exceeds that of `noise`, or 1.0 for all."""
-    shape, blurred = frame.shape, frame.shape[-frame.psf.values.ndim :]
-    axes, spacing = plane_axes(blurred, 3 * BLOCK), spacing_for(noise.correlation, blurred)
-    side, where = (BLOCK // _STRIDE + 1) ** (3 - len(axes)), (axes, spacing, _STRIDE)
+    shape = frame.shape
+    blurred = frame.shape[-frame.psf.values.ndim :]
+    axes = plane_axes(blurred, _MAP_LEAST_SIDE)
+    spacing = spacing_for(noise.correlation, blurred)
+    side = _MAP_WINDOWS ** (3 - len(axes))
+    where = axes, spacing, _STRIDE
     if min((shape[axis] for axis in axes), default=0) < side * _STRIDE + 4 * spacing:
         return 1.0
     size = [3 if k in axes else 1 for k in range(-len(shape), 0)]
     response, line, depth = _filtered_noise(frame, noise, where)
-    residual, variance = np.abs(response), np.maximum(*line) * depth
+    residual = np.abs(response)
+    variance = np.maximum(*line) * depth
     for is_suspect in (False, True):  # the light that leaks through the filter is measured only if it could matter
         leaked = _leaked(frame, noise, where) if is_suspect else 0.0
         ratio = np.nan_to_num(np.pi / 2 * block_means(residual / (variance + leaked) ** 0.5, axes, side) ** 2, nan=1.0)
         # A median over neighbouring blocks is blind to stars.
-        if (ratio := scipy.ndimage.median_filter(ratio, size, mode="nearest")).max(initial=0) <= LIKELY:
+        if (ratio := scipy.ndimage.median_filter(ratio, size, mode="nearest")).max(initial=0) <= _NOISIER:
             return 1.0
-    ratio = scipy.ndimage.maximum_filter(np.where(ratio > DISTINCT, ratio, 1), size)  # for blocks across a border
+    ratio = scipy.ndimage.maximum_filter(np.where(ratio > _DISTINCT, ratio, 1), size)  # for blocks across a border
     for axis in axes:
         ratio = ratio.take((np.arange(shape[axis]) - 2 * spacing).clip(0) // (side * _STRIDE), axis, mode="clip")
     return ratio
@@ -166,7 +188,7 @@ def has_noise(frame: Frame, noise: Noise) -> bool:
     if not (axes := plane_axes(frame.shape, 4 * spacing + 1)):
         return True
     data = frame.with_nan()
-    if 0 < DOMINANT * (np.fmax.reduce(data, axis=None) - np.fmin.reduce(data, axis=None)) < noise.gain:
+    if 0 < np.fmax.reduce(data, axis=None) - np.fmin.reduce(data, axis=None) < _LEAST_RANGE * noise.gain:
         return False  # all its values differ by far less than one photon
     where = axes, spacing, max(round((frame.data.size / _CHECKED) ** (1 / len(axes))), _STRIDE)
     response, (least, expected), depth = _filtered_noise(frame, noise, where)
@@ -176,11 +198,11 @@ def has_noise(frame: Frame, noise: Noise) -> bool:
         return True
 
     def total(values: Any) -> float:
-        return float(np.minimum(values, OUTLIER**2)[is_whole].sum())
+        return float(np.minimum(values, _OUTLIER**2)[is_whole].sum())
 
     expected = total(np.maximum(expected, 0) / variance)
-    margin = LIKELY * math.sqrt(2 * expected + OUTLIER**2)
+    margin = _MARGIN * math.sqrt(2 * expected + _OUTLIER**2)
     found = total(square / variance)
-    if found > DISTINCT * expected + margin:
+    if found > _DISTINCT * expected + margin:
         found = max(total(square / (variance + _leaked(frame, noise, where))), expected)
-    return expected / DISTINCT - margin <= found <= DISTINCT * expected + margin
+    return expected / _DISTINCT - margin <= found <= _DISTINCT * expected + margin

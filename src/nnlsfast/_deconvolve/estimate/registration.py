@@ -11,13 +11,23 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from nnlsfast._constants import BLOCK, DISTINCT, DOMINANT, MAX_OFFSET, MISMATCH, PSF_UNCERTAINTY, SAMPLES, WELL_SEEN
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._terms.noise import Noise
 
-_ROUNDS = 6
+_ROUNDS = 6  # of the refinement of an offset, each of which moves it by at most a pixel
+_MAX_OFFSET = 0.4  # of the frame: the largest offset that is searched, so that most of the views overlap
+_PLACES = 2**16  # at which two views are compared
+_WELL_SEEN = 0.9  # of the blurred light at a place, which must come from usable pixels
+_SHARED = 0.25  # the least squared correlation of two views of one scene
+_NOISE_MARGIN = 2.0  # times their noise, which is only roughly known after the blur
+_MISMATCH = 0.3  # of the PSF's width: views that differ as much as a shift of this would make them show other scenes
+# Blocks whose brightness has changed.
+_BLOCK = 10  # pixels along each side, which hold one star
+_ABOVE_NOISE = 16.0  # times its variance: the power from which a block is lit, or has changed
+_PSF_DIFFERENCE = 0.02  # of a block's light, by which the errors of two PSFs make it differ
+_MOST_CHANGED = 0.25  # of the lit blocks: if more differ, the cause is not a few variable sources
 
 
 class Match(NamedTuple):
@@ -34,8 +44,10 @@ def match(first: Frame, view: Frame, noises: list[Noise], offset: Any, scale: An
     b, b_seen, b_unit = _blurred(view, first.psf.values, workers)
     moved = _whole_offset(a * a_seen, b * b_seen, a_seen, b_seen) if offset is None else np.asarray(offset, float)
     places = np.argwhere(a_seen & shifted(b_seen, -np.rint(moved), False))
-    places = places[:: len(places) // (4 * SAMPLES) + 1].T
-    here, axes, ones = a[tuple(places)], [k for k, n in enumerate(a.shape) if n > 2], np.ones(places.shape[1])
+    places = places[:: len(places) // _PLACES + 1].T
+    here = a[tuple(places)]
+    axes = [k for k, n in enumerate(a.shape) if n > 2]
+    ones = np.ones(places.shape[1])
     if places.shape[1] < 4 * (a.ndim + 2) or not here.std():
         return None if offset is None or scale is None else Match(moved, scale, 0.0)
     terms = np.transpose([here, ones, *(np.gradient(a, axis=k)[tuple(places)] for k in axes)])
@@ -53,13 +65,13 @@ def match(first: Frame, view: Frame, noises: list[Noise], offset: Any, scale: An
     here, there, terms = here[is_steady], there[is_steady], terms[is_steady]
     (a_power, both), (_, b_power) = np.cov(here, there)
     if offset is None or scale is None:
-        if not (both > 0 and DOMINANT * both**2 > a_power * b_power):
+        if not (both > 0 and both**2 > _SHARED * a_power * b_power):
             return None
         # What they do not share, beyond their noise, is compared with the change that a small shift would make.
         factor = math.sqrt(b_power / a_power)
-        unshared = np.var(there / factor - here) - DISTINCT * (a_noise + b_noise / factor**2)
+        unshared = np.var(there / factor - here) - _NOISE_MARGIN * (a_noise + b_noise / factor**2)
         width = max(_passed(one.psf.values) for one in (first, view)) ** (-1 / a.ndim) / math.sqrt(2 * math.pi)
-        if unshared > (MISMATCH * width) ** 2 * np.square(terms[:, 2:]).mean() > 0:
+        if unshared > (_MISMATCH * width) ** 2 * np.square(terms[:, 2:]).mean() > 0:
             return None
     # Noise flattens a slope only if it lies in the regressor, so that is the cleaner view.
     is_cleaner = a_noise * b_power <= b_noise * a_power
@@ -69,17 +81,17 @@ def match(first: Frame, view: Frame, noises: list[Noise], offset: Any, scale: An
 
 def _is_steady(places: NDArray[Any], here: NDArray[Any], there: NDArray[Any], *noises: Any) -> NDArray[np.bool_]:
     """Whether each place lies outside the few blocks whose brightness has changed, as that of a variable star does."""
-    blocks = np.unique(np.ravel_multi_index(places // BLOCK, places.max(axis=1) // BLOCK + 1), return_inverse=True)[1]
+    blocks = np.unique(np.ravel_multi_index(places // _BLOCK, places.max(axis=1) // _BLOCK + 1), return_inverse=True)[1]
 
     def means(values: NDArray[Any]) -> NDArray[Any]:
         return np.bincount(blocks, values) / np.bincount(blocks)
 
     a, b = (values - means(values)[blocks] for values in (here, there))
-    if (is_lit := (power := means(a * a)) > DOMINANT**2 * noises[0]).any():
+    if (is_lit := (power := means(a * a)) > _ABOVE_NOISE * noises[0]).any():
         scale = np.median(means(a * b)[is_lit] / power[is_lit])
-        allowed = DOMINANT**2 * (scale**2 * noises[0] + noises[1]) + (PSF_UNCERTAINTY * scale) ** 2 * power
+        allowed = _ABOVE_NOISE * (scale**2 * noises[0] + noises[1]) + (_PSF_DIFFERENCE * scale) ** 2 * power
         has_changed = means(np.square(b - scale * a)) > allowed
-        if DOMINANT * has_changed.sum() < is_lit.sum():
+        if has_changed.sum() < _MOST_CHANGED * is_lit.sum():
             return ~has_changed[blocks]
     return np.ones(len(here), bool)
 
@@ -96,16 +108,17 @@ def _blurred(
     usable = np.broadcast_to(True if frame.usable is None else frame.usable, frame.data.shape)
     light = np.where(usable, frame.data, 0).astype(float) - (0.0 if frame.background is None else frame.background)
     light -= frame.steps
-    blur, unit = Blur(psf, light.shape, boundary="zero"), float(np.abs(light).max()) or 1.0
+    blur = Blur(psf, light.shape, boundary="zero")
+    unit = float(np.abs(light).max()) or 1.0
     total, seen = (
         scipy.ndimage.gaussian_filter(blur.apply(usable * v, workers=workers), 1.0) for v in (light / unit, 1.0)
     )
-    return total / np.maximum(seen, 1e-3), seen > WELL_SEEN * seen.max(), unit
+    return total / np.maximum(seen, 1e-3), seen > _WELL_SEEN * seen.max(), unit
 
 
 def _whole_offset(a: NDArray[Any], b: NDArray[Any], *seen: NDArray[np.bool_]) -> NDArray[np.float64]:
     """Find the integer shift by cross-correlating gradients, which the border and wide glows do not bias."""
-    reach = [int(MAX_OFFSET * n) for n in a.shape]
+    reach = [int(_MAX_OFFSET * n) for n in a.shape]
     shape = [scipy.fft.next_fast_len(n + k, True) for n, k in zip(a.shape, reach, strict=True)]
     product: Any = 0
     for axis in range(a.ndim):
@@ -131,7 +144,8 @@ def shifted(values: Any, by: NDArray[Any], fill: Any = None) -> Any:
 
 def aligned(view: Frame, found: Match) -> Frame:
     """On the first view's pixels, and in its units. Data move by whole pixels, and the PSF takes the fraction."""
-    whole, psf = np.rint(found.offset), view.psf
+    whole = np.rint(found.offset)
+    psf = view.psf
     usable = shifted(np.ones(view.data.shape, bool) if view.usable is None else view.usable, -whole, False)
     fraction = found.offset - whole
 
@@ -142,7 +156,8 @@ def aligned(view: Frame, found: Match) -> Frame:
 
     grid = psf.grid and psf_grid.seen_from(psf_grid.mapped(psf.grid, moved), found.offset.tolist())
     samples = psf.sampled()._replace(shift=tuple(fraction.tolist()))
-    precision, background = np.result_type(view.data, np.float32), 0.0 if view.background is None else view.background
+    precision = np.result_type(view.data, np.float32)
+    background = 0.0 if view.background is None else view.background
     return dataclasses.replace(
         view,
         data=(shifted(view.data, -whole).astype(precision) - precision.type(found.level)) / precision.type(found.scale),

@@ -25,11 +25,13 @@ _AGREEMENT = 0.6  # the excess of lines that step sharply one way, from which a 
 _SIGNIFICANT = 6.0  # standard errors, for a test of every slice
 _SHARP = 0.75  # of a step's height that lies between two slices, where a blurred edge has 0.45 at most
 _EVEN = 0.3  # of a step's height: the most that it may vary along its seam, beyond the noise
+_ALONG = 0.7  # of the lines, in which it must be that even, since stars disturb the others
 
 
 def with_steps(frame: Frame) -> Frame:
     """The frame with the offsets of the rectangles that its seams enclose, if it has any."""
-    axes, sigmas = plane_axes(frame.shape, 4 * _REACH), core_of(frame.psf.values)[0]
+    axes = plane_axes(frame.shape, 4 * _REACH)
+    sigmas = core_of(frame.psf.values)[0]
     if len(axes) < 2:
         return frame
     light = np.moveaxis(frame.light(), axes, (0, 1))
@@ -62,7 +64,8 @@ def _seams(light: Array, axis: int) -> list[int]:
     table = np.moveaxis(light, axis, 0)[:, :: -(-light.shape[1 - axis] // _LINES)]
     rises = np.diff(table, axis=0)
     sharp = rises[1:-1] - (rises[:-2] + rises[2:]) / 2
-    signs, n = np.nan_to_num(np.sign(sharp) * (sharp * rises[1:-1] > _SHARP / 2 * rises[1:-1] ** 2)), table.shape[1]
+    signs = np.nan_to_num(np.sign(sharp) * (sharp * rises[1:-1] > _SHARP / 2 * rises[1:-1] ** 2))
+    n = table.shape[1]
     found = set()
     for lines in (slice(n // 2), slice(n // 2, n), slice(n // 4), slice(n - n // 4, n)):
         own = signs[:, lines]
@@ -77,11 +80,15 @@ def _is_seam(lines: Array) -> bool:
     lines = lines[:, ~np.isnan(lines).any(axis=0)].astype(float)
     if lines.shape[1] < _REACH:
         return False
-    heights, rises = _heights(lines), np.diff(lines, axis=0)
-    height, steps = np.median(heights), np.median(rises[1:-1] - (rises[:-2] + rises[2:]) / 2, axis=1)
-    deviations, noise, step = np.abs(heights - height), np.median(np.abs(np.diff(rises[0]))), steps[len(steps) // 2]
+    heights = _heights(lines)
+    rises = np.diff(lines, axis=0)
+    height = np.median(heights)
+    steps = np.median(rises[1:-1] - (rises[:-2] + rises[2:]) / 2, axis=1)
+    deviations = np.abs(heights - height)
+    noise = np.median(np.abs(np.diff(rises[0])))
+    step = steps[len(steps) // 2]
     is_significant = abs(height) * math.sqrt(len(heights)) > 2 * _SIGNIFICANT * np.median(deviations)
-    is_even = np.quantile(deviations, 0.7) < _EVEN * abs(height) + noise
+    is_even = np.quantile(deviations, _ALONG) < _EVEN * abs(height) + noise
     return bool(is_significant and is_even and abs(step) == np.abs(steps).max() and _SHARP < step / height < _SHARP**-2)
 
 

@@ -9,22 +9,24 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Field
-from nnlsfast._constants import (
-    BLOCK,
-    DISTINCT,
-    FLAT_HAZE,
-    FLOOR_MARGIN,
-    LIKELY,
-    NOISELESS,
-    OUTLIER,
-    SKY_MARGIN,
-    SKY_SHARE,
-)
 from nnlsfast._plan import Plan
-from nnlsfast._terms.noise import Noise, block_means, plane_axes
+from nnlsfast._terms.noise import BLOCK, MAD, NOISELESS, Noise, block_means, plane_axes
 
-_ROUNDS = 30
-_MAD = 1.4826  # a normal variable's standard deviation over its median deviation
+_ROUNDS = 30  # the most in which the blocks of the sky are chosen anew
+_SIGNIFICANT = 3.0  # standard deviations, for one test in a frame
+_SKY_SHARE = 0.2  # of the blocks, which must be flat and dark for a sky to be detected
+_MIN_BLOCKS = 9  # of those, which leave a plane some freedom
+_FLAT = 3.0  # times their noise: the most that such blocks scatter
+_DARK = 2.0  # times that noise: a block so little above the plane always counts as sky
+_SKY_MARGIN = 0.5  # in the scatter of its blocks: the wings of sources raise a fitted sky
+_FLOOR_MARGIN = 2.0  # the same for a sky that only bounds the fit, which must leave room for noise
+# How far anything may lie under a sky that is in view.
+_DARKEST_BLOCK = 6.0  # in that scatter
+_FEATURE_SIDE = 3  # pixels along each side of a small dark feature
+_FEATURE_SCATTER, _FEATURE_NOISE = 4.0, 8.0  # for such a feature, in that scatter and in its own noise
+# A stack's haze.
+_HAZE_LEVELS = 0.2, 0.9  # the quantiles of the blocks that stand for its empty parts and for the specimen
+_FLAT_HAZE = 0.1  # of a stack's contrast: the most that the haze on its empty parts varies
 
 
 class Sky(NamedTuple):
@@ -59,10 +61,10 @@ def planned_sky(
     """The plan's `sky`, from patches without their background. Unless it `is_asked` for, it must be plain to see."""
     sky = fit_sky(patches, corners, sigma)
     if is_asked or sky.is_negative:
-        return sky.lowered(SKY_MARGIN)
+        return sky.lowered(_SKY_MARGIN)
     if patches.ndim == 4:
         return level_under_haze(patches)
-    return sky.lowered(FLOOR_MARGIN) if sky.is_in_view and sky.least > LIKELY * sky.scatter else ()
+    return sky.lowered(_FLOOR_MARGIN) if sky.is_in_view and sky.least > _SIGNIFICANT * sky.scatter else ()
 
 
 def fit_sky(patches: NDArray[Any], corners: Sequence[tuple[int, ...]], sigma: float) -> Sky:
@@ -82,16 +84,16 @@ def fit_sky(patches: NDArray[Any], corners: Sequence[tuple[int, ...]], sigma: fl
     for columns in (terms.shape[1], 1):
         plane, dark, scatter = _lower_envelope(terms[:, :columns], levels, noise)
         fitted = terms[:, :columns] @ plane
-        is_flat = scatter <= LIKELY * noise and dark.sum() >= max(SKY_SHARE * len(dark), LIKELY**2)
+        is_flat = scatter <= _FLAT * noise and dark.sum() >= max(_SKY_SHARE * len(dark), _MIN_BLOCKS)
         # A slope must stand out where the sky is seen, or it may be the light of a large source.
-        if is_flat and np.ptp(fitted[dark]) > LIKELY * scatter:
+        if is_flat and np.ptp(fitted[dark]) > _SIGNIFICANT * scatter:
             break
     below = levels[dark & (fitted < 0)]
-    is_negative = bool(below.size and below.mean() < -noise * (SKY_MARGIN + LIKELY / math.sqrt(below.size)))
+    is_negative = bool(below.size and below.mean() < -noise * (_SKY_MARGIN + _SIGNIFICANT / math.sqrt(below.size)))
     # Small dark features hide in a block's mean, and the blur has made them shallower than they are.
-    darkest = float(np.fmin.reduce(block_means(patches, axes, min(side, 3)), axis=None))
-    allowed = OUTLIER * scatter + DISTINCT * OUTLIER * sigma / math.sqrt(3 ** len(axes))
-    if is_flat and (levels - fitted).min() > -DISTINCT * LIKELY * scatter and darkest > fitted.min() - allowed:
+    darkest = float(np.fmin.reduce(block_means(patches, axes, min(side, _FEATURE_SIDE)), axis=None))
+    allowed = _FEATURE_SCATTER * scatter + _FEATURE_NOISE * sigma / math.sqrt(_FEATURE_SIDE ** len(axes))
+    if is_flat and (levels - fitted).min() > -_DARKEST_BLOCK * scatter and darkest > fitted.min() - allowed:
         first = plane[0] - plane[1:] @ centre[: columns - 1]
         return Sky((float(first), *plane[1:].tolist()), float(fitted.min()), scatter, True, is_negative)
     faintest = float(levels.min())
@@ -107,9 +109,9 @@ def level_under_haze(patches: NDArray[Any]) -> tuple[float, ...]:
     levels = block_means(patches, *block_side(patches.shape[1:]))
     if not (levels := levels[~np.isnan(levels)]).size:
         return ()
-    darkest, dark, bright = np.quantile(levels, [0, SKY_SHARE, 1 - SKY_SHARE / 2]).tolist()
+    darkest, dark, bright = np.quantile(levels, [0, *_HAZE_LEVELS]).tolist()
     level = darkest - (dark - darkest)
-    return (level,) if level > 0 and dark - darkest < FLAT_HAZE * (bright - darkest) else ()
+    return (level,) if level > 0 and dark - darkest < _FLAT_HAZE * (bright - darkest) else ()
 
 
 def _lower_envelope(terms: NDArray[Any], levels: NDArray[Any], noise: float) -> tuple[Any, Any, float]:
@@ -118,8 +120,8 @@ def _lower_envelope(terms: NDArray[Any], levels: NDArray[Any], noise: float) -> 
     for _ in range(_ROUNDS):
         plane = np.linalg.lstsq(terms[dark].T @ terms[dark], terms[dark].T @ levels[dark])[0]
         above = levels - terms @ plane
-        scatter = max(noise, _MAD * float(np.median(np.abs(above[above <= max(0.0, above.min())]))))
-        dark, before = above <= max(DISTINCT * noise, scatter), dark
+        scatter = max(noise, MAD * float(np.median(np.abs(above[above <= max(0.0, above.min())]))))
+        dark, before = above <= max(_DARK * noise, scatter), dark
         if (dark == before).all():
             break
     return plane, dark, scatter
@@ -138,5 +140,5 @@ def shortfall(data: NDArray[Any], zero: Field, noise: Noise) -> float:
     scatter = math.sqrt(loudest * noise.correlation / side ** len(axes))
     ranks = np.unique(np.geomspace(1, (len(means) + 1) // 2, 8).astype(int))
     depths = scatter * scipy.special.ndtri(ranks / (len(means) + 1)) - means[ranks - 1]
-    is_too_deep = depths > scatter * (SKY_MARGIN + LIKELY / np.sqrt(ranks))
-    return float(depths[is_too_deep].max()) + FLOOR_MARGIN * scatter if is_too_deep.any() else 0.0
+    is_too_deep = depths > scatter * (_SKY_MARGIN + _SIGNIFICANT / np.sqrt(ranks))
+    return float(depths[is_too_deep].max()) + _FLOOR_MARGIN * scatter if is_too_deep.any() else 0.0

@@ -14,12 +14,11 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from nnlsfast import _constants as tuned
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._operators import geometry
 from nnlsfast._plan import Slice
-from nnlsfast._terms.noise import DIFFERENCE
+from nnlsfast._terms.noise import DIFFERENCE, NOISELESS
 from nnlsfast._util.memo import once_per_array
 
 Array = NDArray[Any]
@@ -28,12 +27,29 @@ _ORDER = 6  # of the difference that a blur suppresses
 _PARTS = 64, 16  # along each axis of a row, and of a plane
 _DEPTHS = np.r_[0, np.geomspace(0.02, 2, 9)]  # of a zero level under the darkest parts, over the frame's contrast
 _WIDTHS = (1, 2, 3)  # of a run of faulty slices
+_AGREEMENT = 5.0  # standard deviations, by which the parts of a slice must agree; so it needs the square of that
+_FURTHER_AGREEMENT, _FURTHER_SHARPNESS = 3.0, 0.5  # the same, and the factor on the bound, once one fault is found
+_NARROWER = 0.85  # times the PSF's width: light that is so sharp is no fault
+_SLACK = 0.02  # of the light, added to the bound for what the PSF's array lacks
+_TAILS = 0.02  # of the parts, at either end, which do not count for the zero level and the contrast
+_DARK_PARTS = 0.2  # the quantile of a slice's parts that holds the least of the scene
+_LEAST_LIGHT = 0.02  # of a typical slice's, which keeps the logarithm of an unlit one finite
+_OFFSET_PRIOR = 0.9  # the factor on the misfit of offsets, which are a simpler cause than factors
+_EXPLAINED = 0.5  # of the sharpest difference: the most that a correction may leave of it
+_MOST_ISOLATED = 0.2  # of the slices: if more are faulty, all are taken to be
+_MOST_FREE = 64  # slices whose faults are fitted one by one, which bounds the cost
+_EDGE = 0.5  # of a run's height: if it bends by less on one side, it is an edge
+_OUTLIER = 4.0  # times the median difference, which a further run must exceed
+_RIVAL = 0.5  # of the gain of the best run, edges included, which a run must reach
+_REMAINDER = 0.02  # of the gain of the runs beside it: a smaller one only mends their errors
+_UNLIT = 0.25  # of the light of its neighbours: a slice that got less is left out, since its noise would be amplified
+_CHANCE_TIES = 3  # pixels that may share the highest value without being saturated
 
 
 def with_even_slices(frame: Frame) -> Frame:
     """The frame with its faulty slices corrected and listed. Those that got too little light become unusable."""
     for axis in range(frame.data.ndim):
-        if frame.shape[axis] > 2 * _ORDER and frame.data.size > frame.shape[axis] * tuned.DETECTION**2:
+        if frame.shape[axis] > 2 * _ORDER and frame.data.size > frame.shape[axis] * _AGREEMENT**2:
             with np.errstate(all="ignore"):
                 found = _faults(_table(frame.light(), axis), _bound(frame.psf.values, axis, frame.shape[axis]))
             frame = frame if found is None else _corrected(frame, axis, *found)
@@ -69,10 +85,10 @@ def _bound(psf: NDArray[np.float64], axis: int, length: int) -> _Bound:
     is_hazy = psf.shape[axis] >= length and contrast_kept(psf) < 1
     sheet = np.pad(geometry.profile(psf, axis), 0 if is_hazy else _ORDER)
     own = np.abs(np.diff(sheet, _ORDER)).max() / sheet.max()
-    return _Bound(float(own / tuned.NARROWER**_ORDER + tuned.PSF_UNCERTAINTY), psf.shape[axis] + _ORDER, is_hazy)
+    return _Bound(float(own / _NARROWER**_ORDER + _SLACK), psf.shape[axis] + _ORDER, is_hazy)
 
 
-def _shared(table: Array, significance: float = tuned.DETECTION) -> Array:
+def _shared(table: Array, significance: float = _AGREEMENT) -> Array:
     """The total difference at each place where it fits, or 0 unless most parts agree on it."""
     sharp = np.nan_to_num(np.diff(table, _ORDER, axis=0))
     total = np.abs(sharp.sum(axis=1))
@@ -86,45 +102,42 @@ def _flagged(table: Array, bound: _Bound, significance: float) -> NDArray[np.boo
     light = np.nansum(table - min(np.nanmin(table), 0 if bound.is_hazy else np.inf), axis=1)
     light = scipy.ndimage.maximum_filter1d(light, bound.reach)[_ORDER // 2 : -_ORDER // 2]
     bends = sliding_window_view(np.abs(np.nansum(np.diff(table, 2, axis=0), axis=1)), _ORDER - 1).max(axis=1)
-    rounding = tuned.NOISELESS * np.nansum(np.abs(table), axis=1).max()
+    rounding = NOISELESS * np.nansum(np.abs(table), axis=1).max()
     return total > np.maximum(bound.ratio * light, _ORDER * bends) + rounding
 
 
 def _faults(table: Array, bound: _Bound) -> tuple[Array, Array] | None:
     """The factor and the offset of each slice. The zero level that a factor acts from is the one that fits best."""
-    if not _flagged(table, bound, tuned.DETECTION).any():
+    if not _flagged(table, bound, _AGREEMENT).any():
         return None
-    flagged = _flagged(
-        table, bound._replace(ratio=bound.ratio / tuned.DISTINCT), tuned.LIKELY
-    )  # one fault suggests more
-    table, fits = _filled(table), []
-    darkest, contrast = (
-        np.quantile(table, tuned.PSF_UNCERTAINTY),
-        np.ptp(np.quantile(table, [0, 1 - tuned.PSF_UNCERTAINTY])),
-    )
+    flagged = _flagged(table, bound._replace(ratio=_FURTHER_SHARPNESS * bound.ratio), _FURTHER_AGREEMENT)
+    table = _filled(table)
+    fits = []
+    darkest = np.quantile(table, _TAILS)
+    contrast = np.ptp(np.quantile(table, [0, 1 - _TAILS]))
     for zero in (None, *(darkest - contrast * _DEPTHS)):
         if np.isfinite(profile := _profile(table, zero)).all():
             faults = _isolated(profile, flagged)
             evened = _evened(table, *_terms(faults, zero))
             sharp = np.diff(evened, _ORDER, axis=0)[flagged]
-            # An offset is the simpler cause, and only the parts' differences from each other speak against it.
-            misfit = np.abs(sharp - np.median(sharp, axis=1, keepdims=True)).sum() * (1 if zero else tuned.WELL_SEEN)
+            # Only the parts' differences from each other speak against an offset.
+            misfit = np.abs(sharp - np.median(sharp, axis=1, keepdims=True)).sum() * (1 if zero else _OFFSET_PRIOR)
             fits.append((misfit, zero, profile, faults, evened))
     _, zero, profile, faults, evened = min(fits, key=lambda fit: fit[0])
     before, after = (np.abs(np.diff(one.sum(axis=1), _ORDER)[flagged]) for one in (table, evened))
-    if tuned.DISTINCT * after[before.argmax()] > before.max():  # what is too sharp is no run of slices
+    if after[before.argmax()] > _EXPLAINED * before.max():  # what is too sharp is no run of slices
         return None
-    if max(np.mean(faults != 0), np.mean(_shared(evened) > 0)) >= tuned.SKY_SHARE:  # every slice has a fault
-        faults = profile - _trend(profile, _terms(faults, zero)[0] > tuned.UNLIT)
+    if max(np.mean(faults != 0), np.mean(_shared(evened) > 0)) >= _MOST_ISOLATED:  # every slice has a fault
+        faults = profile - _trend(profile, _terms(faults, zero)[0] > _UNLIT)
     return _terms(faults, zero)
 
 
 def _profile(table: Array, zero: float | None) -> Array:
     """A value for each slice, to which its fault adds. With no `zero`, the dark parts hold the least of the scene."""
     if zero is None:
-        return np.quantile(table, tuned.SKY_SHARE, axis=1)
+        return np.quantile(table, _DARK_PARTS, axis=1)
     light = np.sum(table - zero, axis=1)
-    return np.log(np.maximum(light, tuned.PSF_UNCERTAINTY * np.median(light)))
+    return np.log(np.maximum(light, _LEAST_LIGHT * np.median(light)))
 
 
 def _terms(faults: Array, zero: float | None) -> tuple[Array, Array]:
@@ -133,14 +146,16 @@ def _terms(faults: Array, zero: float | None) -> tuple[Array, Array]:
 
 def _evened(table: Array, factors: Array, offsets: Array) -> Array:
     """An unlit slice is interpolated, and keeps what its factor and its offset do not explain."""
-    table, factors = table - offsets[:, None], factors[:, None]
-    evened = _filled(table / np.where(factors > tuned.UNLIT, factors, np.nan))
+    table = table - offsets[:, None]
+    factors = factors[:, None]
+    evened = _filled(table / np.where(factors > _UNLIT, factors, np.nan))
     return evened + table - factors * evened
 
 
 def _filled(table: Array) -> Array:
     """With masked parts interpolated along the axis."""
-    places, columns = np.arange(len(table)), zip(table.T, np.isfinite(table.T), strict=True)
+    places = np.arange(len(table))
+    columns = zip(table.T, np.isfinite(table.T), strict=True)
     return np.transpose([np.interp(places, places[seen], one[seen]) for one, seen in columns if seen.any()])
 
 
@@ -149,24 +164,28 @@ def _isolated(profile: Array, flagged: NDArray[np.bool_]) -> Array:
 
     A run must stand out from the lines through its neighbours on both sides, so that an edge is no fault.
     """
-    n, is_open = len(profile), np.convolve(flagged, np.ones(_ORDER + 1)) > 0
+    n = len(profile)
+    is_open = np.convolve(flagged, np.ones(_ORDER + 1)) > 0
     D = scipy.sparse.diags_array(list(DIFFERENCE), offsets=range(5), shape=(n - 4, n), format="csc")
     faults, is_free, explained = np.zeros(n), np.zeros(n, bool), np.zeros(n)
-    while is_free.mean() < tuned.SKY_SHARE and is_free.sum() < tuned.PATCH:
+    while is_free.mean() < _MOST_ISOLATED and is_free.sum() < _MOST_FREE:
         rest = profile - faults
-        gradient, bends = D.T @ (sharp := D @ rest), np.r_[np.nan, np.diff(np.r_[rest[0], rest, rest[-1]], 2), np.nan]
-        runs, most = [], 0.0
+        gradient = D.T @ (sharp := D @ rest)
+        bends = np.r_[np.nan, np.diff(np.r_[rest[0], rest, rest[-1]], 2), np.nan]
+        runs = []
+        most = 0.0
         for width in _WIDTHS:
             taps = np.ones(width)
             energy = np.square(np.convolve(DIFFERENCE, taps)).sum()
             heights = np.convolve(gradient, taps, "valid") / energy
             gains = energy * heights**2 * (np.convolve(is_open & ~is_free, taps, "valid") > 0)
-            is_edge = np.fmin(bends[: n - width + 1] / heights, bends[width + 1 :] / heights) < 1 / tuned.DISTINCT
-            most, gains = max(most, gains.max()), np.where(is_edge, 0, gains)
+            is_edge = np.fmin(bends[: n - width + 1] / heights, bends[width + 1 :] / heights) < _EDGE
+            most = max(most, gains.max())
+            gains = np.where(is_edge, 0, gains)
             runs.append((gains.max(), int(gains.argmax()), width))
         gain, start, width = max(runs)
-        noise = tuned.OUTLIER**2 * np.median(sharp**2) * is_free.any()
-        if gain <= max(noise, most / tuned.DISTINCT, tuned.PSF_UNCERTAINTY * explained[start]):
+        noise = _OUTLIER**2 * np.median(sharp**2) * is_free.any()
+        if gain <= max(noise, _RIVAL * most, _REMAINDER * explained[start]):
             break
         is_free[start : start + width] = True
         explained[max(start - _ORDER, 0) : start + width + _ORDER] += gain
@@ -187,7 +206,8 @@ def _trend(profile: Array, is_lit: NDArray[np.bool_]) -> Array:
 
 
 def _corrected(frame: Frame, axis: int, factors: Array, offsets: Array) -> Frame:
-    is_lit, given = factors > tuned.UNLIT, frame.with_nan()
+    is_lit = factors > _UNLIT
+    given = frame.with_nan()
     found = (
         Slice(axis, frame.corner[axis] + int(k), float(factors[k] * is_lit[k]), float(offsets[k]))
         for k in np.flatnonzero((factors != 1) | (offsets != 0))
@@ -196,7 +216,7 @@ def _corrected(frame: Frame, axis: int, factors: Array, offsets: Array) -> Frame
     data = (frame.light() - offsets.astype(given.dtype).reshape(along)) / factors.astype(given.dtype).reshape(along)
     data += frame.pattern
     is_top = given == np.nanmax(given)  # a saturated pixel must keep its value, by which it is known
-    data = np.where(np.isnan(data) | (is_top & (is_top.sum() > tuned.LIKELY)), frame.data, data)
+    data = np.where(np.isnan(data) | (is_top & (is_top.sum() > _CHANCE_TIES)), frame.data, data)
     usable = ~np.isnan(given) & is_lit.reshape(along)
     return dataclasses.replace(
         frame,

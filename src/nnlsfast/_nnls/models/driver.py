@@ -11,10 +11,11 @@ from nnlsfast._nnls.models import interval, poisson, rules, selection
 from nnlsfast._nnls.models.fit import CORNER, CROSS_VALIDATION, NO_RULE, PER_ROW, TOO_FEW, Fit, Model, is_solved, load
 from nnlsfast._nnls.models.selection import Search
 from nnlsfast._nnls.solvers.algebra import PADDING, padded
-from nnlsfast._nnls.solvers.kernels import aligned, carve, cut, memory_for
+from nnlsfast._nnls.solvers.kernels import BATCH_TYPES, aligned, carve, cut, memory_for
 from nnlsfast._nnls.solvers.problem import Batch
-from nnlsfast._nnls.solvers.sides import Sides, batch_of_thread, fetch
+from nnlsfast._nnls.solvers.sides import SIDES_TYPES, Sides, batch_of_thread, fetch
 from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.patterns import BOOL, INDICES, INT, takes
 from nnlsfast._runtime.raw_arrays import reshaped
 from nnlsfast._runtime.threads import parallel
 
@@ -75,8 +76,10 @@ def memory_of_search(m: int, n: int, most: int, has_sum: bool, has_ridge: bool) 
 @inlined
 def _fit_in(memory: Any, A: Any, shared: Any, given: Batch, model: Model, limit: Any) -> tuple[Fit, Any]:
     """For the columns of `A`, and the rest of the memory."""
-    (_, m, n), (B, roots, vectors, numbers) = A.shape, shared
-    has_sum, has_ridge = given.total.shape[1] > 0, has_own_ridge(given, model)
+    _, m, n = A.shape
+    B, roots, vectors, numbers = shared
+    has_sum = given.total.shape[1] > 0
+    has_ridge = has_own_ridge(given, model)
     space, rest = carve(memory, m, n, has_sum, has_ridge, True)
     lower, rest = cut(rest, (1, n))
     upper, rest = cut(rest, (1, n))
@@ -85,24 +88,37 @@ def _fit_in(memory: Any, A: Any, shared: Any, given: Batch, model: Model, limit:
     X, rest = cut(rest, (1, n))
     total, rest = cut(rest, (1, int(has_sum)))
     responses, rest = cut(rest, (1, responses_for(model.rule)))
-    which, norms = reshaped(rest, np.int64, (1,)), rest[1:2]
+    which = reshaped(rest, np.int64, (1,))
+    norms = rest[1:2]
     batch = Batch(A, which, roots, B, lower, upper, l1, ridge, total, given.data_rows, False, X, norms)
     return Fit(batch, vectors, numbers, responses, cut(rest, (1, 0))[0], limit, space), rest[PADDING:]
 
 
+@takes(
+    INDICES,
+    INT,
+    BATCH_TYPES,
+    SIDES_TYPES,
+    (BOOL, INT, "float64", INT, BOOL, "float64[1]", "float64[1]", INDICES, "float64[2]"),
+    INDICES,
+    "float64[2]",
+)
 @functools.partial(parallel, as_written=True)
 def in_turn(task: int, thread: int, operands: Any) -> None:
     """Each thread's `memory` starts as zeros."""
     todo, size, fields, stored, wanted, limit, memory = operands
     sides, model = Sides(*stored), Model(*wanted)
     given = batch_of_thread(fields, sides, thread)
-    (_, m, n), most = given.A.shape, model.most
+    _, m, n = given.A.shape
+    most = model.most
     B, rest = cut(aligned(memory[thread]), (1, m))
     roots, rest = cut(rest, (1, m))
     vectors, rest = cut(rest, (PER_ROW, padded(m)))
     ranking, rest = cut(rest, (selection.RANKING + most, padded(n + (n == 0))))
-    choices, rest = reshaped(rest, np.int64, (selection.CHOICES, most)), rest[padded(selection.CHOICES * most) :]
-    columns, rest = reshaped(rest, np.float64, (1, m, most)), rest[padded(m * most) :]
+    choices = reshaped(rest, np.int64, (selection.CHOICES, most))
+    rest = rest[padded(selection.CHOICES * most) :]
+    columns = reshaped(rest, np.float64, (1, m, most))
+    rest = rest[padded(m * most) :]
     shared = B, roots, vectors, rest[:2]
     whole, rest = _fit_in(rest[PADDING:], given.A, shared, given, model, limit)
     search = Search(whole, _fit_in(rest, columns, shared, given, model, limit)[0], choices, ranking)

@@ -87,7 +87,8 @@ def solve_least_squares(fit: Fit, is_warm: bool) -> float:
     """Return the norm. The problem is convex, so a sum that is out of range is replaced by the nearer end."""
     batch, (matrix, column_work, row_work, qr) = fit.batch, fit.memory
     has_total = batch.total.shape[1] > 0
-    is_fixed, wanted = has_total and fit.totals[0] == fit.totals[1], fit.totals[0]
+    is_fixed = has_total and fit.totals[0] == fit.totals[1]
+    wanted = fit.totals[0]
     for _ in range(2):
         if is_fixed:
             batch.total[0, 0] = wanted
@@ -112,7 +113,8 @@ def solve_least_squares(fit: Fit, is_warm: bool) -> float:
         total = 0.0
         for j in range(batch.X.shape[1]):
             total += batch.X[0, j]
-        wanted, is_fixed, is_warm = min(max(total, fit.totals[0]), fit.totals[1]), True, True
+        wanted = min(max(total, fit.totals[0]), fit.totals[1])
+        is_fixed, is_warm = True, True
         if wanted == total:
             break
     return batch.norms[0]
@@ -121,7 +123,8 @@ def solve_least_squares(fit: Fit, is_warm: bool) -> float:
 @internal
 def multiply(fit: Fit, first: int, stop: int) -> None:
     """Write those rows of `A x` into the last of the fit's vectors."""
-    A, x, out = fit.batch.A[fit.batch.which[0]], fit.batch.X[0], fit.vectors[PRODUCT]
+    A, x = fit.batch.A[fit.batch.which[0]], fit.batch.X[0]
+    out = fit.vectors[PRODUCT]
     for i in range(first, stop):
         out[i] = 0.0
     for j in range(len(x)):
@@ -132,8 +135,10 @@ def multiply(fit: Fit, first: int, stop: int) -> None:
 @internal
 def objective(fit: Fit, stop: int) -> float:
     """Twice the value that is minimised, at `X`. The rows of a penalty end at `stop`."""
-    batch, first = fit.batch, padded(fit.batch.data_rows)
-    x, value = batch.X[0], batch.norms[0] * batch.norms[0]
+    batch = fit.batch
+    first = padded(fit.batch.data_rows)
+    x = batch.X[0]
+    value = batch.norms[0] * batch.norms[0]
     for j in range(len(x)):
         value += x[j] * (2 * batch.l1[0, j] + (batch.ridge[0, j] * x[j] if batch.ridge.shape[1] else 0.0))
     multiply(fit, first, stop)

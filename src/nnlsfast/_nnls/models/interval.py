@@ -20,7 +20,9 @@ _ALIKE = 16.0  # `ρ` is a power of this, so that most problems of a batch share
 @internal
 def find_ends(k: int, given: Batch, fit: Fit, model: Model) -> None:
     """Of problem `k`, which is solved. `w` is the last row of its matrix."""
-    last, rise, rho = given.A.shape[1] - 1, own(model.noise, k), 1.0
+    last = given.A.shape[1] - 1
+    rise = own(model.noise, k)
+    rho = 1.0
     for side in range(2):
         load(k, given, fit)
         fit.batch.norms[0] = given.norms[k]
@@ -32,8 +34,11 @@ def find_ends(k: int, given: Batch, fit: Fit, model: Model) -> None:
 @internal
 def _stiffness(fit: Fit, model: Model, rise: float) -> float:
     """The `ρ` that matches the farthest that any one unknown can move `s`, however the columns differ in scale."""
-    batch, least = fit.batch, poisson.least_count(fit)
-    A, reach, room = batch.A[batch.which[0]], 0.0, math.inf
+    batch = fit.batch
+    least = poisson.least_count(fit)
+    A = batch.A[batch.which[0]]
+    reach = 0.0
+    room = math.inf
     if batch.total.shape[1]:
         room = fit.totals[1]
         for j in range(A.shape[1]):
@@ -53,20 +58,29 @@ def _stiffness(fit: Fit, model: Model, rise: float) -> float:
 @internal
 def _end(fit: Fit, model: Model, sign: float, rho: float, rise: float) -> float:
     """The greatest or, for a `sign` of -1, the least. `v` and `s` count from the fit's own `w · x`, that way."""
-    batch, last = fit.batch, fit.batch.A.shape[1] - 1
-    w, limit, unit = batch.A[batch.which[0], last], 0.0, math.sqrt(rise) / rho
+    batch = fit.batch
+    last = fit.batch.A.shape[1] - 1
+    w = batch.A[batch.which[0], last]
+    limit = 0.0
+    unit = math.sqrt(rise) / rho
     for j in range(len(w)):
         limit += sign * w[j] * (batch.upper[0, j] if sign * w[j] > 0 else batch.lower[0, j]) if w[j] != 0 else 0.0
     multiply(fit, last, last + 1)
-    best, least = sign * fit.vectors[PRODUCT, last], objective(fit, last)
-    v, low, high = 4 * unit, 0.0, math.inf
+    best = sign * fit.vectors[PRODUCT, last]
+    least = objective(fit, last)
+    v = 4 * unit
+    low = 0.0
+    high = math.inf
     for step in range(_MAX_STEPS):
         batch.B[0, last] = sign * (best + v)
         if not poisson.solve(fit, model.is_poisson, True) >= 0:
             break
         multiply(fit, last, last + 1)
-        value, excess = sign * fit.vectors[PRODUCT, last], objective(fit, last) - least
-        s, t, is_short = value - best, max(rho * rho * (best + v - value), 0.0), excess < rise
+        value = sign * fit.vectors[PRODUCT, last]
+        excess = objective(fit, last) - least
+        s = value - best
+        t = max(rho * rho * (best + v - value), 0.0)
+        is_short = excess < rise
         gap = (rise - excess) / (2 * t) if t > 0 else math.copysign(math.inf, rise - excess)  # the end is no farther
         if t > 0 and (abs(excess / rise - 1) < _CLOSE or (not is_short and -gap < _NEGLIGIBLE * s)):
             return sign * max(min(value + gap, limit), best)

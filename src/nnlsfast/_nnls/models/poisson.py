@@ -59,9 +59,11 @@ def solve(fit: Fit, is_poisson: bool, is_warm: bool) -> float:
             if b[i] == 0:
                 gradient = max(gradient, abs(mu[i] - nu[i]) / variance[i])
                 continue
-            change, staleness = mu[i] / nu[i] - 1, abs(nu[i] * nu[i] / (b[i] * variance[i]) - 1)
+            change = mu[i] / nu[i] - 1
+            staleness = abs(nu[i] * nu[i] / (b[i] * variance[i]) - 1)
             gradient = max(gradient, abs(change) * (abs(change) + staleness))
-            fall, drift = max(fall, -change), max(drift, 2 * abs(change) + staleness)
+            fall = max(fall, -change)
+            drift = max(drift, 2 * abs(change) + staleness)
         if not gradient > _TOLERANCE:
             return _conclude(fit)
         for i in range(m):  # limiting each fall by itself is quicker, and shortening the whole step is sure
@@ -76,9 +78,11 @@ def _start(fit: Fit, is_warm: bool) -> float:
     """Set `nu`, and return a typical count."""
     b, given, nu, mu = fit.vectors[COUNTS], fit.vectors[ROOTS], fit.vectors[MEANS], fit.vectors[PRODUCT]
     m = fit.batch.data_rows
-    total, count = 0.0, 0
+    total = 0.0
+    count = 0
     for i in range(m):
-        total, count = total + b[i], count + (b[i] != 0)
+        total = total + b[i]
+        count = count + (b[i] != 0)
     typical = total / count if total > 0 else 1.0
     multiply(fit, 0, m * is_warm)
     for i in range(m):

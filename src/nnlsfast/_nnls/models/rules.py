@@ -26,17 +26,22 @@ from nnlsfast._runtime.lanes import WIDTH
 from nnlsfast._runtime.language import inlined, internal
 
 _DECADE = math.log(10)
-_LEAST, _MOST = -30 * _DECADE, 12 * _DECADE
-_GRID_START, _GRID_STEP, _GRID_POINTS = -14 * _DECADE, _DECADE / 4, 61
+_LEAST = -30 * _DECADE
+_MOST = 12 * _DECADE
+_GRID_START = -14 * _DECADE
+_GRID_STEP = _DECADE / 4
+_GRID_POINTS = 61
 _TOLERANCE = 1e-8  # of the squared residual
-_NEWTON_STEPS, _LONGEST_STEP = 60, 3 * _DECADE
+_NEWTON_STEPS = 60
+_LONGEST_STEP = 3 * _DECADE
 _HALVINGS = 6
 _SHORTEST_CHORD = 1e-3  # of an L-curve: shorter ones lie where it has come to its end
 
 
 @internal
 def unit_of(fit: Fit, is_poisson: bool) -> float:
-    A, least = fit.batch.A[fit.batch.which[0]], poisson.least_count(fit)
+    A = fit.batch.A[fit.batch.which[0]]
+    least = poisson.least_count(fit)
     data = penalty = 0.0
     for i in range(len(A)):
         weight = poisson.typical_weight(fit, is_poisson, i, least) if i < fit.batch.data_rows else 1.0
@@ -50,7 +55,9 @@ def unit_of(fit: Fit, is_poisson: bool) -> float:
 @internal
 def choose(k: int, fit: Fit, model: Model, unit: float, is_warm: bool) -> None:
     """Solve problem `k` at the ridge that suits it, and give the model that ridge and its mark."""
-    least, u, samples = _at(fit, model, 0.0, is_warm), -math.inf, 0
+    least = _at(fit, model, 0.0, is_warm)
+    u = -math.inf
+    samples = 0
     for i in range(fit.batch.data_rows):
         samples += fit.vectors[ROOTS, i] != 0
     if is_solved(least) and model.rule in (CROSS_VALIDATION, CORNER):
@@ -79,7 +86,9 @@ def _at(fit: Fit, model: Model, ridge: float, is_warm: bool) -> float:
 @internal
 def _length(fit: Fit) -> float:
     """Of what the ridge multiplies."""
-    first, stop, square = padded(fit.batch.data_rows), fit.batch.A.shape[1], 0.0
+    first = padded(fit.batch.data_rows)
+    stop = fit.batch.A.shape[1]
+    square = 0.0
     multiply(fit, first, stop)
     for i in range(first, stop):
         square += fit.vectors[PRODUCT, i] ** 2
@@ -96,7 +105,9 @@ def _log(value: float) -> float:
 @internal
 def _reach(fit: Fit, model: Model, unit: float, least: float, wanted: float) -> tuple[float, bool]:
     """Newton's method on the log of the squared residual's growth, within a bracket. Return `u`, and if it is met."""
-    floor, low, high = (least / wanted) ** 2, _LEAST, math.inf
+    floor = (least / wanted) ** 2
+    low = _LEAST
+    high = math.inf
     # No ridge below a tenth of this can move the residual so far.
     u = min(max(_log(10 * (1 - floor)) + 2 * (_log(wanted) - _log(_length(fit))) - _log(unit), _LEAST), 0.0)
     for count in range(1, _NEWTON_STEPS + 1):
@@ -105,7 +116,8 @@ def _reach(fit: Fit, model: Model, unit: float, least: float, wanted: float) -> 
         is_met = not abs(square - 1) > _TOLERANCE
         if is_met or low >= _MOST or high - low <= 1e-12 or count == _NEWTON_STEPS:
             return u, is_met
-        slope, step = square * fit.responses[0, 0], math.copysign(math.inf, 1 - square)
+        slope = square * fit.responses[0, 0]
+        step = math.copysign(math.inf, 1 - square)
         if square > floor and slope > 0:
             step = _log((1 - floor) / (square - floor)) * (square - floor) / slope
         u = min(u + min(max(step, -_LONGEST_STEP), _LONGEST_STEP), _MOST)
@@ -116,18 +128,23 @@ def _reach(fit: Fit, model: Model, unit: float, least: float, wanted: float) -> 
 @internal
 def _cross_validate(fit: Fit, model: Model, unit: float, samples: int) -> float:
     """The least of `|Ax - b| / (samples - degrees of freedom)` (Golub, Heath and Wahba 1979): on a grid, then near."""
-    best, lowest, centre, step = _GRID_START, math.inf, 0.0, _GRID_STEP
+    best = _GRID_START
+    lowest = math.inf
+    centre = 0.0
+    step = _GRID_STEP
     for count in range(_GRID_POINTS + 2 * _HALVINGS):
         u = _GRID_START + count * _GRID_STEP
         if count >= _GRID_POINTS and (count - _GRID_POINTS) % 2:
             u = centre + step
         elif count >= _GRID_POINTS:
-            centre, step = best, step / 2
+            centre = best
+            step = step / 2
             u = centre - step
         norm = _at(fit, model, unit * math.exp(u), True)
         left = samples - fit.responses[0, 1]
         if is_solved(norm) and left > 0 and norm / left < lowest:
-            best, lowest = u, norm / left
+            best = u
+            lowest = norm / left
     return best
 
 
@@ -142,7 +159,10 @@ def _corner(fit: Fit, model: Model, unit: float) -> float:
         bend = _bend(dx, dy, new_x - x, new_y - y) if count > 1 else 0.0
         right = bend if top == count - 2 else right
         if bend > middle:
-            top, left, middle, right = count - 1, last, bend, 0.0
+            top = count - 1
+            left = last
+            middle = bend
+            right = 0.0
         x, y, dx, dy, last = new_x, new_y, new_x - x, new_y - y, bend
     if top < 0:
         return -math.inf

@@ -39,10 +39,13 @@ class Search(NamedTuple):
 @internal
 def select(search: Search, model: Model) -> bool:
     """From the solution on all columns, take the chosen ones as the `few`. False if the bounds need more."""
-    x, choices = search.all.batch.X[0], search.choices
-    scores, count, forced = search.ranking[_GAINS], 0, 0
+    x = search.all.batch.X[0]
+    choices = search.choices
+    scores = search.ranking[_GAINS]
+    count, forced = 0, 0
     for j in range(len(x)):
-        count, forced = count + (x[j] != 0), forced + _is_forced(search.all, j)
+        count = count + (x[j] != 0)
+        forced = forced + _is_forced(search.all, j)
     if count <= model.most:
         _choose_largest(search, choices[_BEST])
         _take(search, choices[_BEST])
@@ -78,9 +81,11 @@ def _escape(search: Search, model: Model, best: float) -> None:
 
     They start from the largest terms of the solution on all columns, and then from each exchange that was not made.
     """
-    choices, unchanged = search.choices, 0
+    choices = search.choices
+    unchanged = 0
     for turn in range(-1, _MAX_SWEEPS * model.most):
-        slot, other = turn % model.most, math.inf
+        slot = turn % model.most
+        other = math.inf
         _assign(choices[_BEST], choices[_KEPT])
         if turn >= 0:
             other = _exchange(search, model, math.inf, slot)
@@ -90,7 +95,8 @@ def _escape(search: Search, model: Model, best: float) -> None:
         other = _swap(search, model, other, slot + 1) if other < math.inf else other
         unchanged += turn >= 0
         if other < best * (1 - _MIN_GAIN):
-            best, unchanged = other, 0
+            best = other
+            unchanged = 0
             _assign(choices[_KEPT], choices[_BEST])
         if unchanged == model.most:
             break
@@ -137,7 +143,8 @@ def _is_within(choice: Array, other: Array) -> bool:
 def _choose(search: Search, scores: Array, least: float, out: Array) -> None:
     """The unknowns that their bounds keep from zero, and then those with the highest scores above `least`."""
     for slot in range(len(out)):
-        out[slot], top = -1, least
+        out[slot] = -1
+        top = least
         for j in range(search.all.batch.X.shape[1]):
             is_forced = _is_forced(search.all, j)
             if (is_forced or scores[j] > top) and _slot_of(j, out[:slot]) < 0:
@@ -148,11 +155,9 @@ def _choose(search: Search, scores: Array, least: float, out: Array) -> None:
 
 @internal
 def _choose_largest(search: Search, out: Array) -> None:
-    x, lengths, scores = (
-        search.all.batch.X[0],
-        unknowns(search.all.memory[1]).length,
-        search.ranking[_GAINS],
-    )
+    x = search.all.batch.X[0]
+    lengths = unknowns(search.all.memory[1]).length
+    scores = search.ranking[_GAINS]
     for j in range(len(x)):
         scores[j] = abs(x[j]) * lengths[j] if x[j] != 0 else -1.0
     _choose(search, scores, -1.0, out)
@@ -162,10 +167,13 @@ def _choose_largest(search: Search, out: Array) -> None:
 def _take(search: Search, choice: Array) -> bool:
     """Make these the columns of the `few`. Return whether they can have the total."""
     given, batch = search.all.batch, search.few.batch
-    A, out, least, most = given.A[given.which[0]], batch.A[0], 0.0, 0.0
+    A = given.A[given.which[0]]
+    out = batch.A[0]
+    least, most = 0.0, 0.0
     batch.which[0] = matrix_info(search.few.memory[0][3]).key[0] = 0
     for slot in range(len(choice)):
-        j, is_used = max(choice[slot], 0), choice[slot] >= 0
+        j = max(choice[slot], 0)
+        is_used = choice[slot] >= 0
         for i in range(len(A)):
             out[i, slot] = A[i, j] if is_used else 0.0
         batch.lower[0, slot] = given.lower[0, j] if is_used else 0.0
@@ -174,14 +182,17 @@ def _take(search: Search, choice: Array) -> bool:
         if batch.ridge.shape[1]:
             batch.ridge[0, slot] = given.ridge[0, j]
         least, most = least + batch.lower[0, slot], most + batch.upper[0, slot]
-    low, high, slack = search.all.totals[0], search.all.totals[1], 4 * EPS * A.shape[1]
+    low, high = search.all.totals[0], search.all.totals[1]
+    slack = 4 * EPS * A.shape[1]
     return not batch.total.shape[1] or (least <= high + slack * abs(high) and most >= low - slack * abs(low))
 
 
 @internal
 def _try(search: Search, model: Model, best: float) -> float:
     """Solve on the trial choice, and return the best objective. Until one is finite, each trial replaces the last."""
-    few, trial, value = search.few, search.choices[_TRIAL], math.inf
+    few = search.few
+    trial = search.choices[_TRIAL]
+    value = math.inf
     if _take(search, trial) and is_solved(poisson.solve(few, model.is_poisson, False)):
         value = objective(few, few.batch.A.shape[1])
     if not (value < best * (1 - _MIN_GAIN) or best == math.inf):
@@ -196,7 +207,8 @@ def _swap(search: Search, model: Model, best: float, first: int) -> float:
     """Exchange one chosen column at a time, from the `first` slot on, for as long as that helps."""
     unchanged = 0
     for turn in range(first, first + _MAX_SWEEPS * model.most):
-        before, best = best, _exchange(search, model, best, turn % model.most)
+        before = best
+        best = _exchange(search, model, best, turn % model.most)
         unchanged = 1 if best < before else unchanged + 1
         if unchanged == model.most or (first and _is_within(search.choices[_BEST], search.choices[_KEPT])):
             break
@@ -216,10 +228,13 @@ def _exchange(search: Search, model: Model, best: float, slot: int) -> float:
 @internal
 def _add(search: Search, model: Model, best: float) -> float:
     """Try the rest with each of the columns that promise most."""
-    choices, gains, slot = search.choices, search.ranking[_GAINS], _slot_of(-1, search.choices[_REST])
+    choices = search.choices
+    gains = search.ranking[_GAINS]
+    slot = _slot_of(-1, search.choices[_REST])
     if slot < 0:
         return best
-    left, size = _rank(search), scalars(search.all.memory[1]).size[0]
+    left = _rank(search)
+    size = scalars(search.all.memory[1]).size[0]
     # Least squares without the bounds fits at least as well as the problem itself, so it rules out most trials.
     is_bound = not model.is_poisson and search.all.totals[0] == search.all.totals[1]
     first = _highest(gains)
@@ -228,7 +243,8 @@ def _add(search: Search, model: Model, best: float) -> float:
         if j < 0 or (is_bound and size * size * (left - abs(gains[j])) > best):
             break
         _assign(choices[_TRIAL], choices[_REST])
-        choices[_TRIAL, slot], gains[j] = j, -math.inf
+        choices[_TRIAL, slot] = j
+        gains[j] = -math.inf
         best = _try(search, model, best)
     if best == math.inf:  # with more columns, the most promising may yet have a solution
         choices[_BEST, slot] = first
@@ -237,7 +253,8 @@ def _add(search: Search, model: Model, best: float) -> float:
 
 @inlined
 def _highest(gains: Array) -> int:
-    values, top, chosen = lanes(gains), spread(-math.inf), spread(-1.0)
+    values = lanes(gains)
+    top, chosen = spread(-math.inf), spread(-1.0)
     for i in range(len(values)):
         top, chosen = maximum(values[i], top), where(values[i] > top, positions(i), chosen)
     return int(largest(where(top == largest(top), chosen, -1.0)))
@@ -246,9 +263,12 @@ def _highest(gains: Array) -> int:
 @internal
 def _prepare_ranking(search: Search) -> None:
     """The right-hand sides of the normal equations, in the solver's units, with a stiff row for the sum."""
-    (matrix, column_work, row_work, _), sides = search.all.memory, search.ranking[_SIDES]
+    matrix, column_work, row_work, _ = search.all.memory
+    sides = search.ranking[_SIDES]
     problem.dual_of(rows(row_work).b[: matrix[1].shape[1]], matrix[1], column_work, sides)
-    w, out, total = unknowns(lanes(column_work)), lanes(sides), scalars(column_work).total[0]
+    w = unknowns(lanes(column_work))
+    out = lanes(sides)
+    total = scalars(column_work).total[0]
     for i in range(len(out)):
         out[i] += (1 + _STIFFNESS) * total * w.share[i] - w.cost[i]
 
@@ -256,15 +276,20 @@ def _prepare_ranking(search: Search) -> None:
 @internal
 def _rank(search: Search) -> float:
     """Write the fall of the squared residual if each column joins the rest, and return a bound under that residual."""
-    (matrix, column_work, _, _), ranking, rest = search.all.memory, search.ranking, search.choices[_REST]
-    w, col, scalar = unknowns(lanes(column_work)), unknowns(column_work), scalars(column_work)
+    matrix, column_work, _, _ = search.all.memory
+    ranking = search.ranking
+    rest = search.choices[_REST]
+    w, col = unknowns(lanes(column_work)), unknowns(column_work)
+    scalar = scalars(column_work)
     dual, squares, gains = lanes(ranking[_DUAL]), lanes(ranking[_SQUARES]), lanes(ranking[_GAINS])
     copy(ranking[_SIDES], ranking[_DUAL], 1.0)
     for i in range(len(dual)):
         squares[i] = 1 + _STIFFNESS * w.share[i] * w.share[i]
-    left, count = (1 - _ROUGH) * (scalar.data[0] + (1 + _STIFFNESS) * scalar.total[0] * scalar.total[0]), 0
+    left = (1 - _ROUGH) * (scalar.data[0] + (1 + _STIFFNESS) * scalar.total[0] * scalar.total[0])
+    count = 0
     for slot in range(len(rest)):  # the rows of a Cholesky factor of the Gram matrix
-        j, factor = rest[slot], ranking[RANKING + count]
+        j = rest[slot]
+        factor = ranking[RANKING + count]
         if j < 0 or not ranking[_SQUARES, j] > _MIN_GAIN:
             continue
         problem.gram_column(j, matrix, column_work, factor)
@@ -279,7 +304,8 @@ def _rank(search: Search) -> float:
         for i in range(len(dual)):
             entries[i] *= scale
             dual[i], squares[i] = dual[i] - along * entries[i], squares[i] - entries[i] * entries[i]
-        left, count = left - along * along, count + 1
+        left = left - along * along
+        count = count + 1
     for i in range(len(dual)):
         gain = dual[i] * dual[i] / (abs(squares[i]) + _MIN_GAIN)
         can_move = ((dual[i] > 0) & (w.upper[i] > 0)) | ((dual[i] <= 0) & (w.lower[i] < 0))
@@ -295,18 +321,25 @@ def _rank(search: Search) -> float:
 @internal
 def _cover(search: Search, model: Model) -> float:
     """The best objective among choices that reach every count, which a search in depth finds."""
-    trial, given, best, covers = search.choices[_TRIAL], search.all.batch, math.inf, 0
-    A, upper = given.A[given.which[0]], given.upper[0]
+    trial = search.choices[_TRIAL]
+    given = search.all.batch
+    best = math.inf
+    covers = 0
+    A = given.A[given.which[0]]
+    upper = given.upper[0]
     _choose(search, upper, math.inf, trial)
     depth = forced = _slot_of(-1, trial)
     for _ in range(_MAX_NODES if forced >= 0 else 0):
         j = len(upper)
         if depth < len(trial):
-            j, trial[depth] = trial[depth] + 1, -1
+            j = trial[depth] + 1
+            trial[depth] = -1
         _take(search, trial)
         i = poisson.first_unreached(search.few)
         if i < 0:
-            best, covers, j = _try(search, model, best), covers + 1, len(upper)
+            best = _try(search, model, best)
+            covers = covers + 1
+            j = len(upper)
         while j < len(upper) and not (A[i, j] != 0 and upper[j] > 0):
             j += 1
         if j < len(upper):

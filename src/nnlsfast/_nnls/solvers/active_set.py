@@ -74,7 +74,8 @@ def _append(
     """Make a column passive, unless it is dependent, or what it gains is lost in rounding. A start has no `size`."""
     col, scalar = unknowns(column_work), scalars(column_work)
     Q, R, order = factors
-    q, coefficients = Q[count, : len(r)], R[count]
+    q = Q[count, : len(r)]
+    coefficients = R[count]
     if by_gram:
         problem.gram_column(j, matrix, column_work, q)
         for k in range(count):
@@ -82,20 +83,25 @@ def _append(
         subtract(Q, count, coefficients, q)
         if not q[j] > _MIN_PIVOT:
             return False
-        distance, along = math.sqrt(q[j]), r[j]
+        distance = math.sqrt(q[j])
+        along = r[j]
     else:
         problem.column(j, matrix[1], column_work, q)
         for k in range(count):
             coefficients[k] = 0.0
         for _ in range(2):
             _orthogonalise(q, coefficients, count, False, col.part, factors)
-        distance, along, y = math.sqrt(dot(q, q)), dot(q, r), col.step
+        distance = math.sqrt(dot(q, q))
+        along = dot(q, r)
+        y = col.step
         for k in range(count):
             y[k] = coefficients[k]
         _backward(R, count, y)
-        rounding, costs = EPS, col.cost[j]
+        rounding = EPS
+        costs = col.cost[j]
         for k in range(count):
-            rounding, costs = rounding + EPS * abs(y[k]), max(costs, col.cost[order[k]])
+            rounding = rounding + EPS * abs(y[k])
+            costs = max(costs, col.cost[order[k]])
         dual = along - _inner(coefficients, col.u, count) - col.cost[j] - scalar.multiplier[0] * col.share[j]
         noise = rounding * (size + 4 * (costs + abs(scalar.multiplier[0])))
         if not (distance > 1e4 * rounding if size < 0 else (dual if col.dual[j] > 0 else -dual) > noise):
@@ -105,9 +111,13 @@ def _append(
                 return False
             # It is dependent but cheaper in L1. Treating it as barely independent lets it replace a passive column.
             clear(q)
-            distance, along = rounding, 0.0
+            distance = rounding
+            along = 0.0
     copy(q, q, 1 / distance)
-    order[count], coefficients[count], col.c[count], col.state[j] = j, distance, along / distance, _PASSIVE
+    order[count] = j
+    coefficients[count] = distance
+    col.c[count] = along / distance
+    col.state[j] = _PASSIVE
     subtract(Q[count:], 1, col.c[count:], r)
     return True
 
@@ -116,7 +126,9 @@ def _append(
 def _remove(position: int, count: int, r: Array, column_work: Array, factors: Any) -> None:
     """Take out a passive column, and restore the triangle with Givens rotations."""
     col = unknowns(column_work)
-    (Q, R, order), c, rest = factors, col.c, lanes(r)
+    Q, R, order = factors
+    c = col.c
+    rest = lanes(r)
     col.state[order[position]] = _TRIED
     for k in range(position, count - 1):
         order[k] = order[k + 1]
@@ -140,7 +152,8 @@ def _remove(position: int, count: int, r: Array, column_work: Array, factors: An
 def _balance(count: int, column_work: Array, R: Array, order: Array) -> None:
     """Set `u` for the costs, and for the multiplier that makes the step keep the sum."""
     col, scalar = unknowns(column_work), scalars(column_work)
-    u, w, multiplier = col.u, col.w, 0.0
+    u, w = col.u, col.w
+    multiplier = 0.0
     _forward(R, count, col.cost, order, u)
     for k in range(count):
         u[k] = -u[k]
@@ -159,7 +172,8 @@ def _balance(count: int, column_work: Array, R: Array, order: Array) -> None:
 def _descend(count: int, r: Array, is_linear: bool, column_work: Array, factors: Any) -> int:
     """Go towards the minimum on the passive set, removing the columns that reach a bound."""
     col, scalar = unknowns(column_work), scalars(column_work)
-    (_, R, order), z, c, u, d = factors, col.z, col.c, col.u, col.step
+    _, R, order = factors
+    z, c, u, d = col.z, col.c, col.u, col.step
     while True:
         if is_linear:
             _balance(count, column_work, R, order)
@@ -167,11 +181,13 @@ def _descend(count: int, r: Array, is_linear: bool, column_work: Array, factors:
             d[k] = c[k] + u[k]
         gain = _inner(d, d, count)
         _backward(R, count, d)
-        step, blocking = 1.0, -1
+        step = 1.0
+        blocking = -1
         for k in range(0 if count == 1 and scalar.has_sum[0] else count):  # a sum needs one passive unknown
             room = (col.upper if d[k] > 0 else col.lower)[order[k]] - z[order[k]]
             if abs(room) < step * abs(d[k]):
-                step, blocking = room / d[k], k
+                step = room / d[k]
+                blocking = k
         for k in range(count):
             j = order[k]
             z[j] = min(max(z[j] + step * d[k], col.lower[j]), col.upper[j])
@@ -189,13 +205,10 @@ def _descend(count: int, r: Array, is_linear: bool, column_work: Array, factors:
 def _steepest(dual: Array, noise: float, may_retry: bool, column_work: Array) -> int:
     """Return the unknown with the largest dual that can still move, or -1. Store the dual, less the costs."""
     scalar = scalars(column_work)
-    w, given, multiplier, top, chosen = (
-        unknowns(lanes(column_work)),
-        lanes(dual),
-        scalar.multiplier[0],
-        spread(0.0),
-        spread(-1.0),
-    )
+    w = unknowns(lanes(column_work))
+    given = lanes(dual)
+    multiplier = scalar.multiplier[0]
+    top, chosen = spread(0.0), spread(-1.0)
     for i in range(len(w.z)):
         if may_retry:
             w.state[i] = where(w.state[i] == _TRIED, _FREE, w.state[i])
@@ -211,7 +224,8 @@ def _steepest(dual: Array, noise: float, may_retry: bool, column_work: Array) ->
 def _begin(n: int, column_work: Array) -> int:
     """A feasible `z`, on the bounds that the guess has reached. Return the unknown that completes the sum, or -1."""
     col, scalar = unknowns(column_work), scalars(column_work)
-    w, z = unknowns(lanes(column_work)), col.z
+    w = unknowns(lanes(column_work))
+    z = col.z
     for i in range(len(w.z)):
         low, high, guess = w.lower[i], w.upper[i], w.guess[i]
         rest = where(low > 0, low, where(high < 0, high, 0.0))
@@ -221,31 +235,33 @@ def _begin(n: int, column_work: Array) -> int:
     scalar.multiplier[0] = 0.0
     if not scalar.has_sum[0]:
         return -1
-    missing, last = scalar.total[0] - dot(col.share, z), 0
+    missing = scalar.total[0] - dot(col.share, z)
+    last = 0
     bounds = col.upper if missing > 0 else col.lower
     for _ in range(n):
         top = 0.0  # the shortest column first, since it disturbs the fit least
         for j in range(n):
             if z[j] != bounds[j] and col.share[j] > top:
-                last, top = j, col.share[j]
+                last = j
+                top = col.share[j]
         room = (bounds[last] - z[last]) * top
         if abs(room) >= abs(missing) or not top:
             z[last] += missing / top if top else 0.0
             break
-        z[last], missing = bounds[last], missing - room
+        z[last] = bounds[last]
+        missing = missing - room
     return last
 
 
 @inlined
 def _is_optimal(columns: Array, column_work: Array, row_work: Array) -> bool:
     """The KKT conditions, from the true residual. A column that seemed dependent may have been refused wrongly."""
-    col, multiplier, (_, square, rounding) = (
-        unknowns(column_work),
-        scalars(column_work).multiplier[0],
-        problem.misfit(columns, column_work, row_work),
-    )
+    col = unknowns(column_work)
+    multiplier = scalars(column_work).multiplier[0]
+    _, square, rounding = problem.misfit(columns, column_work, row_work)
     problem.dual_of(rows(row_work).misfit[: int(scalars(column_work).rows[0])], columns, column_work, col.spare)
-    slack, worst = _KKT_ROUNDINGS * rounding + _KKT_TOLERANCE * (math.sqrt(square) + abs(multiplier)), 0.0
+    slack = _KKT_ROUNDINGS * rounding + _KKT_TOLERANCE * (math.sqrt(square) + abs(multiplier))
+    worst = 0.0
     for j in range(len(columns)):
         net = col.spare[j] - col.cost[j] - multiplier * col.share[j]
         if col.z[j] != (col.upper if net > 0 else col.lower)[j]:
@@ -256,11 +272,15 @@ def _is_optimal(columns: Array, column_work: Array, row_work: Array) -> bool:
 @internal
 def solve(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work: Array, factors: Any) -> int:
     """From `guess`. Return the number of passive columns, or -1 on giving up or after `limit[0]` steps."""
-    col, scalar, row = unknowns(column_work), scalars(column_work), rows(row_work)
-    columns, Q = matrix[1], factors[0]
-    n, wide = len(columns), int(scalar.rows[0])
+    col, scalar = unknowns(column_work), scalars(column_work)
+    row = rows(row_work)
+    columns = matrix[1]
+    Q = factors[0]
+    n = len(columns)
+    wide = int(scalar.rows[0])
     r = row.residual[: column_work.shape[1] if by_gram else wide]
-    first, count, steps = _begin(n, column_work), 0, 0
+    first = _begin(n, column_work)
+    count, steps = 0, 0
     is_linear = first >= 0 or dot(col.cost, col.cost) > 0
     if by_gram:
         problem.store_gram_columns(matrix, column_work)
@@ -278,7 +298,8 @@ def solve(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work
             if j >= 0 and not turn and count < len(Q):
                 count += _append(j, count, r, -1.0, by_gram, matrix, column_work, factors)
         scalar.gain[0] = scalar.moved[0] = 0.0
-        least, entered = math.inf, True
+        least = math.inf
+        entered = True
         while entered:
             count = _descend(count, r, is_linear, column_work, factors)
             dual = r
@@ -295,24 +316,29 @@ def solve(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work
                 dual = col.spare
             # A column gets one try between new lows of the objective, which rules out cycling.
             value = -scalar.gain[0] if by_gram else size / 2 + dot(col.cost, col.z)
-            may_retry, least, size = value < least, min(value, least), math.sqrt(size)
+            may_retry = value < least
+            least = min(value, least)
+            size = math.sqrt(size)
             if by_gram and not may_retry:  # the last columns to enter brought nothing
                 return -1
             noise = size * (1 if size <= rounding else EPS if not by_gram else 4 * EPS if turn else _ROUGHLY)
             # Among many passive columns a descent costs more than an entry, so several enter at once.
-            before, most = count, min(count + 1 + (count // 8 if by_gram else 0), len(Q))
+            before = count
+            most = min(count + 1 + (count // 8 if by_gram else 0), len(Q))
             while count < most:
                 j = _steepest(dual, noise, may_retry, column_work)
                 if j < 0:
                     break
-                col.state[j], may_retry = _TRIED, False
+                col.state[j] = _TRIED
+                may_retry = False
                 if _append(j, count, r, size, by_gram, matrix, column_work, factors):
                     count += 1
                 elif by_gram and count == before:
                     return -1
                 elif by_gram:
                     break
-            entered, steps = count > before, steps + count - before
+            entered = count > before
+            steps = steps + count - before
             if steps > limit[0] or (by_gram and steps > 10 * len(Q)):
                 return -1
         gain = scalar.gain[0]
@@ -342,8 +368,10 @@ def respond_to_ridge(
 
     The ridge multiplies the unknowns' own rows, and the rows of `columns` after the data's.
     """
-    (_, R, order), col, scalar = factors, unknowns(column_work), scalars(column_work)
-    first, a = int(scalar.data_rows[0]), col.step
+    _, R, order = factors
+    col, scalar = unknowns(column_work), scalars(column_work)
+    first = int(scalar.data_rows[0])
+    a = col.step
     for k in range(count):
         j = order[k]
         of_matrix = col.shrink[j] * dot(columns[j, first:], rows(row_work).misfit[first:])

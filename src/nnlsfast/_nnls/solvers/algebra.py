@@ -57,7 +57,8 @@ def normalise(vector: Array, square: float) -> float:
     """Scale to length 1, unless it is zero, and return the length, which is NaN or inf if an element is."""
     peak = 1.0
     if not _SAFE_SQUARES[0] < square < _SAFE_SQUARES[1]:
-        values, peaks = lanes(vector), spread(0.0)
+        values = lanes(vector)
+        peaks = spread(0.0)
         for i in range(len(values)):
             peaks = maximum(abs(values[i]), peaks)
         peak = largest(peaks)
@@ -93,7 +94,8 @@ def products(columns: Array, count: int, vector: Array, out: Array) -> None:
 @internal
 def products_of_two(columns: Array, count: int, one: Array, other: Array, out: Array, other_out: Array) -> None:
     """As `products`, for two vectors. Eight sums hide the latency of both multipliers."""
-    rows, first, second, last = lanes(columns), lanes(one), lanes(other), count - 1
+    rows, first, second = lanes(columns), lanes(one), lanes(other)
+    last = count - 1
     for j in range(0, count, 4):
         a, b, c, d = rows[j], rows[min(j + 1, last)], rows[min(j + 2, last)], rows[min(j + 3, last)]
         p = q = r = s = t = u = v = w = spread(0.0)
@@ -116,6 +118,13 @@ def subtract(columns: Array, count: int, factors: Array, vector: Array) -> None:
         if (held == 3 and s != 0) or j == count - 1:
             for i in range(len(out)):
                 out[i] = out[i] - p * rows[a, i] - q * rows[b, i] - r * rows[c, i] - s * rows[j, i]
-            held, p, q, r = 0, 0.0, 0.0, 0.0
+            held = 0
+            p, q, r = 0.0, 0.0, 0.0
         elif s != 0:
-            held, a, b, c, p, q, r = held + 1, b, c, j, q, r, s
+            held = held + 1
+            a = b
+            b = c
+            c = j
+            p = q
+            q = r
+            r = s

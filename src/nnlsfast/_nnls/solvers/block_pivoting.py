@@ -82,17 +82,21 @@ def _dual_after(n: int, gram: Any, dual: Any, step: Any, out: Any) -> None:
 @inlined
 def _solve(n: int, has_sum: bool, w: Any, missing: Any, live: Any) -> tuple[Any, Any]:
     """Add the passive unknowns' step. The rows under the matrix undergo forward substitution with it."""
-    gram, factor, inverse, scaled = w.gram, w.gram[n + _BELOW :], w.inverse, w.scaled
+    gram = w.gram
+    factor = w.gram[n + _BELOW :]
+    inverse, scaled = w.inverse, w.scaled
     for j in range(n):
         eliminate(j, n + 1 + has_sum, gram, factor, inverse, scaled)
         inverse[j] = where(w.side[j] == 0, 1.0 / factor[j, j], 0.0)
         live = where((w.side[j] != 0) | (factor[j, j] > _MIN_PIVOT), live, 0.0)
-    y, e, multiplier = factor[n], factor[n + 1], spread(0.0)
+    y, e = factor[n], factor[n + 1]
+    multiplier = spread(0.0)
     for _ in range(2 * has_sum):  # a large cost cancels against the multiplier, and leaves its rounding
         more = weight = spread(0.0)
         for j in range(n):
             more, weight = more + inverse[j] * e[j] * y[j], weight + inverse[j] * e[j] * e[j]
-        more, live = (more - missing) / weight, where(weight > 0, live, 0.0)
+        more = (more - missing) / weight
+        live = where(weight > 0, live, 0.0)
         multiplier += more
         for j in range(n):
             y[j] -= more * e[j]
@@ -108,26 +112,33 @@ def _solve(n: int, has_sum: bool, w: Any, missing: Any, live: Any) -> tuple[Any,
 def _pivot(n: int, has_sum: bool, block: Array, flags: Array) -> None:
     """Move `z` to the minimum, from the dual there."""
     w, f = named(lanes(block)), flags_of(lanes(flags))
-    gram, side, step, left, live, noise = w.gram, w.side, w.step, w.left, f.live[0], f.noise[0]
-    fewest, patience, wrong = spread(n + 1), spread(0.0), spread(0.0)
+    gram, side, step, left = w.gram, w.side, w.step, w.left
+    live, noise = f.live[0], f.noise[0]
+    fewest = spread(n + 1)
+    patience, wrong = spread(0.0), spread(0.0)
     for _ in range(3 * n + 10):
-        missing, moves = f.missing[0], spread(0.0)
+        missing = f.missing[0]
+        moves = spread(0.0)
         for j in range(n):
             step[j] = where(side[j] == 0, 0.0, where(side[j] < 0, w.lower[j], w.upper[j]) - w.z[j])
-            missing, moves = missing - w.share[j] * step[j], where(step[j] != 0, live, moves)
+            missing = missing - w.share[j] * step[j]
+            moves = where(step[j] != 0, live, moves)
             gram[n, j], gram[n + 1, j] = w.dual[j], w.share[j]
         if largest(moves):
             _dual_after(n, gram, w.dual, step, gram[n])
         multiplier, live = _solve(n, has_sum, w, missing, live)
         _dual_after(n, gram, w.dual, step, left)
-        wanted, wrong, last = w.scaled, spread(0.0), spread(-1.0)
+        wanted = w.scaled
+        wrong, last = spread(0.0), spread(-1.0)
         for j in range(n):
-            z, net = w.z[j] + step[j], left[j] - multiplier * w.share[j]
+            z = w.z[j] + step[j]
+            net = left[j] - multiplier * w.share[j]
             slack = noise + 4 * EPS * (w.cost[j] + abs(multiplier))
             leaves = (side[j] * net + slack < 0) & (w.lower[j] < w.upper[j])
             reached = where(z < w.lower[j], -1.0, where(z > w.upper[j], 1.0, 0.0))
             wanted[j] = where(side[j] == 0, reached, where(leaves, 0.0, side[j]))
-            wrong, last = wrong + where(wanted[j] != side[j], live, 0.0), where(wanted[j] != side[j], j, last)
+            wrong = wrong + where(wanted[j] != side[j], live, 0.0)
+            last = where(wanted[j] != side[j], j, last)
         if not largest(wrong):
             break
         fewest, patience = progress(wrong, fewest, patience)
@@ -135,14 +146,18 @@ def _pivot(n: int, has_sum: bool, block: Array, flags: Array) -> None:
             side[j] = where((patience >= 0) | (last == j), wanted[j], side[j])
     gain = moved = fall = sizes = spread(0.0)
     for j in range(n):
-        gain, moved = gain + step[j] * (w.dual[j] - left[j]), moved + step[j] * step[j]
+        gain = gain + step[j] * (w.dual[j] - left[j])
+        moved = moved + step[j] * step[j]
         w.z[j] = where(side[j] == 0, w.z[j] + step[j], where(side[j] < 0, w.lower[j], w.upper[j]))
         ridged = w.root_ridge[j] * w.z[j]
-        fall, sizes = fall + step[j] * (w.dual[j] + left[j] + 2 * w.cost[j]) + ridged * ridged, sizes + abs(step[j])
+        fall = fall + step[j] * (w.dual[j] + left[j] + 2 * w.cost[j]) + ridged * ridged
+        sizes = sizes + abs(step[j])
         sizes += where(step[j] != 0, w.cost[j], 0.0)
     data = f.square[0] - fall
     f.square[0] = where(data > SUBTRACTED_FROM * (f.square[0] + sizes * sizes) / 2, data, 0.0)
-    f.live[0], f.gain[0], f.moved[0] = where((wrong == 0) & (gain == gain), live, 0.0), gain, moved
+    f.live[0] = where((wrong == 0) & (gain == gain), live, 0.0)
+    f.gain[0] = gain
+    f.moved[0] = moved
 
 
 @inlined
@@ -181,7 +196,8 @@ def _set_dual(
     """The dual at `z`, less the costs, and what the sum misses."""
     col = unknowns(column_work)
     problem.dual_of(misfit, columns, column_work, col.dual)
-    w, m = unknowns(lanes(column_work)), columns.shape[1]
+    w = unknowns(lanes(column_work))
+    m = columns.shape[1]
     for i in range(len(w.z)):
         w.dual[i] -= w.cost[i]
     flag = flags_of(flags)
@@ -196,13 +212,16 @@ def solve(group: Array, batch: Batch, sides: Sides, is_safe: bool, slot: int, sp
     If the matrix `is_safe`, it is so well conditioned that the true residual could correct nothing.
     """
     raw, columns, grams, info, column_works, row_works, block, flags = space
-    n, m, changes, flag = columns.shape[1], columns.shape[2], 0, flags_of(flags)
+    n, m = columns.shape[1], columns.shape[2]
+    changes = 0
+    flag = flags_of(flags)
     flags_of(lanes(flags)).live[0] = spread(0.0)
     for lane in range(len(group)):
         k, column_work, row_work = group[lane], column_works[lane], row_works[lane]
         is_new = not problem.holds(info[slot], k, batch.which, batch.roots)
         if is_new:
-            slot, changes = (slot + 1) % len(columns), changes + (lane > 0)
+            slot = (slot + 1) % len(columns)
+            changes = changes + (lane > 0)
         matrix = raw[slot], columns[slot], grams[slot], info[slot]
         if is_new:
             problem.load_matrix(k, batch.A, batch.which, batch.roots, matrix)
@@ -210,10 +229,12 @@ def solve(group: Array, batch: Batch, sides: Sides, is_safe: bool, slot: int, sp
                 products(columns[slot], j, columns[slot, j], grams[slot, j])
         fetch(k, sides, batch)
         is_finite = problem.load(k, batch, 1.0, matrix, column_work, row_work)
-        flag.live[lane], flag.slot[lane] = is_finite, slot
+        flag.live[lane] = is_finite
+        flag.slot[lane] = slot
         batch.norms[k] = problem.UNSOLVED if is_finite else math.nan
         anticipate(k + WIDTH, sides)
-        row, scalar = rows(row_work), scalars(column_work)
+        row = rows(row_work)
+        scalar = scalars(column_work)
         if is_finite and problem.is_at_zero(column_work):
             _set_dual(lane, row.b[:m], scalar.data[0], _ROUGHLY, columns[slot], column_work, flags)
         elif is_finite:
@@ -238,7 +259,8 @@ def solve(group: Array, batch: Batch, sides: Sides, is_safe: bool, slot: int, sp
         for lane in range(len(group)):
             if not flag.live[lane]:
                 continue
-            column_work, row_work, own = column_works[lane], row_works[lane], columns[int(flag.slot[lane])]
+            column_work, row_work = column_works[lane], row_works[lane]
+            own = columns[int(flag.slot[lane])]
             gain, data = flag.gain[lane], flag.square[lane]
             if not (is_safe and data and padded(batch.data_rows) == m):
                 data, square, rounding = problem.misfit(own, column_work, row_work)

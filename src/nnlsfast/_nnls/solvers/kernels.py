@@ -12,10 +12,11 @@ from nnlsfast._backend.kernel import formula
 from nnlsfast._nnls.solvers import active_set, block_pivoting, problem, work
 from nnlsfast._nnls.solvers.algebra import PADDING, Array, copy, padded
 from nnlsfast._nnls.solvers.problem import Batch
-from nnlsfast._nnls.solvers.sides import Sides, batch_of_thread, fetch
+from nnlsfast._nnls.solvers.sides import SIDES_TYPES, Sides, batch_of_thread, fetch
 from nnlsfast._runtime.calls import Compiled
 from nnlsfast._runtime.lanes import WIDTH
 from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.patterns import BOOL, INDICES, INT, takes
 from nnlsfast._runtime.raw_arrays import address, reshaped
 from nnlsfast._runtime.threads import parallel
 
@@ -24,10 +25,8 @@ _MAX_GRAM_COLUMNS = 1024
 SHRINKS = (1.0, 1e-4, 1e-8, 1e-12)  # factors on the length of the sum's row: see `solve_one`
 _LONG_FROM = 3e7  # m n times the rank: may take a noticeable time
 UNLIMITED = np.array([NO_LIMIT])
-# The signature of `solve_alone`.
-_VECTOR = "float64[1]"
-ALONE = (("float64[2]",) * 7, "int64", _VECTOR, _VECTOR, _VECTOR, "int64", "int64[1]", _VECTOR)
 COLD, WARM, KEPT = 0, 1, 2  # flags of `solve_alone`: `x` holds a start; `memory` holds the matrix
+BATCH_TYPES = ("float64[3]", INDICES, *("float64[2]",) * 7, INT, BOOL, "float64[2]", "float64[1]")
 
 
 def is_long(m: int, n: int) -> bool:
@@ -49,7 +48,8 @@ def interruptible(solve: Callable[[Array], Any], m: int, n: int, steps: int = NO
 @formula
 def shapes(m: int, n: int, has_sum: bool, has_ridge: bool) -> Any:
     """Of the columns, their Gram matrix, `MatrixInfo`, `column_work`, `row_work`, `Q` and `R`."""
-    across, rank = padded(n + (n == 0)), min(n, m + has_sum + n * has_ridge + 1)
+    across = padded(n + (n == 0))
+    rank = min(n, m + has_sum + n * has_ridge + 1)
     grams = n if n <= _MAX_GRAM_COLUMNS else 0
     wide = max(problem.rows_of(m, n, has_sum, has_ridge), across if grams else 0)
     column_work, row_work = (work.COLUMN_WORK, across), (work.ROW_WORK, wide)
@@ -126,6 +126,7 @@ def slot_of(space: Any, slot: int) -> Any:
     )
 
 
+@takes(INDICES, INT, BATCH_TYPES, SIDES_TYPES, INDICES, "float64[2]", (*("float64[3]",) * 8, "int64[2]"))
 @functools.partial(parallel, as_written=True)
 def in_turn(task: int, thread: int, operands: Any) -> None:
     todo, size, fields, stored, limit, responses, space = operands
@@ -137,6 +138,7 @@ def in_turn(task: int, thread: int, operands: Any) -> None:
         solve_one(todo[i], batch, limit, responses, matrix, column_work, row_work, qr)
 
 
+@takes(INDICES, INT, BATCH_TYPES, SIDES_TYPES, BOOL, "int64[2]", (*("float64[4]",) * 6, "float64[3]", "float64[3]"))
 @functools.partial(parallel, as_written=True)
 def in_lanes(task: int, thread: int, operands: Any) -> None:
     todo, size, fields, stored, is_safe, slots, memory = operands
@@ -196,6 +198,7 @@ def carve(memory: Any, m: int, n: int, has_sum: bool, has_ridge: bool, has_raw: 
     ]
 
 
+@takes(("float64[2]",) * 7, INT, *("float64[1]",) * 3, INT, INDICES, "float64[1]")
 @functools.partial(Compiled, as_written=True)
 def solve_alone(
     shared: Any, given: int, b: Array, x: Array, norms: Array, flags: int, limit: Array, memory: Array
@@ -207,7 +210,8 @@ def solve_alone(
     the most steps, to end the work early.
     """
     A, roots, lower, upper, l1, ridge, total = shared
-    (m, n), count = A.shape, len(norms) or 1
+    m, n = A.shape
+    count = len(norms) or 1
     space, rest = carve(aligned(memory), m, n, total.shape[1] > 0, ridge.shape[1] > 0, False)
     matrix, column_work, row_work, factors = space
     nothing, index = reshaped(rest, np.float64, (1, 0)), reshaped(rest[1:], np.int64, (1,))

@@ -50,8 +50,10 @@ def is_large(m: int, n: int, has_ridge: bool) -> bool:
 
 def attempt(batch: Batch, by_active_set: Callable[[Batch], None]) -> bool:
     """For a batch of one. Return whether it is solved."""
-    A, x, roots = batch.A[batch.which[0]], batch.X[0], batch.roots[0]
-    b, terms = np.zeros(len(A)), Terms.of(len(x), batch.lower, batch.upper, batch.l1, batch.ridge)
+    A = batch.A[batch.which[0]]
+    x, roots = batch.X[0], batch.roots[0]
+    b = np.zeros(len(A))
+    terms = Terms.of(len(x), batch.lower, batch.upper, batch.l1, batch.ridge)
     b[: batch.B.shape[1]], middle = batch.B[0], slice((len(x) - _SAMPLE) // 2, (len(x) + _SAMPLE) // 2)
     with np.errstate(all="ignore"):
         sample = A[:, middle] * (roots[:, None] if roots.size else 1)
@@ -74,7 +76,10 @@ def attempt(batch: Batch, by_active_set: Callable[[Batch], None]) -> bool:
 
 def _few_columns(batch: Batch, A: Array, b: Array, lengths: Array, terms: Terms, by_active_set: Any) -> bool:
     """Solving for the columns of steepest descent finishes a sparse solution before a Gram matrix could be formed."""
-    x, chosen, r, size = batch.X[0], np.arange(0), b, scipy.linalg.norm(b)
+    x = batch.X[0]
+    chosen = np.arange(0)
+    r = b
+    size = scipy.linalg.norm(b)
     for probe in range(_PROBES + 1):
         dual = np.where(terms.upper > 0, (times(A, r, transposed=True) - terms.l1) / lengths, -np.inf)
         dual[chosen] = -np.inf
@@ -84,7 +89,8 @@ def _few_columns(batch: Batch, A: Array, b: Array, lengths: Array, terms: Terms,
             break
         chosen = np.union1d(np.flatnonzero(x), np.argsort(dual)[-_FEW * (probe + 1) :])
         own: dict[str, Any] = {k: v[None, chosen] for k, v in terms._asdict().items() if getattr(batch, k).size}
-        columns, start = A.take(chosen, axis=1), x[None, chosen]
+        columns = A.take(chosen, axis=1)
+        start = x[None, chosen]
         whole: dict[str, Any] = {"A": columns[None], "B": b[None], "which": np.zeros(1, int), "roots": np.zeros((1, 0))}
         by_active_set(batch._replace(**whole, **own, X=start, is_warm=True))
         if batch.norms[0] < 0:
@@ -96,7 +102,8 @@ def _few_columns(batch: Batch, A: Array, b: Array, lengths: Array, terms: Terms,
 
 def solve(A: Any, b: Array, lengths: Array, terms: Terms, total: Array, x: Array) -> bool:
     """From the start `x`, for columns of moderate `lengths`. Return whether `x` is proved optimal."""
-    size, scale = scipy.linalg.norm(b), 1 / lengths
+    size = scipy.linalg.norm(b)
+    scale = 1 / lengths
     if scipy.sparse.issparse(A):
         gram = (A.T @ A).toarray()
     else:
@@ -105,13 +112,16 @@ def solve(A: Any, b: Array, lengths: Array, terms: Terms, total: Array, x: Array
     gram *= scale
     gram *= scale[:, None]
     np.fill_diagonal(gram, 1.0)
-    unit, cost = size * scale, terms.l1 - (terms.l1.min() if total.size else 0)
-    lower, upper, z = terms.lower / unit, terms.upper / unit, np.clip(x, terms.lower, terms.upper) / unit
+    unit = size * scale
+    cost = terms.l1 - (terms.l1.min() if total.size else 0)
+    lower, upper = terms.lower / unit, terms.upper / unit
+    z = np.clip(x, terms.lower, terms.upper) / unit
     problem = _Pivoting(gram, lower, upper, unit * total.size)
     for turn in range(_REFINEMENTS + 1):
         x[:] = np.select([z <= lower, z >= upper], [terms.lower, terms.upper], np.clip(z * unit, *terms[:2]))
         r = b - times(A, x)
-        dual, missing = scale * (times(A, r, True) - terms.ridge * x - cost) / size, total.sum() - x.sum()
+        dual = scale * (times(A, r, True) - terms.ridge * x - cost) / size
+        missing = total.sum() - x.sum()
         if not turn and not problem.pivot(z, dual, missing):
             return False
         step, rest = problem.step(z, dual, missing)
@@ -126,11 +136,16 @@ class _Pivoting:
     """For unit columns. `side` is -1 on the lower bound, 1 on the upper, or else 0. Without a sum, `shares` is 0."""
 
     def __init__(self, gram: Array, lower: Array, upper: Array, shares: Array) -> None:
-        self._gram, self._lower, self._upper, self._shares = gram, lower, upper, shares
+        self._gram = gram
+        self._lower = lower
+        self._upper = upper
+        self._shares = shares
 
     def pivot(self, z: Array, dual: Array, missing: float) -> bool:
         """Find each unknown's side, from the dual at `z`."""
-        gram, lower, upper, fewest, patience = self._gram, self._lower, self._upper, len(z) + 1, 0
+        gram, lower, upper = self._gram, self._lower, self._upper
+        fewest = len(z) + 1
+        patience = 0
         self.side = np.select(
             [lower == upper, (z <= lower) & (dual <= EPS), (z >= upper) & (dual >= -EPS)], [-1, -1, 1]
         )
@@ -140,7 +155,8 @@ class _Pivoting:
         )  # fresh pages would cost as much as an exchange
         while patience >= 0:
             self._passive = passive = np.flatnonzero(self.side == 0)
-            self.bound, block = np.where(self.side < 0, lower, upper), entries[: len(passive) ** 2]
+            self.bound = np.where(self.side < 0, lower, upper)
+            block = entries[: len(passive) ** 2]
             gram.take(passive, 0, rows[: len(passive)], "clip").take(
                 passive, 1, block := block.reshape(2 * [len(passive)]), "clip"
             )
@@ -149,7 +165,8 @@ class _Pivoting:
                 return False
             step, rest = self.step(z, dual, missing)
             # Entries that are on a bound but for rounding would be exchanged for ever; `gain` judges them.
-            new, noise = z + step, _GRADIENT_NOISE * (1 + np.abs(z + step).sum())
+            new = z + step
+            noise = _GRADIENT_NOISE * (1 + np.abs(z + step).sum())
             reached = np.select([new < lower - 64 * noise, new > upper + 64 * noise], [-1, 1])
             wanted = np.where(self.side == 0, reached, self.side * ((self.side * rest >= -noise) | (lower == upper)))
             if not (wrong := int(np.count_nonzero(wanted != self.side))):
@@ -160,7 +177,8 @@ class _Pivoting:
 
     def step(self, z: Array, dual: Array, missing: float) -> tuple[Array, Array]:
         """To the minimum on these sides, and the dual that is left there."""
-        passive, shares, step = self._passive, self._shares, np.where(self.side == 0, 0, self.bound - z)
+        passive, shares = self._passive, self._shares
+        step = np.where(self.side == 0, 0, self.bound - z)
         sides = np.column_stack([dual - times(self._gram, step) if step.any() else dual, shares])[passive]
         free, along = scipy.linalg.lapack.dpotrs(self._factor, sides, lower=True)[0].T
         excess = np.sum(shares * step) + np.sum(shares[passive] * free) - missing

@@ -16,9 +16,10 @@ from nnlsfast._backend.cpu.memory import aligned_zeros
 from nnlsfast._nnls.solvers.algebra import EPS, Array, clear, dot, four_products, padded, products_of_two, subtract
 from nnlsfast._nnls.solvers.pivoting import SUBTRACTED_FROM, eliminate, progress
 from nnlsfast._nnls.solvers.problem import EXACT, UNSOLVED, Batch
-from nnlsfast._nnls.solvers.sides import Sides, anticipate, for_tasks, read_weighted
+from nnlsfast._nnls.solvers.sides import SIDES_TYPES, Sides, anticipate, for_tasks, read_weighted
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, spread, transpose, where
 from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.patterns import INT, takes
 from nnlsfast._runtime.threads import parallel
 
 _FEWEST, _MAX_COLUMNS, _MAX_ENTRIES = 64, 256, 2**19  # problems that repay an inverse; a matrix that stays in the cache
@@ -53,7 +54,8 @@ class _Group(NamedTuple):
 
 def may_suit(batch: Batch) -> bool:
     """Whether the problems are many, are plain, and differ only in their right-hand sides."""
-    (m, n), others = batch.A.shape[1:], (batch.which, batch.roots, batch.l1, batch.ridge)
+    m, n = batch.A.shape[1:]
+    others = batch.which, batch.roots, batch.l1, batch.ridge
     is_plain = not (batch.lower.any() or (batch.upper < math.inf).any() or batch.total.size) and m == batch.data_rows
     fits = 0 < n <= _MAX_COLUMNS and m * n <= _MAX_ENTRIES and (m >= n or batch.ridge.size > 0)
     return is_plain and fits and max(map(len, others)) == 1 and len(batch.B) >= _FEWEST
@@ -61,14 +63,17 @@ def may_suit(batch: Batch) -> bool:
 
 def shared_by(batch: Batch) -> Shared | None:
     """For a batch that `may_suit`. None if its matrix is ill-conditioned."""
-    A, (m, n) = batch.A[batch.which[0]], batch.A.shape[1:]
+    A = batch.A[batch.which[0]]
+    m, n = batch.A.shape[1:]
     ridge = batch.ridge[0] if batch.ridge.size else np.zeros(n)
     with np.errstate(all="ignore"):
         A = np.where(batch.roots.T == 0, 0, A * batch.roots.T) if batch.roots.size else A
         squares = np.square(A).sum(axis=0) + ridge
     if not _SAFE_SQUARES[0] < squares.min() <= squares.max() < _SAFE_SQUARES[1]:
         return None
-    scales, columns, matrices = squares**-0.5, aligned_zeros((n, padded(m)), float), np.zeros((2, n, n))
+    scales = squares**-0.5
+    columns = aligned_zeros((n, padded(m)), float)
+    matrices = np.zeros((2, n, n))
     columns[:, :m] = A.T * scales[:, None]
     matrices[0] = np.einsum("jm,km->jk", columns, columns) + np.diag(ridge / squares)
     if np.linalg.eigvalsh(matrices[0])[0] < SAFE_EIGENVALUE:
@@ -80,7 +85,8 @@ def shared_by(batch: Batch) -> Shared | None:
 
 def solve(shared: Shared, batch: Batch, threads: int) -> None:
     """A problem that it cannot solve has the norm `UNSOLVED`."""
-    (n, m), wide = shared.columns.shape, shared.terms.shape[1]
+    n, m = shared.columns.shape
+    wide = shared.terms.shape[1]
     size = WIDTH * math.ceil(_TASK_WORK / WIDTH / (m * n + 100))
     space = (WIDTH, m), (2, WIDTH, wide), (_VECTORS + n + 4, wide * WIDTH)
     memory = *(aligned_zeros((threads, *shape), float) for shape in space), np.zeros((threads, WIDTH, wide), np.int64)
@@ -103,7 +109,9 @@ def _times(matrix: Array, vector: Any, out: Any) -> None:
 @internal
 def _gather(matrix: Array, by_inverse: bool, block: Array, order: Array) -> int:
     """Each lane's part of the matrix and of the right-hand side. Return the size to which the identity pads all."""
-    g, n, size = _group(block), len(matrix), 0
+    g = _group(block)
+    n = len(matrix)
+    size = 0
     for lane in range(WIDTH):
         count = 0
         for j in range(n):
@@ -116,9 +124,11 @@ def _gather(matrix: Array, by_inverse: bool, block: Array, order: Array) -> int:
             factor[a, b] = spread(0.0)
         factor[a, a] = spread(1.0)
     for lane in range(WIDTH):
-        own, sides = order[lane], g.factor[size, lane:]
+        own = order[lane]
+        sides = g.factor[size, lane:]
         for a in range(own[n]):
-            row, out = matrix[own[a]], g.factor[a, lane:]
+            row = matrix[own[a]]
+            out = g.factor[a, lane:]
             for b in range(a + 1):
                 out[b * WIDTH] = row[own[b]]
             sides[a * WIDTH] = -g.free[own[a] * WIDTH + lane] if by_inverse else g.c[own[a] * WIDTH + lane]
@@ -143,15 +153,18 @@ def _solve_part(size: int, block: Array) -> None:
 @internal
 def _pivot(matrices: Array, noise: Any, block: Array, order: Array) -> Any:
     """From `c`. Leave `z` in `values`, and return the number of violations that each lane still has."""
-    g, flat, n = _group(lanes(block)), _group(block), matrices.shape[1]
+    g, flat = _group(lanes(block)), _group(block)
+    n = matrices.shape[1]
     _times(matrices[1], g.c, g.free)
-    fewest, patience, wrong = spread(n + 1), spread(0.0), spread(0.0)
+    fewest = spread(n + 1)
+    patience, wrong = spread(0.0), spread(0.0)
     for j in range(n):
         g.is_passive[j] = where(g.free[j] > 0, 1.0, 0.0)
     for _ in range(3 * n + 10):
         passive = spread(0.0)
         for j in range(n):
-            passive, g.values[j] = passive + g.is_passive[j], spread(0.0)
+            passive = passive + g.is_passive[j]
+            g.values[j] = spread(0.0)
         by_inverse = largest(n - passive) < largest(passive)
         size = _gather(matrices[int(by_inverse)], by_inverse, block, order)
         _solve_part(size, block)
@@ -159,13 +172,15 @@ def _pivot(matrices: Array, noise: Any, block: Array, order: Array) -> Any:
             for a in range(order[lane, n]):
                 flat.values[order[lane, a] * WIDTH + lane] = flat.factor[size, a * WIDTH + lane]
         _times(matrices[int(by_inverse)], g.values, g.others)
-        is_wrong, wrong, last = g.scaled, spread(0.0), spread(-1.0)
+        is_wrong = g.scaled
+        wrong, last = spread(0.0), spread(-1.0)
         for j in range(n):
             z = g.free[j] + g.others[j] if by_inverse else g.values[j]
             y = g.values[j] if by_inverse else g.others[j] - g.c[j]
             g.values[j] = where(g.is_passive[j] != 0, z, 0.0)
             is_wrong[j] = where(where(g.is_passive[j] != 0, z, y + noise) < 0, 1.0, 0.0)
-            wrong, last = wrong + is_wrong[j], where(is_wrong[j] != 0, j, last)
+            wrong = wrong + is_wrong[j]
+            last = where(is_wrong[j] != 0, j, last)
         if not largest(wrong):
             break
         fewest, patience = progress(wrong, fewest, patience)
@@ -178,7 +193,9 @@ def _pivot(matrices: Array, noise: Any, block: Array, order: Array) -> Any:
 def _solve_group(first: int, count: int, sides: Sides, X: Array, norms: Array, shared: Shared, memory: Any) -> None:
     rows, vectors, block, order = memory
     c, z = vectors[0], vectors[1]
-    (columns, matrices, roots, terms), n, g, flat = shared, X.shape[1], _group(lanes(block)), _group(block)
+    columns, matrices, roots, terms = shared
+    n = X.shape[1]
+    g, flat = _group(lanes(block)), _group(block)
     for lane in range(WIDTH):
         k = first + min(lane, count - 1)
         square = norms[k] = read_weighted(k, sides, roots, rows[lane])
@@ -188,19 +205,22 @@ def _solve_group(first: int, count: int, sides: Sides, X: Array, norms: Array, s
         flat.scaled[lane] = square
         if lane % 2:
             products_of_two(columns, n, rows[lane - 1], rows[lane], c[lane - 1], c[lane])
-    squares, stride = g.scaled[0], c.shape[1] // WIDTH
+    squares = g.scaled[0]
+    stride = c.shape[1] // WIDTH
     for i in range(padded(n) // WIDTH):
         transpose(lanes(c)[0, i:], stride, g.c[i * WIDTH :], 1)
     for j in range(n):
         g.c[j] -= terms[1, j]
-    wrong, left = _pivot(matrices, _NOISE * math.sqrt(squares), block, order), squares
+    wrong = _pivot(matrices, _NOISE * math.sqrt(squares), block, order)
+    left = squares
     for j in range(n):
         left -= g.values[j] * (g.c[j] + 2 * terms[1, j] + terms[2, j] * g.values[j])
     for i in range(padded(n) // WIDTH):
         transpose(g.values[i * WIDTH :], 1, lanes(z)[0, i:], stride)
     g.scaled[0] = where((wrong == 0) & (squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1]), left, math.nan)
     for lane in range(count):
-        k, square = first + lane, flat.scaled[lane]
+        k = first + lane
+        square = flat.scaled[lane]
         if square < SUBTRACTED_FROM * norms[k]:
             subtract(columns, n, z[lane], rows[lane])
             square = dot(rows[lane], rows[lane])
@@ -209,6 +229,14 @@ def _solve_group(first: int, count: int, sides: Sides, X: Array, norms: Array, s
         norms[k] = UNSOLVED if square != square else math.sqrt(square) if square > EXACT**2 * norms[k] else 0.0
 
 
+@takes(
+    INT,
+    SIDES_TYPES,
+    "float64[2]",
+    "float64[1]",
+    ("float64[2]", "float64[3]", "float64[1]", "float64[2]"),
+    ("float64[3]", "float64[4]", "float64[3]", "int64[3]"),
+)
 @functools.partial(parallel, as_written=True)
 def _in_groups(task: int, thread: int, operands: Any) -> None:
     size, sides, X, norms, shared, (rows, vectors, blocks, orders) = operands

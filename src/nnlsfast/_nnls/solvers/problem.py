@@ -78,7 +78,8 @@ def holds(info: Array, k: int, index: Array, roots: Array) -> bool:
     known = matrix_info(info)
     if known.key[0] != own(index, k) + 1 or known.key[1] < 0:
         return False
-    before, now = own(roots, int(known.key[1])), own(roots, k)
+    before = own(roots, int(known.key[1]))
+    now = own(roots, k)
     for i in range(len(now) if len(roots) > 1 else 0):  # noqa: SIM110 (Numba compiles no generators)
         if before[i] != now[i]:
             return False
@@ -108,7 +109,8 @@ def _apply_weights(values: Array, roots: Array, out: Array) -> float:
 @internal
 def load_matrix(k: int, A: Array, index: Array, roots: Array, matrix: Any) -> None:
     """`raw` keeps the columns before weighting. It may be `columns` itself, if all problems have the same weights."""
-    raw, columns, known = matrix[0], matrix[1], matrix_info(matrix[3])
+    raw, columns = matrix[0], matrix[1]
+    known = matrix_info(matrix[3])
     given = A[own(index, k)]
     m, n = given.shape
     for start in range(0, m if known.key[0] != own(index, k) + 1 else 0, 2 * PADDING):
@@ -119,7 +121,8 @@ def load_matrix(k: int, A: Array, index: Array, roots: Array, matrix: Any) -> No
     clear(known.has_gram)
     for j in range(n):
         known.lengths[j] = _apply_weights(raw[j, :m], own(roots, k), columns[j])
-    known.key[0], known.key[1] = own(index, k) + 1, k
+    known.key[0] = own(index, k) + 1
+    known.key[1] = k
 
 
 @internal
@@ -128,19 +131,28 @@ def load(k: int, batch: Batch, shrinks: float, matrix: Any, column_work: Array, 
 
     `shrinks` multiplies the length of the sum's row.
     """
-    scalar, row, known = scalars(column_work), rows(row_work), matrix_info(matrix[3])
+    scalar = scalars(column_work)
+    row = rows(row_work)
+    known = matrix_info(matrix[3])
     columns = matrix[1]
-    n, b, w, lengths = len(columns), row.b[: columns.shape[1]], unknowns(lanes(column_work)), lanes(known.lengths)
+    n = len(columns)
+    b = row.b[: columns.shape[1]]
+    w = unknowns(lanes(column_work))
+    lengths = lanes(known.lengths)
     lower, upper, ridge = own(batch.lower, k), own(batch.upper, k), own(batch.ridge, k)
     data = _apply_weights(own(batch.B, k), own(batch.roots, k), b)
     # The sum's row is as long as the data, or as what the bounds force, but within the range of the columns.
-    border, l1, has_sum = 0.0, own(batch.l1, k), batch.total.shape[1] > 0
+    border = 0.0
+    l1 = own(batch.l1, k)
+    has_sum = batch.total.shape[1] > 0
     wanted = own(batch.total, k)[0] if has_sum else 0.0
     common = l1[0] if has_sum and len(l1) else 0.0  # a cost that is constant under the sum would only swamp the data
     if has_sum:
         for j in range(len(l1)):
             common = min(common, l1[j])
-        least, most, border = math.inf, 0.0, data
+        least = math.inf
+        most = 0.0
+        border = data
         for j in range(n):
             least, most = min(least, known.lengths[j] or math.inf), max(most, known.lengths[j])
             border += known.lengths[j] * max(lower[j] if len(lower) else 0.0, -upper[j] if len(upper) else 0.0, 0.0)
@@ -148,13 +160,16 @@ def load(k: int, batch: Batch, shrinks: float, matrix: Any, column_work: Array, 
 
     forced = ridged = spread(0.0)
     for i in range(len(lengths)):
-        a, e, r = lengths[i], where(positions(i) < n, border, 0.0), math.sqrt(read(ridge, i, 0.0))
+        a = lengths[i]
+        e = where(positions(i) < n, border, 0.0)
+        r = math.sqrt(read(ridge, i, 0.0))
         peak = maximum(maximum(a, _TINY), maximum(e, r))
         scale = 1.0 / peak
         a, e, r = a * scale, e * scale, r * scale
         length = math.sqrt(a * a + e * e + r * r)
         scale = 1.0 / maximum(length, _TINY)
-        w.shrink[i], w.share[i], w.root_ridge[i], w.length[i] = a * scale, e * scale, r * scale, peak * length
+        w.shrink[i], w.share[i], w.root_ridge[i] = a * scale, e * scale, r * scale
+        w.length[i] = peak * length
         forced += w.length[i] * abs(clip(spread(0.0), read(lower, i, 0.0), read(upper, i, math.inf)))
         ridged += r
     if not data + total(forced) < math.inf:
@@ -171,7 +186,9 @@ def load(k: int, batch: Batch, shrinks: float, matrix: Any, column_work: Array, 
         if batch.is_warm:
             guess = read(batch.X[k], i, 0.0) * full / size
             w.guess[i] = where(abs(guess) < _HUGE, guess, rest)
-    scalar.size[0], scalar.total[0], scalar.data[0] = size, border * wanted / size, (data / size) * (data / size)
+    scalar.size[0] = size
+    scalar.total[0] = border * wanted / size
+    scalar.data[0] = (data / size) * (data / size)
     scalar.rows[0] = rows_of(len(b), n, has_sum, total(ridged) > 0)
     scalar.has_sum[0], scalar.data_rows[0] = has_sum, padded(batch.data_rows)
     return True
@@ -187,7 +204,8 @@ def is_at_zero(column_work: Array) -> bool:
 @internal
 def missing(column_work: Array) -> float:
     """What the sum lacks, or 0 if that is only rounding, which long columns would otherwise be moved to make up."""
-    w, sums, sizes = unknowns(lanes(column_work)), spread(0.0), spread(0.0)
+    w = unknowns(lanes(column_work))
+    sums, sizes = spread(0.0), spread(0.0)
     for i in range(len(w.z)):
         sums, sizes = sums + w.share[i] * w.z[i], sizes + w.share[i] * abs(w.z[i])
     lack = scalars(column_work).total[0] - total(sums)
@@ -197,8 +215,11 @@ def missing(column_work: Array) -> float:
 @internal
 def misfit(columns: Array, column_work: Array, row_work: Array) -> tuple[float, float, float]:
     """Write `b - Sz`. Return the square of the data's part, that of the whole, and the size of its rounding."""
-    col, scalar, row = unknowns(column_work), scalars(column_work), rows(row_work)
-    m, w, out = columns.shape[1], unknowns(lanes(column_work)), row.misfit[: int(scalar.rows[0])]
+    col, scalar = unknowns(column_work), scalars(column_work)
+    row = rows(row_work)
+    m = columns.shape[1]
+    w = unknowns(lanes(column_work))
+    out = row.misfit[: int(scalar.rows[0])]
     sizes = spread(0.0)
     for i in range(len(w.z)):
         w.spare[i] = w.shrink[i] * w.z[i]
@@ -219,7 +240,9 @@ def misfit(columns: Array, column_work: Array, row_work: Array) -> tuple[float, 
 @internal
 def dual_of(vector: Array, columns: Array, column_work: Array, out: Array) -> None:
     """`out = Sᵀ vector`."""
-    m, w, dual = columns.shape[1], unknowns(lanes(column_work)), lanes(out)
+    m = columns.shape[1]
+    w = unknowns(lanes(column_work))
+    dual = lanes(out)
     products(columns, len(columns), vector[:m], out)
     border = vector[m] if len(vector) > m else 0.0
     ridged = vector[min(m + PADDING, len(vector)) :]
@@ -252,10 +275,13 @@ def store_gram_column(j: int, matrix: Any) -> None:
 @internal
 def store_gram_columns(matrix: Any, column_work: Array) -> None:
     """Those that a start needs, in pairs and by blocks. One by one, each would read all of the matrix from memory."""
-    (_, columns, gram, info), col = matrix, unknowns(column_work)
-    is_known, step = matrix_info(info).has_gram, max(_CACHED // max(columns.shape[1], 1) // PADDING, 1) * PADDING
+    _, columns, gram, info = matrix
+    col = unknowns(column_work)
+    is_known = matrix_info(info).has_gram
+    step = max(_CACHED // max(columns.shape[1], 1) // PADDING, 1) * PADDING
     for first in range(0, len(columns), step):
-        count, held = min(step, len(columns) - first), -1
+        count = min(step, len(columns) - first)
+        held = -1
         for j in range(len(columns)):
             if col.guess[j] == col.z[j] or is_known[j]:
                 continue
@@ -273,13 +299,16 @@ def store_gram_columns(matrix: Any, column_work: Array) -> None:
 @inlined
 def gram_column(j: int, matrix: Any, column_work: Array, out: Array) -> None:
     """Column `j` of `SᵀS`. That of the stored matrix is computed when it is first needed."""
-    col, gram = unknowns(column_work), matrix[2]
+    col = unknowns(column_work)
+    gram = matrix[2]
     if not len(gram):  # it would be too large to keep
         clear(out)
         products(matrix[1], len(matrix[1]), matrix[1][j], out)
     elif not matrix_info(matrix[3]).has_gram[j]:
         store_gram_column(j, matrix)
-    w, target, entries = unknowns(lanes(column_work)), lanes(out), lanes(gram[j] if len(gram) else out)
+    w = unknowns(lanes(column_work))
+    target = lanes(out)
+    entries = lanes(gram[j] if len(gram) else out)
     for i in range(len(target)):
         target[i] = col.shrink[j] * w.shrink[i] * entries[i] + col.share[j] * w.share[i]
     out[j] = 1.0
@@ -289,9 +318,13 @@ def gram_column(j: int, matrix: Any, column_work: Array, out: Array) -> None:
 def store(k: int, batch: Batch, column_work: Array, square: float) -> None:
     """Write `z` in the user's units, exactly on the bounds that it has reached. The norm is inf on overflow."""
     col, scalar = unknowns(column_work), scalars(column_work)
-    w, size, x, peaks = unknowns(lanes(column_work)), scalar.size[0], batch.X[k], spread(0.0)
+    w = unknowns(lanes(column_work))
+    size = scalar.size[0]
+    x = batch.X[k]
+    peaks = spread(0.0)
     for i in range((len(x) + WIDTH - 1) // WIDTH):
-        low, high, z = read(own(batch.lower, k), i, 0.0), read(own(batch.upper, k), i, math.inf), w.z[i]
+        low, high = read(own(batch.lower, k), i, 0.0), read(own(batch.upper, k), i, math.inf)
+        z = w.z[i]
         found = where(z <= w.lower[i], low, where(z >= w.upper[i], high, z * (size / w.length[i])))
         w.spare[i] = clip(where(w.length[i] > 0, found, 0.0), low, high)
         peaks = maximum(peaks, where(abs(w.spare[i]) < math.inf, 0.0, 1.0))

@@ -9,10 +9,12 @@ from nnlsfast._nnls.solvers.algebra import Array, padded
 from nnlsfast._nnls.solvers.problem import DEFAULT, Batch, own, weighted
 from nnlsfast._runtime.lanes import prefetch
 from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.patterns import INT
 from nnlsfast._runtime.raw_arrays import reshaped
 
 STORED = tuple(map(np.dtype, ["f8", "f4", "u1", "u2", "i2", "i4", "i8"]))
 _CACHE_LINE = 64  # bytes
+SIDES_TYPES = ("uint8[2]", INT, INT, "float64[3]")
 
 
 class Sides(NamedTuple):
@@ -26,7 +28,8 @@ class Sides(NamedTuple):
 
 def for_tasks(batch: Batch, threads: int) -> tuple[Batch, Sides]:
     """As a kernel takes them. The batch keeps its `B` only if that needs no conversion."""
-    kind, length = STORED.index(batch.B.dtype), batch.B.shape[1]
+    kind = STORED.index(batch.B.dtype)
+    length = batch.B.shape[1]
     converted = aligned_zeros((threads, 1, padded(length)), float) if kind else DEFAULT[None]
     return batch._replace(B=DEFAULT) if kind else batch, Sides(batch.B.view(np.uint8), kind, length, converted)
 
@@ -55,7 +58,8 @@ def anticipate(k: int, sides: Sides) -> None:
 @internal
 def read_weighted(k: int, sides: Sides, roots: Array, out: Array) -> float:
     """As `weighted`, for the right-hand side of problem `k`."""
-    row, shape = own(sides.rows, k), (sides.length,)
+    row = own(sides.rows, k)
+    shape = (sides.length,)
     if sides.kind == 0:
         return weighted(reshaped(row, np.float64, shape), roots, out)
     if sides.kind == 1:

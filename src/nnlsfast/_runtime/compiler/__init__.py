@@ -92,7 +92,8 @@ def _as_call(function: Any, read: Any) -> Any:
 
 
 def optimised(module: Any, processor: Processor, as_written: bool) -> Any:
-    module, machine = module.clone(), _machine(processor)
+    module = module.clone()
+    machine = _machine(processor)
     level = 0 if numba.config.BOUNDSCHECK else 2 if as_written else 3  # code for debugging need only compile quickly
     for _ in range(2 if level == 3 else 1):  # a body with nested loops vectorises only once they have been unrolled
         options = binding.create_pipeline_tuning_options(speed_level=level)
@@ -119,7 +120,8 @@ _machine = functools.cache(Processor.machine)
 
 def launcher(task: Callable[[int, int, Any], None], distribute: Callable[..., int]) -> Any:
     """For a user's task, which Numba alone compiles and calls, so that it may take anything that Numba can."""
-    compiled, run, as_job = _on_cpu(task), _on_cpu(distribute), native.as_job
+    compiled, run = _on_cpu(task), _on_cpu(distribute)
+    as_job = native.as_job
 
     @named_after(task)
     def launch(control: int, threads: int, flush: bool, count: int, operands: Any) -> int:

@@ -44,7 +44,8 @@ def _split(value: Any) -> Any:
 @intrinsic
 def _emit_split(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        real, word = arguments[0].type, ir.IntType(value.bitwidth)
+        real = arguments[0].type
+        word = ir.IntType(value.bitwidth)
         fraction_bits = word(23 if value.bitwidth == 32 else 52)
         bits = builder.bitcast(arguments[0], word)
         exponent = builder.ashr(builder.sub(bits, builder.bitcast(real(ROOT_HALF), word)), fraction_bits)

@@ -13,7 +13,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from nnlsfast._runtime.compiler import raw_arrays
 from nnlsfast._runtime.lanes import WIDTH
 
-_REALS, _WORD, _LANE = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(64), ir.IntType(32)
+_REALS = ir.VectorType(ir.DoubleType(), WIDTH)
+_WORD, _LANE = ir.IntType(64), ir.IntType(32)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
 
 
@@ -196,7 +197,8 @@ def _in_row(builder: Any, kind: Any, row: Any, i: Any) -> tuple[Any, Any, Any]:
 
 @intrinsic
 def read(_: Any, row: Any, i: Any, fill: Any) -> Any:
-    is_float, bits = isinstance(row.dtype, types.Float), row.dtype.bitwidth
+    is_float = isinstance(row.dtype, types.Float)
+    bits = row.dtype.bitwidth
 
     def as_reals(builder: Any, values: Any) -> Any:
         if is_float:
@@ -205,7 +207,8 @@ def read(_: Any, row: Any, i: Any, fill: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, is_whole, inside = _in_row(builder, row, *arguments[:2])
-        out, stored = cgutils.alloca_once(builder, _REALS), pointer.type.pointee
+        out = cgutils.alloca_once(builder, _REALS)
+        stored = pointer.type.pointee
         with builder.if_else(is_whole, likely=True) as (whole, partly):
             with whole:
                 builder.store(as_reals(builder, builder.load(pointer, align=bits // 8)), out)

@@ -104,7 +104,8 @@ def as_job(typing_context: Any, task: Any, operands: Any) -> Any:
     resolved = typing_context.resolve_function_type(task, (types.int64, types.int64, operands), {})
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        payload, compiled = cgutils.alloca_once_value(builder, arguments[1]), task.dispatcher.overloads[resolved.args]
+        payload = cgutils.alloca_once_value(builder, arguments[1])
+        compiled = task.dispatcher.overloads[resolved.args]
         context.add_linking_libs([compiled.library])
         function = ir.Function(builder.module, ir.FunctionType(_WORD, [_WORD] * 3), builder.module.get_unique_name("c"))
         function.linkage, (address, index, thread) = "internal", function.args

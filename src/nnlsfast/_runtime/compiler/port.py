@@ -11,7 +11,8 @@ class Port:
     """`stand_ins` replaces global names. `finish(copy, source)` compiles a copy whose callees are already compiled."""
 
     def __init__(self, stand_ins: Mapping[str, Any], finish: Callable[[Any, Any], Any]) -> None:
-        self._stand_ins, self._finish = stand_ins, finish
+        self._stand_ins = stand_ins
+        self._finish = finish
         self._ported: dict[Any, Any] = {}
 
     def __call__(self, source: Any) -> Any:

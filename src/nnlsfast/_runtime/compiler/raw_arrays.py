@@ -20,7 +20,8 @@ class RawArray(types.Type):
     """Numba's type for it."""
 
     def __init__(self, dtype: Any, ndim: int) -> None:
-        self.dtype, self.ndim = dtype, ndim
+        self.dtype = dtype
+        self.ndim = ndim
         super().__init__(f"view({dtype}, {ndim})")
 
     def indexed(self, index: Any) -> Any:
@@ -113,7 +114,8 @@ def _getitem(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @lower_builtin(operator.setitem, RawArray, types.Any, types.Any)
 def _setitem(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data, dtype = _select(context, builder, signature, arguments)[0], signature.args[0].dtype
+    data = _select(context, builder, signature, arguments)[0]
+    dtype = signature.args[0].dtype
     value = context.cast(builder, arguments[2], signature.args[2], dtype)
     context.pack_value(builder, dtype, value, data, align=_alignment(context, data))
     return context.get_dummy_value()

@@ -23,7 +23,8 @@ def transpose_tile(_: Any, source: Any, row: Any, column: Any, target: Any, to_r
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def lines(position: int) -> list[Any]:
-            kind, (value, first, start) = signature.args[position], arguments[position : position + 3]
+            kind = signature.args[position]
+            value, first, start = arguments[position : position + 3]
             corners = ([builder.add(first, first.type(k)), start] for k in range(TILE))
             pointers = (locate(context, builder, kind, value, at)[0] for at in corners)
             return [builder.bitcast(pointer, line.as_pointer()) for pointer in pointers]

@@ -3,10 +3,12 @@
 import math
 
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, kernel
+from nnlsfast._runtime.patterns import BOUNDS, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.methods.protocol import Iterations
 
 
+@takes(VECTOR, VECTOR, VECTOR, REAL, REAL, BOUNDS)
 @kernel()
 def _extrapolate(
     i: int, x: Vector, g: Vector, last: Vector, step: Real, momentum: Real, lower: Operand, upper: Operand
@@ -21,7 +23,9 @@ def fista(f: Iterate) -> Iterations:
 
     The gradient of a quadratic is linear, so the step from the extrapolated point is the extrapolated step.
     """
-    step, last, t, momentum = 1 / f.lipschitz(), f.vector(), 1.0, 0.0
+    step = 1 / f.lipschitz()
+    last = f.vector()
+    t, momentum = 1.0, 0.0
     while True:
         f.evaluate()
         yield None

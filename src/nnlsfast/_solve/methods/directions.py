@@ -4,11 +4,13 @@ import math
 
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, formula, kernel
 from nnlsfast._backend.scalars import ratio
+from nnlsfast._runtime.patterns import BOUNDS, INT, OPERAND, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.line import Line
 from nnlsfast._terms.split import scaling
 
 
+@takes(VECTOR, VECTOR, VECTOR, REAL, BOUNDS, OPERAND, INT, REAL, REAL)
 @kernel(sums=1)
 def _to_projection(
     i: int,
@@ -44,11 +46,13 @@ def is_binding(x: Real, g: Real, lower: Real, upper: Real) -> bool:
     return (x <= lower and g >= 0) or (x >= upper and g <= 0)
 
 
+@takes(VECTOR, VECTOR, VECTOR, BOUNDS)
 @kernel()
 def mark_unbound(i: int, free: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand) -> None:
     free[i] = not is_binding(x[i], g[i], at(lower, i), at(upper, i))
 
 
+@takes(VECTOR, VECTOR, OPERAND, REAL)
 @kernel(sums=1)
 def _conjugate(i: int, p: Vector, g: Vector, free: Operand, beta: Real) -> tuple[Real]:
     p[i] = beta * p[i] - at(free, i) * g[i]
@@ -60,6 +64,7 @@ def conjugate(f: Iterate, line: Line, free: Operand, beta: float = 0.0) -> None:
     f.prepare(line, *f.run(_conjugate, line.direction, f.gradient, free, beta))
 
 
+@takes(VECTOR, VECTOR, VECTOR, BOUNDS)
 @kernel(sums=1, maxima=1)
 def _nearest_bound(i: int, p: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand) -> tuple[Real, Real]:
     gap = (at(lower, i) if p[i] < 0 else at(upper, i)) - x[i]

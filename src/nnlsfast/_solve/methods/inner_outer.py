@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, kernel
 from nnlsfast._backend.scalars import Scalar
+from nnlsfast._runtime.patterns import BOUNDS, REAL, VECTOR, takes
 from nnlsfast._solve.influence import cg_influence
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.line import Line
@@ -26,7 +27,8 @@ def _cg(f: Iterate, line: Line, free: Operand) -> Iterator[tuple[float, float]]:
     before = 0.0
     while True:
         (now,) = f.run(vectors.dot, f.gradient, f.gradient, free)
-        beta, before = now / before if before else 0.0, now
+        beta = now / before if before else 0.0
+        before = now
         conjugate(f, line, free, beta)
         alpha = line.minimiser()
         f.advance(line, alpha, bounded=False)
@@ -39,6 +41,7 @@ def _project(f: Iterate) -> float:
     return violation
 
 
+@takes(VECTOR, VECTOR, BOUNDS)
 @kernel()
 def _fix_violated(i: int, free: Vector, x: Vector, lower: Operand, upper: Operand) -> None:
     if not at(lower, i) <= x[i] <= at(upper, i):
@@ -47,14 +50,16 @@ def _fix_violated(i: int, free: Vector, x: Vector, lower: Operand, upper: Operan
 
 def iocg(f: Iterate, *, inner_max: int = 10) -> Iterations:
     """Favati et al. 2018, section 4.4. An unknown that has left the bounds stays on them for good."""
-    line, free, influence = f.line(), f.vector(1.0), cg_influence(f)
+    line, free = f.line(), f.vector(1.0)
+    influence = cg_influence(f)
     f.evaluate()
     yield None
     for outer in itertools.count(1):
         influence.restart(free)
         score = math.inf
         for inner, (alpha, beta) in enumerate(_cg(f, line, free), start=1):
-            last, score = score, influence.follow(free, alpha, beta)
+            last = score
+            score = influence.follow(free, alpha, beta)
             if not score < last:  # the step has begun to fit noise: take it back
                 f.run(vectors.add_scaled, f.x, 1.0, line.direction, -alpha)
                 influence.undo(alpha)
@@ -106,7 +111,8 @@ def nn_fcgls(f: Iterate, *, inner_max: int = 30, memory: int = 10) -> Iterations
                 line.combine(1.0, old, -f.coupling(line, old) / curvature)
             slope, longest = slope_and_longest_step(f, line)
             line.reset(slope)
-            step, kept = line.minimiser(TO_BOUNDARY * longest), past[inner % len(past)][0]
+            step = line.minimiser(TO_BOUNDARY * longest)
+            kept = past[inner % len(past)][0]
             curvature = line.curvature()
             kept.combine(0.0, line, 1.0)
             past[inner % len(past)] = kept, curvature
@@ -115,16 +121,19 @@ def nn_fcgls(f: Iterate, *, inner_max: int = 30, memory: int = 10) -> Iterations
                 break
 
 
+@takes(VECTOR, VECTOR, VECTOR, BOUNDS)
 @kernel(sums=2)
 def _update_face(i: int, face: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand) -> tuple[Real, Real]:
     """Mark the unknowns off their bounds. Count the marks that changed, and the bounds that do not bind."""
-    real, low, high = type(x[i]), at(lower, i), at(upper, i)
+    real = type(x[i])
+    low, high = at(lower, i), at(upper, i)
     inside = real(1) if low < x[i] < high else real(0)
     changed = abs(inside - face[i])
     face[i] = inside
     return changed, (real(0) if inside or is_binding(x[i], g[i], low, high) else real(1))
 
 
+@takes(VECTOR, VECTOR, VECTOR, VECTOR, REAL, BOUNDS)
 @kernel(sums=1)
 def _along_projected(
     i: int, p: Vector, x: Vector, g: Vector, goal: Vector, step: Real, lower: Operand, upper: Operand
@@ -164,7 +173,8 @@ def gpcg(
                 break
         yield None
         start.save()
-        best, enough = 0.0, max(cg_tol * f.scaling.gradient_scale, cg_reduction and cg_reduction * gradient_on_face())
+        best = 0.0
+        enough = max(cg_tol * f.scaling.gradient_scale, cg_reduction and cg_reduction * gradient_on_face())
         for inner, (alpha, _) in enumerate(_cg(f, line, face), start=1):
             best = max(best, fall := -line.change(alpha))
             if inner == inner_max or (gradient_on_face() <= enough if enough else fall <= _CG_PROGRESS * best):

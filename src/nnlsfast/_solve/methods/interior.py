@@ -11,6 +11,7 @@ from nnlsfast._backend.base import Product
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel
 from nnlsfast._backend.scalars import maximum, minimum, ratio, where
 from nnlsfast._operators.blur import Blur
+from nnlsfast._runtime.patterns import BOUNDS, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.line import Line
 from nnlsfast._solve.methods.directions import conjugate, is_binding, slope_and_longest_step
@@ -28,6 +29,7 @@ def step_inside(f: Iterate, line: Line, at_least: float = 0.0) -> None:
     f.advance(line, line.minimiser(maximum(TO_BOUNDARY * longest, minimum(at_least, longest))))
 
 
+@takes(VECTOR, VECTOR, VECTOR)
 @kernel(sums=1)
 def scaled_by_x(i: int, p: Vector, x: Vector, g: Vector) -> tuple[Real]:
     """`-x g`. A value that has all but reached zero stays there, and so stops limiting the step."""
@@ -40,7 +42,8 @@ def mrnsd(f: Iterate, *, relaxed: bool = True) -> Iterations:
 
     Unless it is `relaxed`, the step is 1 for an image whose flux is 1 (their section 5, remark 3).
     """
-    line, (flux,) = f.line(), f.run(vectors.dot, f.x, 1.0, 1.0)
+    line = f.line()
+    (flux,) = f.run(vectors.dot, f.x, 1.0, 1.0)
 
     def step() -> None:
         f.prepare(line, *f.run(scaled_by_x, line.direction, f.x, f.gradient))
@@ -64,6 +67,7 @@ def _preconditioner(f: Iterate, tolerance: float) -> Product | None:
     return Blur(inverse, operator.y_shape, center=[0] * inverse.ndim, engine="fft").bind(f.backend)
 
 
+@takes(VECTOR, VECTOR)
 @kernel()
 def _whiten(i: int, values: Vector, weights: Vector) -> None:
     values[i] *= math.sqrt(weights[i])
@@ -71,8 +75,10 @@ def _whiten(i: int, values: Vector, weights: Vector) -> None:
 
 def pmrnsd(f: Iterate, *, tolerance: float = 0.2) -> Iterations:
     """MRNSD on `P⁻¹Ax = P⁻¹y` (Nagy and Strakoš 2000). `g` is the gradient of that problem."""
-    objective, line, g = f.objective, f.line(), f.vector()
-    inverse, (change, values) = _preconditioner(f, tolerance), f.workspace.pair()
+    objective = f.objective
+    line, g = f.line(), f.vector()
+    inverse = _preconditioner(f, tolerance)
+    change, values = f.workspace.pair()
 
     def weigh() -> None:
         if not objective.term.uniform:
@@ -104,15 +110,18 @@ def pmrnsd(f: Iterate, *, tolerance: float = 0.2) -> Iterations:
         yield from itertools.islice(iterations, _RESTART)
 
 
+@takes(VECTOR, VECTOR, VECTOR, BOUNDS)
 @kernel(sums=1, maxima=1)
 def _face(i: int, free: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand) -> tuple[Real, Real]:
     """Mark the unknowns off their bounds. Return their squared gradient, and the largest gradient off a bound."""
-    zero, low, high = type(g[i])(0), at(lower, i), at(upper, i)
+    zero = type(g[i])(0)
+    low, high = at(lower, i), at(upper, i)
     inside = low < x[i] < high
     free[i] = inside
     return (g[i] * g[i] if inside else zero), (zero if inside or is_binding(x[i], g[i], low, high) else abs(g[i]))
 
 
+@takes(VECTOR, VECTOR, VECTOR, BOUNDS, REAL)
 @kernel()
 def _release(i: int, free: Vector, x: Vector, g: Vector, lower: Operand, upper: Operand, steepest: Real) -> None:
     if abs(g[i]) >= steepest and not is_binding(x[i], g[i], at(lower, i), at(upper, i)):

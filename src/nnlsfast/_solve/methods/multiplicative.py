@@ -3,6 +3,7 @@
 from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, formula, kernel, larger
 from nnlsfast._backend.scalars import ratio
+from nnlsfast._runtime.patterns import BOUNDS, INT, OPERAND, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.methods.directions import is_binding
 from nnlsfast._solve.methods.interior import step_inside
@@ -13,6 +14,7 @@ Box = tuple[Operand, Operand]  # the bounds
 
 # `U / V` is known to about a rounding error only, and an exact zero would stay zero for ever.
 _MIN_GROWTH = 2.0**-20 - 1
+_EXPONENT_TYPES = [(INT,), (REAL,)]
 
 
 @formula
@@ -35,6 +37,7 @@ def _moved(i: int, x: Vector, g: Vector, part: Operand, stored: int, exponent: R
     return x[i] * _growth(g[i], at(part, i), stored, exponent, gain)
 
 
+@takes(VECTOR, VECTOR, OPERAND, INT, _EXPONENT_TYPES, (BOUNDS,), REAL)
 @kernel()
 def _multiply(i: int, x: Vector, g: Vector, part: Operand, stored: int, exponent: Real, box: Box, gain: Real) -> None:
     """Positive values stop short of underflow, from which they could not return."""
@@ -42,6 +45,7 @@ def _multiply(i: int, x: Vector, g: Vector, part: Operand, stored: int, exponent
     x[i] = clip(grown, at(box[0], i), at(box[1], i)) if x[i] > 0 and at(part, i) > 0 else x[i]
 
 
+@takes(VECTOR, VECTOR, VECTOR, OPERAND, INT, _EXPONENT_TYPES, (BOUNDS,), REAL)
 @kernel(sums=1)
 def _direction(
     i: int, p: Vector, x: Vector, g: Vector, part: Operand, stored: int, exponent: Real, box: Box, gain: Real
@@ -51,6 +55,7 @@ def _direction(
     return (g[i] * p[i],)
 
 
+@takes(VECTOR, VECTOR, OPERAND, INT, _EXPONENT_TYPES, (BOUNDS,))
 @kernel(sums=2)
 def _flux_gap(i: int, x: Vector, g: Vector, part: Operand, stored: int, exponent: Real, box: Box) -> tuple[Real, Real]:
     """The flux `Vᵀx` that a step with the exponent falls short of a plain one by, and the flux it gives."""

@@ -34,7 +34,8 @@ def _lengthen(f: Iterate, line: Line, trial: Line, alpha: Scalar, limit: float, 
 
 def projected_landweber(f: Iterate, *, alpha: float = 1.8) -> Iterations:
     """Eq. 6, with `alpha` in units of `1 / |A|²`."""
-    alpha, line = alpha / f.lipschitz(), f.line()
+    alpha = alpha / f.lipschitz()
+    line = f.line()
 
     def step() -> None:
         to_projection(f, line, alpha)

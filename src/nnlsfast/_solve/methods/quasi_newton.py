@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel, larger
 from nnlsfast._backend.scalars import Scalar
+from nnlsfast._runtime.patterns import INT, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE
 from nnlsfast._solve.methods.protocol import Iterations
@@ -21,6 +22,7 @@ Memory = tuple[Vector, ...]  # `s` and `t`, the older pair first
 
 _UNSEEN = 1e-3  # added to `Aᵀw`, or the rounding of the gradient would move unknowns with no sensitivity far
 _ROUNDINGS = 8.0  # of the objective, by which a step may seem to raise it
+_ROOT_POINT_TYPES = (VECTOR, [(VECTOR, INT, VECTOR), (VECTOR, INT, REAL), (REAL, INT, REAL)], REAL)
 
 
 @formula
@@ -28,18 +30,22 @@ def _in_root(i: int, x: Vector, point: Point) -> tuple[Real, Real, Real]:
     """`v`, the gradient in `v`, and `h`, which is 0 for an unknown that the bound holds."""
     g, part, stored, sensitivity, offset = point
     real = type(offset)
-    v, curvature = real(math.sqrt(x[i] + offset)), positive_part(g[i], at(part, i), stored)
+    v = real(math.sqrt(x[i] + offset))
+    curvature = positive_part(g[i], at(part, i), stored)
     curvature += offset * (abs(at(sensitivity, i)) + real(_UNSEEN)) if stored == STORES_U else real(_UNSEEN)
     is_free = (x[i] > 0 or g[i] < 0) and at(part, i) > 0
     return v, real(2) * v * g[i], (real(0.25) / curvature if is_free else real(0))
 
 
+@takes(VECTOR, _ROOT_POINT_TYPES, (VECTOR,) * 4)
 @kernel(sums=10)
 def _products(i: int, x: Vector, point: Point, memory: Memory) -> tuple[Real, ...]:
     """The newer `t` still holds the last gradient."""
     s1, t1, s2, t2 = memory
     _, g, h = _in_root(i, x, point)
-    a, b, free = t1[i], g - t2[i], (g if h > 0 else type(g)(0))
+    a = t1[i]
+    b = g - t2[i]
+    free = g if h > 0 else type(g)(0)
     return (
         s1[i] * free,
         s2[i] * free,
@@ -54,6 +60,7 @@ def _products(i: int, x: Vector, point: Point, memory: Memory) -> tuple[Real, ..
     )
 
 
+@takes(VECTOR, _ROOT_POINT_TYPES, (VECTOR,) * 4, *(REAL,) * 5)
 @kernel(sums=1)
 def _step(
     i: int, x: Vector, point: Point, memory: Memory, scale: Real, a1: Real, a2: Real, b1: Real, b2: Real
@@ -61,15 +68,18 @@ def _step(
     """Make the newer `t` the gradient's change. Move, and put the step and the gradient in the older pair's place."""
     s1, t1, s2, t2 = memory
     v, g, h = _in_root(i, x, point)
-    real, t2[i] = type(v), g - t2[i]
+    real = type(v)
+    t2[i] = g - t2[i]
     move = -scale * h * (g - a1 * t1[i] - a2 * t2[i]) - b1 * s1[i] - b2 * s2[i] if h > 0 else real(0)
     least = -x[i] / (v + real(math.sqrt(point[4])))
     x[i] = larger(real(0), x[i] + move * (real(2) * v + move)) if move > least else real(0)
     move = larger(least, move)
-    s1[i], t1[i] = move, g
+    s1[i] = move
+    t1[i] = g
     return (g * move,)
 
 
+@takes(VECTOR, VECTOR, REAL, REAL)
 @kernel()
 def _shorten(i: int, x: Vector, s: Vector, offset: Real, keep: Real) -> None:
     real = type(keep)
@@ -80,7 +90,9 @@ def _shorten(i: int, x: Vector, s: Vector, offset: Real, keep: Real) -> None:
 
 def lbfgs(f: Iterate, *, offset: float = 0.01) -> Iterations:
     """`offset` is in units of the data's peak."""
-    memory, scale, pairs = tuple(f.vector() for _ in range(4)), 1.0, 0
+    memory = tuple(f.vector() for _ in range(4))
+    scale = 1.0
+    pairs = 0
     point = f.backend.in_precision((f.gradient, *f.split(), f.scaling.seen, float(offset)))
 
     def measure(memory: Memory) -> Sequence[Scalar]:
@@ -112,7 +124,8 @@ def lbfgs(f: Iterate, *, offset: float = 0.01) -> Iterations:
         b1 = a1 - rho1 * scale * (t1g - a1 * t1t1 - a2 * t1t2)
         b2 = a2 - rho2 * (scale * (t2g - a1 * t1t2 - a2 * t2t2) + b1 * s1t2)
 
-        before, (slope, *products) = f.value, take_step(scale, a1, a2, b1, b2)
+        before = f.value
+        slope, *products = take_step(scale, a1, a2, b1, b2)
         pairs += 1
         for tries in range(MAX_BACKTRACKS):
             rise = f.value - before
@@ -120,4 +133,6 @@ def lbfgs(f: Iterate, *, offset: float = 0.01) -> Iterations:
                 break
             # The parabola's minimum or, if that has failed twice, no step and no memory.
             keep = max(0.1, min(-slope / (2 * (rise - slope)), 0.5)) if slope < 0 and (tries < 2 or pairs == 1) else 0.0
-            products, slope, pairs = take_back(keep), keep * slope, pairs if keep else 0
+            products = take_back(keep)
+            slope = keep * slope
+            pairs = pairs if keep else 0

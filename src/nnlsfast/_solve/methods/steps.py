@@ -54,17 +54,23 @@ def below_recent_maximum(memory: int) -> Slack:
 
 def adaptive_nonmonotone(patience: float) -> Slack:
     """Dai and Fletcher's search: no limit on the objective until `patience` steps fail to improve it."""
-    reference, best, candidate, failures = math.inf, math.inf, math.inf, 0
+    reference, best, candidate = math.inf, math.inf, math.inf
+    failures = 0
 
     def slack(value: float) -> float:
         nonlocal reference, best, candidate, failures
         is_first = best == math.inf
         if value < best:
-            best, candidate, failures = value, value, 0
+            best = value
+            candidate = value
+            failures = 0
         else:
-            candidate, failures = max(candidate, value), failures + 1
+            candidate = max(candidate, value)
+            failures = failures + 1
             if failures >= patience:
-                reference, candidate, failures = candidate, value, 0
+                reference = candidate
+                candidate = value
+                failures = 0
         return 0.0 if is_first else max(reference - value, 0.0)
 
     return slack

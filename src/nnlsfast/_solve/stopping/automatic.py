@@ -14,6 +14,7 @@ import numpy as np
 from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, kernel
 from nnlsfast._operators.blur import Blur
+from nnlsfast._runtime.patterns import BYTES, OPERAND, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.result import State
 from nnlsfast._solve.stopping import classifier
@@ -50,26 +51,31 @@ _WELL_PASSED, _TOO_COARSE = 0.03, 0.9  # values of |OTF|²; the coarsest frequen
 _NOISELESS = 1e-5  # a residual this small against the data is beyond any detector
 
 
+@takes(VECTOR, VECTOR, BYTES, REAL, REAL)
 @kernel(sums=8)
 def _follow(i: int, x: Vector, past: Vector, in_frame: Vector, share: Real, scale: Real) -> tuple[Real, ...]:
     """Update the running mean of `x`. The sums leave out what lies outside the frame or under a mask."""
     weight = type(share)(in_frame[i])
-    v, d = weight * x[i], weight * scale * (x[i] - past[i])
+    v = weight * x[i]
+    d = weight * scale * (x[i] - past[i])
     past[i] += share * (x[i] - past[i])
     return weight, abs(v), v * v, (v * v) * (v * v), abs(d), d * d, (d * d) * (d * d), d * v
 
 
+@takes(VECTOR, OPERAND, REAL)
 @kernel()
 def _centre(i: int, residual: Vector, w: Operand, mean: Real) -> None:
     """Padding would smear a mean over the low frequencies."""
     residual[i] -= mean if at(w, i) > 0 else type(mean)(0)
 
 
+@takes(VECTOR, VECTOR)
 @kernel()
 def _power(i: int, out: Vector, spectrum: Vector) -> None:
     out[i] = spectrum[2 * i] * spectrum[2 * i] + spectrum[2 * i + 1] * spectrum[2 * i + 1]
 
 
+@takes(VECTOR, VECTOR, REAL)
 @kernel(sums=6)
 def _band_powers(i: int, passed: Vector, spectrum: Vector, scale: Real) -> tuple[Real, ...]:
     """The weights of three bands, and the power in each."""
@@ -93,9 +99,12 @@ class AutomaticCheck:
     def __init__(self, f: Iterate, starts_flat: bool) -> None:
         objective, backend = f.objective, f.backend
         blur = cast(Blur, objective.operator)
-        self._f, self._fourier = f, backend.fourier(blur.grid())
+        self._f = f
+        self._fourier = backend.fourier(blur.grid())
         # Of several views, the first is transformed.
-        spare, size, self._past = self._fourier.spectrum, objective.data_size, f.vector()
+        spare = self._fourier.spectrum
+        size = objective.data_size
+        self._past = f.vector()
         self._residual = spare[:size] if blur.y_shape == blur.frame_shape else f.workspace.lend(size)
         in_frame = np.zeros(blur.x_shape, np.uint8)
         term = objective.term
@@ -107,10 +116,13 @@ class AutomaticCheck:
         spectrum = self._fourier.transform(backend.operand(core))
         self._passed = backend.zeros(len(spectrum) // 2)
         f.run(_power, self._passed, spectrum)
-        self._last, self._past_level, self._change, self._least_fall = -1, 0.0, 1.0, math.inf
+        self._last = -1
+        self._past_level, self._change = 0.0, 1.0
+        self._least_fall = math.inf
 
     def __call__(self, state: State) -> str | None:
-        nit, term = state.nit, self._f.objective.term
+        nit = state.nit
+        term = self._f.objective.term
         if nit and self._f.data_value <= _NOISELESS**2 * term.energy / 2:
             return "the fit is exact to within any detector's precision"
         features = self.read(nit)
@@ -123,12 +135,14 @@ class AutomaticCheck:
         f, last = self._f, self._last
         if nit < last + max(1, int(_SPACING * last)):
             return None
-        self._last, level = nit, _log(f.data_value, least=1e-300)
+        self._last = nit
+        level = _log(f.data_value, least=1e-300)
         if last < 0:
             f.run(vectors.assign, self._past, f.x, 1.0)
             self._past_level = level
             return None
-        share, fall = 1 - ((last + 1) / (nit + 1)) ** _MEMORY, self._past_level - level
+        share = 1 - ((last + 1) / (nit + 1)) ** _MEMORY
+        fall = self._past_level - level
         self._past_level -= share * fall
         # Fourth powers are scaled by the last change, to stay within float32.
         unit = self._change

@@ -8,6 +8,7 @@ from typing import ClassVar, cast
 from nnlsfast._backend import vectors
 from nnlsfast._backend.kernel import Real, Vector, kernel
 from nnlsfast._operators.blur import Blur
+from nnlsfast._runtime.patterns import REAL, VECTOR, takes
 from nnlsfast._solve.influence import SpectralInfluence
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.result import State
@@ -21,8 +22,13 @@ class Least(KeepsBest):
     """Follows a score, and keeps the iterate at which it is least."""
 
     def __init__(self, f: Iterate, score: Callable[[], float], reason: str, spacing: float = 0.0) -> None:
-        self._f, self._score, self._reason, self._spacing = f, score, reason, spacing
-        self._best_x, self._best_nit, self._best_score = f.vector(), 0, math.inf
+        self._f = f
+        self._score = score
+        self._reason = reason
+        self._spacing = spacing
+        self._best_x = f.vector()
+        self._best_nit = 0
+        self._best_score = math.inf
         self._due = 1
         self._rose = False
 
@@ -33,7 +39,8 @@ class Least(KeepsBest):
         score = self._score()
         self._rose = not score < self._best_score
         if not self._rose:
-            self._best_nit, self._best_score = nit, score
+            self._best_nit = nit
+            self._best_score = score
             self._f.run(vectors.assign, self._best_x, self._f.x, 1.0)
         return self._reason if nit >= (1 + _OVERRUN) * self._best_nit + _MIN_OVERRUN else None
 
@@ -54,6 +61,7 @@ class GCV(Rule):
         return Least(f, SpectralInfluence(f).score, "the cross-validation score is least")
 
 
+@takes(VECTOR, VECTOR, REAL)
 @kernel(sums=2)
 def _power_moments(i: int, half: Vector, spectrum: Vector, scale: Real) -> tuple[Real, Real]:
     real, imaginary = scale * spectrum[2 * i], scale * spectrum[2 * i + 1]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, clip, kernel
+from nnlsfast._runtime.patterns import BOUNDS, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.stopping.base import Check, Rule
 from nnlsfast._terms.data import DataTerm
@@ -56,7 +57,8 @@ class RelativeChange(Rule):
         check.number(self.tol, "tol", closed=True)
 
     def start(self, f: Iterate) -> Check:
-        last, calm = math.inf, 0
+        last = math.inf
+        calm = 0
 
         def holds() -> bool:
             nonlocal last, calm
@@ -67,6 +69,7 @@ class RelativeChange(Rule):
         return _when(holds, "the objective has stopped changing")
 
 
+@takes(VECTOR, VECTOR, BOUNDS)
 @kernel(sums=1)
 def _projected_step(i: int, x: Vector, g: Vector, lower: Operand, upper: Operand) -> tuple[Real]:
     step = clip(-g[i], at(lower, i) - x[i], at(upper, i) - x[i])
