@@ -54,7 +54,7 @@ def test_after_compile_the_main_calls_need_no_numba(python):
         (np.ones((3, 1), "f4"), 1.0),
         (np.ones(6, "f4")[::2], 1.0),
         (np.ones(3, ">f4"), 1.0),
-        (np.ones(3, "f4"), 1),
+        (np.ones(3, "f4"), np.ones(3, "f4")),
         (np.ones(3, "f4"),),
         (np.ones(3, "f4"), 1.0, 1.0),
         ((1.0, 1.0), 1.0),
@@ -66,7 +66,9 @@ def test_a_call_with_the_wrong_types_or_layout_is_an_error(operands):
     assert not out.any()
 
 
-def test_more_axes_are_allowed_but_a_test_that_needs_them_fails():
+def test_more_axes_and_other_numbers_are_allowed_but_a_test_that_needs_them_fails():
+    with pytest.raises(AssertionError, match="with @takes"):
+        CpuBackend(np.float32).run(vectors.assign, np.zeros(3, "f4"), 1, 1)
     with pytest.raises(AssertionError, match="with @takes"):
         nf.denoise(np.ones((3, 3, 3, 3)))
 

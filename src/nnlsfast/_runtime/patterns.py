@@ -20,6 +20,7 @@ OUTPUT = [(VECTOR,), (BOOL,)]  # a vector, or `NOWHERE`
 BOUNDS = [(VECTOR, VECTOR), (REAL, REAL)]  # two arguments
 BOX = (INT, INT, INT)
 SPARSE = (INDICES, INDICES, VECTOR)  # a matrix in compressed rows
+_NUMBERS = (INT, *PRECISIONS)
 
 
 def takes(*pattern: Any) -> Callable[[Declared], Declared]:
@@ -46,14 +47,15 @@ def signatures_of(pattern: Pattern, real: str) -> Iterator[tuple[Any, ...]]:
 def allows(pattern: Pattern, signature: tuple[Any, ...]) -> bool:
     """Whether each argument has a declared type, in one precision.
 
-    Choices that no wheel holds together are allowed, and so are more axes. Those are compiled when they are needed.
+    More axes, another kind of number for a float, and choices that no wheel holds together are allowed too. They are
+    compiled when they are needed.
     """
     return any(_is_among(signature, list(signatures_of(pattern, real))) for real in PRECISIONS)
 
 
 def _is_among(found: Any, declared: list[Any]) -> bool:
     if isinstance(found, str):
-        return found in declared
+        return found in declared or (found in _NUMBERS and any(one in declared for one in PRECISIONS))
     tuples = [one for one in declared if isinstance(one, tuple)]
     if alike := [one for one in tuples if len(one) == len(found)]:
         return all(_is_among(item, list(places)) for item, *places in zip(found, *alike, strict=True))
