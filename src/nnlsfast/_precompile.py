@@ -1,5 +1,6 @@
 """Compile the declared kernels ahead of time, on all processors: into a wheel, or into the user's cache."""
 
+import functools
 import gc
 import importlib
 import itertools
@@ -60,6 +61,11 @@ def variants(parts: Iterable[str] = PARTS, precisions: Iterable[str] = PRECISION
     return list(dict.fromkeys(found))
 
 
+@functools.cache
+def _every_variant() -> list[Variant]:
+    return variants()
+
+
 def fill_package(folder: str) -> None:
     """Only x86-64 has levels that are known beforehand. Elsewhere kernels are compiled when they are first used."""
     if processors.is_x86():
@@ -90,7 +96,7 @@ def _use_cache(folder: str) -> None:
 
 def _fill(folder: Path, wanted: Sequence[Variant], targets: list[Processor], pool: ProcessPoolExecutor) -> None:
     # A closure does not pickle, so the processes find each variant by its place in the list.
-    places = {variant: k for k, variant in enumerate(variants())}
+    places = {variant: k for k, variant in enumerate(_every_variant())}
     codes = pool.map(_compile, [places[one] for one in wanted], [targets] * len(wanted), chunksize=_IN_A_ROW)
     for variant, own in zip(wanted, codes, strict=True):
         for target, code in zip(targets, own, strict=True):
@@ -108,6 +114,6 @@ def _measure_transforms(empty: str, longest: int) -> bytes:
 
 
 def _compile(place: int, targets: list[Processor]) -> list[bytes]:
-    codes = variants()[place].compile(targets)
+    codes = _every_variant()[place].compile(targets)
     gc.freeze()  # Numba keeps millions of objects, and searching them for cycles would take half of the time
     return codes

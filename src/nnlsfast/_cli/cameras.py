@@ -22,7 +22,7 @@ from nnlsfast._deconvolve.estimate.patches import spread_over
 from nnlsfast._deconvolve.series import as_one
 from nnlsfast._images import estimate
 from nnlsfast._plan import Plan
-from nnlsfast._util.windows import Transposed, load
+from nnlsfast._util.windows import Transposed, load, middle
 from nnlsfast.psf._estimate import bounded
 
 _MOST_PIXELS = 2**21  # of the middle of a frame, which stands for its file
@@ -86,7 +86,7 @@ class Cameras:
         shape = given.image.shape
         axes = len(given.frame_axes)
         outer = [slice(0, n if axis == given.channel_axis else 1) for axis, n in enumerate(shape[:-axes])]
-        values = np.asarray(given.image[(*outer, *_middle(shape[-axes:], bounded(shape[-axes:], _MOST_PIXELS)))])
+        values = np.asarray(given.image[(*outer, *middle(shape[-axes:], bounded(shape[-axes:], _MOST_PIXELS)))])
         values = values.reshape(-1, *values.shape[-axes:])
         psf = given.psf if isinstance(given.psf, list) else [given.psf]
         try:
@@ -120,7 +120,7 @@ class Cameras:
             return None
         members = [sample, *alike]
         shape = np.min([one.channels.shape[1:] for one in members], axis=0).tolist()
-        series = np.stack([one.channels[:, *_middle(one.channels.shape[1:], shape)] for one in members], axis=1)
+        series = np.stack([one.channels[:, *middle(one.channels.shape[1:], shape)] for one in members], axis=1)
         plan = estimate(series, sample.psf, channel_axis=0, **sample.keywords)
         camera = [
             dataclasses.replace(
@@ -134,10 +134,6 @@ class Cameras:
             self._key, [*(self._ledger.get(self._key) or ()), [sample.kind, [one.to_json() for one in camera]]]
         )
         return camera
-
-
-def _middle(shape: Sequence[int], part: Sequence[int]) -> list[slice]:
-    return [slice((n - k) // 2, (n - k) // 2 + k) for n, k in zip(shape, part, strict=True)]
 
 
 def _lowest(*plans: Plan) -> tuple[float, ...]:

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -37,14 +38,20 @@ class Job:
         self._arguments = arguments
         self._psf_files = psf_files
         self._psfs = inputs.read_psfs(psf_files, arguments)
+        self._psf_origin = summary.origin_in(psf_files) if psf_files else None
+
+    @functools.cached_property
+    def _settings(self) -> ImageSettings:
+        return settings_of(self._arguments)
 
     def gather(self, path: Path) -> inputs.Inputs:
-        return summary.naming_files(inputs.gather(path, self._psfs, self._arguments), self._psf_files)
+        given = inputs.gather(path, self._psfs, self._arguments)
+        return dataclasses.replace(given, psf_origin=[self._psf_origin, *given.notes]) if self._psf_origin else given
 
     def check(self, path: Path, given: inputs.Inputs, target: Path) -> None:
         check_formats(target, given, self._arguments)
         if not is_tiled(self._arguments):
-            check_memory(path, given, settings_of(self._arguments))
+            check_memory(path, given, self._settings)
 
     def restore(
         self, path: Path, given: inputs.Inputs, target: Path, command: str, plan: Plan | None = None
@@ -55,7 +62,7 @@ class Job:
         tell_notes(path, given, target, arguments)
         try:
             if is_tiled(arguments):
-                outcome = Outcome(*tiled.restore(given, target, record, settings_of(arguments), arguments))
+                outcome = Outcome(*tiled.restore(given, target, record, self._settings, arguments))
             else:
                 keywords = deconvolve_flags.keywords(arguments) | given.keywords(in_memory=True)
                 keywords["plan"] = plan or keywords["plan"]

@@ -9,6 +9,7 @@ from typing import Any, TextIO
 
 from nnlsfast._cli import digests
 from nnlsfast._util.atomic import remove_leftovers, replacing
+from nnlsfast._util.locks import only_writer
 from nnlsfast.io import _files
 
 _BEGUN = "begun"  # in place of the digest of an output that a run was writing
@@ -33,17 +34,9 @@ class Ledger:
     @contextmanager
     def opened(self) -> Iterator[None]:
         """For changes, by one run at a time."""
-        import filelock  # not sooner, since it loads asyncio
-
         with _files.writing(self.folder):
             self.folder.mkdir(exist_ok=True)
-        try:
-            held = filelock.FileLock(self.folder / "lock").acquire(timeout=0)
-        except filelock.Timeout:
-            raise ValueError(
-                f"another run is writing into {self._out}: wait for it, or choose another folder"
-            ) from None
-        with held:
+        with only_writer(self._out, self.folder / "lock"):
             self._read()
             with _files.writing(self._path), replacing(self._path) as draft:
                 draft.write_text(json.dumps(self._values) + "\n")

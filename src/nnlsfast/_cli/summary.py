@@ -1,7 +1,6 @@
 """What `nnlsfast deconvolve` was asked and what it decided, for the output's header and for the terminal."""
 
 import argparse
-import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -23,14 +22,10 @@ _FLAGS = (
 FIGURES = "noise", "offset", "electrons_per_count", "psf_fwhm_x", "psf_fwhm_y", "psf_fwhm_z", "chi2", "sources"
 
 
-def naming_files(given: Inputs, psfs: list[Path]) -> Inputs:
-    """With the files of its PSF as their origin."""
-    if not psfs:
-        return given
+def origin_in(psfs: list[Path]) -> str:
+    """A clause for a methods section."""
     names = ", ".join(f"{path} (SHA-256 {digests.of_content(path)[:16]})" for path in psfs)
-    return dataclasses.replace(
-        given, psf_origin=[f"the point-spread function (PSF) is read from {names}", *given.notes]
-    )
+    return f"the point-spread function (PSF) is read from {names}"
 
 
 def settings(

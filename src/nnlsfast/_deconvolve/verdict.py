@@ -18,6 +18,7 @@ from nnlsfast._sources.criteria import PSF_UNCERTAINTY
 from nnlsfast._terms.noise import NOISELESS
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
+from nnlsfast._util.windows import middle
 
 _POOR_FIT = 2.0  # the reduced chi-square that errors in the noise's estimate do not reach
 _GOOD_FIT = 1.15  # the same, below which the residual is not searched for structure
@@ -119,10 +120,10 @@ def _structure(residual: NDArray[Any], psf: NDArray[Any]) -> float:
     side = round(_MOST_PIXELS ** (1 / psf.ndim))
     sigmas = core_of(psf)[0] / 2
     frame = residual.reshape(-1, *residual.shape[-psf.ndim :])[0]  # of the first view
-    middle = np.nan_to_num(frame[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in frame.shape)])
+    part = np.nan_to_num(frame[middle(frame.shape, [side] * frame.ndim)])
     point = np.pad(np.ones((1,) * psf.ndim), [(math.ceil(4 * sigma),) * 2 for sigma in sigmas])
     passed = np.square(scipy.ndimage.gaussian_filter(point, sigmas)).sum()
-    return float(scipy.ndimage.gaussian_filter(middle, sigmas).var() / (middle.var() or 1.0) / passed)
+    return float(scipy.ndimage.gaussian_filter(part, sigmas).var() / (part.var() or 1.0) / passed)
 
 
 def _far_from_the_psf(frame: Result, _: ImageSettings) -> Doubt | None:

@@ -35,6 +35,11 @@ def extent(window: Window) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in window)
 
 
+def middle(shape: Sequence[int], part: Sequence[int]) -> Window:
+    """Of an array of that `shape`, with the shape of `part` as far as that fits."""
+    return tuple(slice(max(n - k, 0) // 2, min((n + k) // 2, n)) for n, k in zip(shape, part, strict=True))
+
+
 def is_inside(places: NDArray[Any], shape: Sequence[int]) -> Any:
     """For each row of `places`, whether its nearest pixel is one of an array of that shape."""
     return ((places >= -0.5) & (places < np.subtract(shape, 0.5))).all(axis=1)
