@@ -1,4 +1,4 @@
-"""A primitive that keeps a block of weighted sums in vector registers, which LLVM does not do by itself."""
+"""Primitives that keep weighted sums in vector registers, which LLVM does not do by itself."""
 
 from typing import Any
 
@@ -12,4 +12,12 @@ def weighted_sums(target: Any, pitch: int, rows: int, columns: int, source: Any,
     """`target[m * pitch + j] = Σ_k weights[k * ROWS + m] * source[k * step + j]`, for `m < rows` and `j < columns`.
 
     Neither reaches beyond the block, but a whole span of `source` is always read. There must be some `weights`.
+    """
+
+
+@primitive
+def filter_row(target: Any, source: Any, offsets: Any, taps: Any, adds: bool) -> None:
+    """Write `Σ_k taps[k] * source[offsets[k] + j]` to each `target[j]` or, if it `adds`, add that.
+
+    `offsets` and `taps` are two arrays or two tuples. Unlike a loop of LLVM's, it is also fast on a short row.
     """

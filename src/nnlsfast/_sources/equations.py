@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from nnlsfast._backend.cpu.memory import thread_rows
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.patterns import BOX, INDICES, takes
+from nnlsfast._runtime.sums import filter_row
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.stamps import SPLINE_TYPES, WORK_ROWS, nearest_pixel, stamp
 from nnlsfast._sources.view import View
@@ -36,12 +37,10 @@ def _copy_box(out: Any, values: Any, frame: Any, box: Any, outside: float) -> No
         out[i] = fill
     left = max(first[2], 0)
     right = min(first[2] + shape[2], frame[2])
-    for z in range(max(first[0], 0), min(first[0] + shape[0], frame[0]) if len(values) > 1 else 0):
+    for z in range(max(first[0], 0), min(first[0] + shape[0], frame[0]) if len(values) > 1 and left < right else 0):
         for y in range(max(first[1], 0), min(first[1] + shape[1], frame[1])):
-            row = values[(z * frame[1] + y) * frame[2] + left :]
-            target = out[((z - first[0]) * shape[1] + y - first[1]) * shape[2] + left - first[2] :]
-            for x in range(right - left):
-                target[x] = row[x]
+            target = out[((z - first[0]) * shape[1] + y - first[1]) * shape[2] + left - first[2] :][: right - left]
+            filter_row(target, values, ((z * frame[1] + y) * frame[2] + left,), (np.float32(1),), False)
 
 
 @internal

@@ -1,5 +1,6 @@
 """A Gaussian filter on the host, along each axis in turn."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,8 @@ from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu.backend import CHUNK
 from nnlsfast._backend.cpu.memory import thread_rows
-from nnlsfast._runtime.language import inlined
 from nnlsfast._runtime.patterns import INT, takes
+from nnlsfast._runtime.sums import filter_row
 from nnlsfast._runtime.threads import parallel
 
 Array = NDArray[Any]
@@ -17,52 +18,30 @@ Array = NDArray[Any]
 _REACH = 2.5  # sigmas
 
 
-@inlined
-def _mirrored(i: int, n: int) -> int:
-    return -1 - i if i < 0 else i if i < n else 2 * n - 1 - i
-
-
-@inlined
-def _add_two_pairs(target: Any, taps: Any, before: Any, after: Any, earlier: Any, later: Any) -> None:
-    near, far = taps[0], taps[1]
-    for c in range(len(target)):
-        target[c] += near * (before[c] + after[c]) + far * (earlier[c] + later[c])
-
-
-@takes("float32[1]", "float32[1]", ("float32[1]", "float32[1]"), (INT,) * 4, INT, "float32[2]")
+@takes("float32[1]", "float32[1]", ("float32[1]", "int64[1]"), ("float32[1]", "int64[1]"), (INT,) * 4, "float32[2]")
 @parallel
 def _filter_rows(task: int, thread: int, job: Any) -> None:
-    """Across `n` rows that lie `step` apart, and then along each. Such groups of rows start `pitch` apart."""
-    out, values, (across, along), (width, n, step, pitch), rows, scratch = job
-    reach = len(along) - 1
+    """Across the rows of groups that start `pitch` apart, and then along each row.
+
+    `starts` are those of a group's rows, with the mirrored ones before and after them.
+    """
+    out, values, (across, starts), (along, offsets), (width, n, pitch, rows), scratch = job
+    reach = len(along) // 2
     padded = scratch[thread]
     line = padded[reach : reach + width]
     for number in range(task * rows, min((task + 1) * rows, len(values) // width)):
-        group = values[number // n * pitch :]
-        row = number % n
-        own = group[row * step :]
-        tap = across[0]
-        for c in range(width):
-            line[c] = tap * own[c]
-        for k in range(1, len(across), 2):
-            before, after = group[_mirrored(row - k, n) * step :], group[_mirrored(row + k, n) * step :]
-            earlier, later = group[_mirrored(row - k - 1, n) * step :], group[_mirrored(row + k + 1, n) * step :]
-            _add_two_pairs(line, across[k:], before, after, earlier, later)
+        group = number // n * pitch
+        own = starts[number % n :]
+        filter_row(line, values[group:], own, across, False)
         for k in range(reach):
             padded[reach - 1 - k] = line[k]
             padded[reach + width + k] = line[width - 1 - k]
-        target = out[number // n * pitch + row * step :][:width]
-        tap = along[0]
-        for c in range(width):
-            target[c] = tap * line[c]
-        for k in range(1, len(along), 2):
-            left, right = reach - k, reach + k
-            _add_two_pairs(target, along[k:], padded[left:], padded[right:], padded[left - 1 :], padded[right + 1 :])
+        filter_row(out[group + own[len(across) // 2] :][:width], padded, offsets, along, False)
 
 
-def _half(taps: Array) -> Array:
-    """From the middle outwards, with an even number after the first."""
-    return np.append(taps[len(taps) // 2 :], np.zeros(len(taps) // 2 % 2, taps.dtype))
+@functools.lru_cache(16)
+def _mirrored(n: int, reach: int, step: int) -> Array:
+    return step * np.pad(np.arange(n), reach, "symmetric")
 
 
 def gaussians(sigmas: Array, shape: Sequence[int]) -> list[Array]:
@@ -76,16 +55,16 @@ def blurred(values: Array, taps: list[Array], threads: int, out: Array | None = 
     """Of a float32 volume, which is mirrored at its borders. `out` is another array."""
     depth, height, width = values.shape
     flat = np.ascontiguousarray(values).reshape(-1)
-    z, y, x = map(_half, taps)
     rows = -(-CHUNK // width)
-    scratch = thread_rows(threads, width + 2 * len(x), np.float32)
-    tasks = -(-depth * height // rows)
+    scratch = thread_rows(threads, width + len(taps[2]), np.float32)
+
+    def filter_into(target: Array, across: Array, along: Array, n: int, step: int, pitch: int) -> Array:
+        filters = (across, _mirrored(n, len(across) // 2, step)), (along, np.arange(len(along)))
+        job = target.reshape(-1), flat, *filters, (width, n, pitch, rows), scratch
+        _filter_rows(threads, True, -(-depth * height // rows), job)
+        return target
+
+    if len(taps[0]) > 1:
+        flat = filter_into(np.empty_like(flat), taps[0], np.ones(1, np.float32), depth, height * width, width)
     out = np.empty(values.shape, np.float32) if out is None else out
-    if len(z) > 1:
-        given = flat
-        flat = np.empty_like(flat)
-        layout = width, depth, height * width, width
-        _filter_rows(threads, True, tasks, (flat, given, (z, np.ones(1, np.float32)), layout, rows, scratch))
-    layout = width, height, width, height * width
-    _filter_rows(threads, True, tasks, (out.reshape(-1), flat, (y, x), layout, rows, scratch))
-    return out
+    return filter_into(out, taps[1], taps[2], height, width, height * width)

@@ -18,6 +18,7 @@ from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.patterns import BOX, INDICES, INT, takes
+from nnlsfast._runtime.sums import filter_row
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.shear import Shear
 from nnlsfast._util.windows import Window
@@ -28,7 +29,7 @@ _DEGREE = 5  # a cubic spline errs by more than the photon noise of a bright sta
 _MAX_STEPS = 3  # samples for each pixel, which resolve any PSF that is a pixel wide
 _PIXELS_FOR_A_SOURCE = 20_000  # that are added in the time that Python spends on it
 _CONVOLUTION = 5  # pixels that are added in the time that one is convolved
-WORK_ROWS = 8  # for a stamp and its three slopes, before and after each filter
+WORK_ROWS = 4  # for a stamp and a slope, after each of the first two filters
 _CELLS = 8  # resolution elements in a source's window: fitting its background then costs under a tenth in precision
 _WINDOWS = 8  # of that size, which the interpolated core of a source covers
 _SLIGHT_WINGS = 1e-5  # of the PSF's light: wings with less are not drawn
@@ -40,24 +41,33 @@ def in_3d(values: tuple[Any, ...], fill: Any) -> tuple[Any, ...]:
 
 
 @inlined
-def _tap(distance: float, slope: int) -> Any:
+def _tap(distance: float, slope: int, share: float) -> Any:
     """The quintic B-spline or, unless `slope` is 0, so many times its derivative."""
     a = 3 - abs(distance)
     b, c = max(a - 1, 0.0), max(a - 2, 0.0)
     a4 = a * a * a * a
     b4 = 6 * b * b * b * b
     c4 = 15 * c * c * c * c
-    return np.float32(
-        slope * math.copysign(a4 - b4 + c4, -distance) / 24 if slope else (a * a4 - b * b4 + c * c4) / 120
-    )
+    value = slope * math.copysign(a4 - b4 + c4, -distance) / 24 if slope else (a * a4 - b * b4 + c * c4) / 120
+    return np.float32(share * value)
 
 
 @inlined
-def _span(length: int, step: int, offset: float, pixels: int) -> tuple[int, int, float]:
-    """The first coefficient that some pixels need along an axis, how many they need, and the fraction left over."""
+def _taps(t: float, slope: int, share: float) -> Any:
+    """Those of the spline at a fraction `t` between two coefficients, times a `share`."""
+    before = _tap(t + 2, slope, share), _tap(t + 1, slope, share), _tap(t, slope, share)
+    return (*before, _tap(t - 1, slope, share), _tap(t - 2, slope, share), _tap(t - 3, slope, share))
+
+
+@inlined
+def _span(length: int, step: int, offset: float, pixels: int) -> tuple[int, int, int, float]:
+    """Along an axis: the first coefficient that some pixels need, their number and spacing, and the fraction left.
+
+    With no blur the spacing is 0, so that all taps, whose sum is 1, fall on one coefficient.
+    """
     place = length // 2 + step * offset
     whole = math.floor(place)
-    return (whole - 2, (pixels - 1) * step + 6, place - whole) if length > 1 else (0, 1, 0.0)
+    return (whole - 2, (pixels - 1) * step + _DEGREE + 1, 1, place - whole) if length > 1 else (0, 1, 0, 0.0)
 
 
 @inlined
@@ -65,64 +75,73 @@ def nearest_pixel(place: Any) -> tuple[int, int, int]:
     return math.floor(place[0] + 0.5), math.floor(place[1] + 0.5), math.floor(place[2] + 0.5)
 
 
+@inlined
+def _place_in_row(column: int, step: int, phase: int) -> int:
+    """A table's row holds every `step`-th coefficient, then the next `phase` of as many, and so on."""
+    return column % step * phase + column // step
+
+
 @internal
-def _load_coefficients(values: Any, tables: Any, shares: Any, first: Any, shape: Any) -> None:
-    """A box of the mean of the `tables`, which are zero beyond their ends."""
-    z0, y0, x0 = first
-    depth, height, width = shape
+def _along_rows(out: Any, tables: Any, shares: Any, spans: Any, step: int, width: int, slope: int) -> None:
+    """Interpolate `width` pixels in each row of the mean of the `tables`, which are zero beyond their ends."""
+    (z0, depth, _, _), (y0, height, _, _), (x0, _, k, t) = spans
+    phase = tables.shape[3] // step
+    left = max(-(x0 // step), 0)
+    right = min((tables.shape[3] - 1 - _DEGREE * k - x0) // step + 1, width)
+    x = x0 + left * step
+    offsets = (
+        *(_place_in_row(x, step, phase), _place_in_row(x + k, step, phase), _place_in_row(x + 2 * k, step, phase)),
+        *(
+            _place_in_row(x + 3 * k, step, phase),
+            _place_in_row(x + 4 * k, step, phase),
+            _place_in_row(x + 5 * k, step, phase),
+        ),
+    )
     for i in range(depth * height * width):
-        values[i] = 0
-    left = max(-x0, 0)
-    right = min(width, tables.shape[3] - x0)
-    for node in range(len(tables)):
-        share = np.float32(shares[node])
-        for z in range(max(-z0, 0), min(depth, tables.shape[1] - z0) if share and left < right else 0):
-            for y in range(max(-y0, 0), min(height, tables.shape[2] - y0)):
-                row = tables[node, z0 + z, y0 + y, x0 + left :]
-                target = values[(z * height + y) * width + left :]
-                for x in range(right - left):
-                    target[x] += share * row[x]
+        out[i] = 0
+    adds = False
+    for node in range(len(tables) if left < right else 0):
+        if shares[node]:
+            taps = _taps(t, slope, shares[node])
+            for z in range(max(-z0, 0), min(depth, tables.shape[1] - z0)):
+                for y in range(max(-y0, 0), min(height, tables.shape[2] - y0)):
+                    first = (z * height + y) * width
+                    filter_row(out[first + left : first + right], tables[node, z0 + z, y0 + y], offsets, taps, adds)
+            adds = True
 
 
 @internal
-def _filter(out: Any, values: Any, size: int, k: int, t: float, slope: int) -> None:
-    """The spline at a fraction `t` between coefficients that lie `k` apart, or else its derivative times `slope`."""
-    a, b, c = _tap(t + 2, slope), _tap(t + 1, slope), _tap(t, slope)
-    d, e, f = _tap(t - 1, slope), _tap(t - 2, slope), _tap(t - 3, slope)
-    for i in range(size):
-        nearer = a * values[i] + b * values[i + k] + c * values[i + 2 * k]
-        out[i] = nearer + d * values[i + 3 * k] + e * values[i + 4 * k] + f * values[i + 5 * k]
+def _across_rows(out: Any, values: Any, groups: int, span: Any, step: int, shape: Any, slope: int) -> None:
+    """Interpolate between the rows of each of some `groups`, to the number and the length of rows in `shape`."""
+    _, given, k, t = span
+    rows, length = shape
+    k *= length
+    offsets, taps = (0, k, 2 * k, 3 * k, 4 * k, 5 * k), _taps(t, slope, 1.0)
+    together = rows if step == 1 else 1  # rows whose sources follow each other
+    for group in range(groups):
+        for row in range(0, rows, together):
+            target = out[(group * rows + row) * length :][: together * length]
+            filter_row(target, values[(group * given + row * step) * length :], offsets, taps, False)
 
 
 @internal
 def stamp(out: Any, work: Any, spline: Any, source: int, box: Any, slopes: Any) -> None:
     """A source of unit flux over the box, and in the next rows its derivatives by its position along some axes."""
     tables, steps, shares, places = spline
-    first, shape = box
-    z0, depth, along_z = _span(tables.shape[1], steps[0], first[0] - places[source, 0], shape[0])
-    y0, height, along_y = _span(tables.shape[2], steps[1], first[1] - places[source, 1], shape[1])
-    x0, width, along_x = _span(tables.shape[3], steps[2], first[2] - places[source, 2], shape[2])
-    size = depth * height * width
-    count, old = 1, 0
-    new = WORK_ROWS // 2
-    _load_coefficients(work[0], tables, shares[source], (z0, y0, x0), (depth, height, width))
-    for axis in range(3):  # filtering the flat array makes one long loop, whose wrapped ends are never read
-        if tables.shape[axis + 1] > 1:
-            k, t = (height * width, width, 1)[axis], (along_z, along_y, along_x)[axis]
-            size -= _DEGREE * k
-            for j in range(count):
-                _filter(work[new + j], work[old + j], size, k, t, 0)
-            if count <= len(slopes) and slopes[count - 1] == axis:
-                _filter(work[new + count], work[old], size, k, t, -steps[axis])
-                count += 1
-            old, new = new, old
-    for j in range(count):
-        for z in range(shape[0]):
-            for y in range(shape[1]):
-                row = work[old + j, (z * steps[0] * height + y * steps[1]) * width :]
-                target = out[j, (z * shape[1] + y) * shape[2] :]
-                for x in range(shape[2]):
-                    target[x] = row[x * steps[2]]
+    first, (depth, height, width) = box
+    along_z = _span(tables.shape[1], steps[0], first[0] - places[source, 0], depth)
+    along_y = _span(tables.shape[2], steps[1], first[1] - places[source, 1], height)
+    along_x = _span(tables.shape[3] - steps[2] + 1, steps[2], first[2] - places[source, 2], width)
+    spans = along_z, along_y, along_x
+    for j in range(1 + len(slopes)):
+        axis = slopes[j - 1] if j else -1
+        # A slope shares the filters of the stamp itself, up to that along its own axis.
+        rows, planes = work[int(axis == 2)], work[2 + int(axis > 0)]
+        if axis == -1 or axis == 2:
+            _along_rows(rows, tables, shares[source], spans, steps[2], width, -steps[2] * (axis == 2))
+        if axis != 0:
+            _across_rows(planes, rows, along_z[1], along_y, steps[1], (height, width), -steps[1] * (axis == 1))
+        _across_rows(out[j], planes, 1, along_z, steps[0], (depth, height * width), -steps[0] * (axis == 0))
 
 
 @takes("float32[3]", "float64[1]", SPLINE_TYPES, BOX, (INT, INDICES), "float32[3]")
@@ -141,10 +160,8 @@ def _add_stamps(task: int, thread: int, job: Any) -> None:
             stamp(values, work, spline, source, ((z0, y0, x0), (depth, height, width)), ends[:0])
             for z in range(depth):
                 for y in range(height):
-                    row = values[0, (z * height + y) * width :]
-                    target = light[z0 + z, y0 + y, x0:]
-                    for x in range(width):
-                        target[x] += factor * row[x]
+                    target = light[z0 + z, y0 + y, x0 : x0 + width]
+                    filter_row(target, values[0], ((z * height + y) * width,), (factor,), True)
 
 
 @inlined
@@ -203,7 +220,9 @@ class Stamps:
             tables = (tables + refinement.change_at(lines, self._shift)) / self.total
         for axis in (1, 2, 3):
             tables = scipy.ndimage.spline_filter1d(tables, _DEGREE, axis, mode="mirror")
-        self._tables = np.ascontiguousarray(tables, np.float32)
+        step = self._steps[2]
+        phases = np.pad(tables, [(0, 0)] * 3 + [(0, step - 1)]).reshape(*tables.shape[:3], -1, step).swapaxes(3, 4)
+        self._tables = np.ascontiguousarray(phases, np.float32).reshape(*tables.shape[:3], -1)
 
     def spline(self, places: Array) -> tuple[Any, ...]:
         """What `stamp` needs for sources at these places."""

@@ -11,10 +11,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from nnlsfast._runtime.compiler import raw_arrays
+from nnlsfast._runtime.compiler.vectors import LANE, WORD, call_llvm, load, repeat, shuffle
 from nnlsfast._runtime.lanes import WIDTH
 
 _REALS = ir.VectorType(ir.DoubleType(), WIDTH)
-_WORD, _LANE = ir.IntType(64), ir.IntType(32)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
 
 
@@ -26,31 +26,19 @@ _REAL, _MASK = _Vector(f"lanes{WIDTH}"), _Vector(f"mask{WIDTH}")
 register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _REALS if kind == _REAL else _FLAGS))
 
 
-def _shuffle(builder: Any, vector: Any, order: Any, second: Any = None) -> Any:
-    return builder.shuffle_vector(vector, second or vector, ir.VectorType(_LANE, len(order))(list(order)))
-
-
-def _repeat(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(ir.VectorType(value.type, 1)(ir.Undefined), value, _LANE(0))
-    return _shuffle(builder, one, [0] * WIDTH)
-
-
 def _lowered(emit: Callable[..., Any]) -> Any:
     """`emit(builder, *arguments)`, with plain numbers repeated in every lane."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
-            value if isinstance(kind, _Vector) else _repeat(builder, context.cast(builder, value, kind, types.float64))
+            value
+            if isinstance(kind, _Vector)
+            else repeat(builder, context.cast(builder, value, kind, types.float64), WIDTH)
             for kind, value in zip(signature.args, arguments, strict=True)
         ]
         return emit(builder, *values)
 
     return lower
-
-
-def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}"), arguments)
 
 
 def _binary(function: Any, given: _Vector, result: _Vector, emit: Callable[..., Any]) -> None:
@@ -79,8 +67,8 @@ for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==",
     _binary(getattr(operator, _name), _REAL, _MASK, _comparison(_symbol))
 _binary(operator.and_, _MASK, _MASK, ir.IRBuilder.and_)
 _binary(operator.or_, _MASK, _MASK, ir.IRBuilder.or_)
-_unary(abs, lambda builder, a: _llvm(builder, f"fabs.v{WIDTH}f64", _REALS, a))
-_unary(math.sqrt, lambda builder, a: _llvm(builder, f"sqrt.v{WIDTH}f64", _REALS, a))
+_unary(abs, lambda builder, a: call_llvm(builder, f"fabs.v{WIDTH}f64", _REALS, a))
+_unary(math.sqrt, lambda builder, a: call_llvm(builder, f"sqrt.v{WIDTH}f64", _REALS, a))
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -90,8 +78,8 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 def _reduction(emit: Callable[..., Any]) -> Any:
     def reduce(builder: Any, value: Any) -> Any:
         while (half := value.type.count // 2) > 0:
-            value = emit(builder, *(_shuffle(builder, value, range(k, k + half)) for k in (0, half)))
-        return builder.extract_element(value, _LANE(0))
+            value = emit(builder, *(shuffle(builder, value, range(k, k + half)) for k in (0, half)))
+        return builder.extract_element(value, LANE(0))
 
     return _lowered(reduce)
 
@@ -123,7 +111,7 @@ def total(_: Any, values: Any) -> Any:
 
 
 def _evens_and_odds(builder: Any, a: Any, b: Any) -> list[Any]:
-    return [_shuffle(builder, a, range(k, 2 * a.type.count, 2), b) for k in (0, 1)]
+    return [shuffle(builder, a, range(k, 2 * a.type.count, 2), b) for k in (0, 1)]
 
 
 @intrinsic
@@ -132,8 +120,8 @@ def totals(_: Any, p: Any, q: Any, r: Any, s: Any) -> Any:
         first, second = (builder.fadd(*_evens_and_odds(builder, *values[k : k + 2])) for k in (0, 2))
         sums = builder.fadd(*_evens_and_odds(builder, first, second))
         while sums.type.count > 4:
-            sums = builder.fadd(*(_shuffle(builder, sums, range(k, sums.type.count, 2)) for k in (0, 1)))
-        return context.make_tuple(builder, kind, [builder.extract_element(sums, _LANE(k)) for k in range(4)])
+            sums = builder.fadd(*(shuffle(builder, sums, range(k, sums.type.count, 2)) for k in (0, 1)))
+        return context.make_tuple(builder, kind, [builder.extract_element(sums, LANE(k)) for k in range(4)])
 
     kind = types.UniTuple(types.float64, 4)
     return kind(p, q, r, s), emit
@@ -144,7 +132,7 @@ def transpose(_: Any, source: Any, step: Any, target: Any, stride: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         given, out = (
             [
-                builder.gep(raw_arrays.parts(builder, source, array)[0], [builder.mul(gap, _WORD(k))])
+                builder.gep(raw_arrays.parts(builder, source, array)[0], [builder.mul(gap, WORD(k))])
                 for k in range(WIDTH)
             ]
             for array, gap in (arguments[:2], arguments[2:])
@@ -164,7 +152,7 @@ def transpose(_: Any, source: Any, step: Any, target: Any, stride: Any) -> Any:
 def prefetch(_: Any, row: Any, i: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = builder.gep(raw_arrays.parts(builder, row, arguments[0])[0], [arguments[1]])
-        _llvm(builder, "prefetch.p0", ir.VoidType(), pointer, _LANE(0), _LANE(2), _LANE(1))
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), pointer, LANE(0), LANE(2), LANE(1))
         return context.get_dummy_value()
 
     return types.none(row, types.int64), emit
@@ -181,7 +169,7 @@ def lanes(_: Any, array: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data, (*leading, last) = raw_arrays.parts(builder, array, arguments[0])
-        return raw_arrays.build(context, builder, kind, data, [*leading, builder.udiv(last, _WORD(WIDTH))])
+        return raw_arrays.build(context, builder, kind, data, [*leading, builder.udiv(last, WORD(WIDTH))])
 
     return kind(array), emit
 
@@ -189,10 +177,9 @@ def lanes(_: Any, array: Any) -> Any:
 def _in_row(builder: Any, kind: Any, row: Any, i: Any) -> tuple[Any, Any, Any]:
     """The address of lanes `i`, whether all of them lie in the row, and which do."""
     data, (length,) = raw_arrays.parts(builder, kind, row)
-    left = builder.sub(length, start := builder.mul(i, _WORD(WIDTH)))
-    inside = builder.icmp_signed("<", ir.VectorType(_WORD, WIDTH)(list(range(WIDTH))), _repeat(builder, left))
-    pointer = builder.bitcast(builder.gep(data, [start]), ir.VectorType(data.type.pointee, WIDTH).as_pointer())
-    return pointer, builder.icmp_signed(">=", left, _WORD(WIDTH)), inside
+    left = builder.sub(length, start := builder.mul(i, WORD(WIDTH)))
+    inside = builder.icmp_signed("<", ir.VectorType(WORD, WIDTH)(list(range(WIDTH))), repeat(builder, left, WIDTH))
+    return builder.gep(data, [start]), builder.icmp_signed(">=", left, WORD(WIDTH)), inside
 
 
 @intrinsic
@@ -208,16 +195,12 @@ def read(_: Any, row: Any, i: Any, fill: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, is_whole, inside = _in_row(builder, row, *arguments[:2])
         out = cgutils.alloca_once(builder, _REALS)
-        stored = pointer.type.pointee
         with builder.if_else(is_whole, likely=True) as (whole, partly):
             with whole:
-                builder.store(as_reals(builder, builder.load(pointer, align=bits // 8)), out)
+                builder.store(as_reals(builder, load(builder, pointer, WIDTH)), out)
             with partly:
-                name = f"masked.load.v{WIDTH}{'f' if is_float else 'i'}{bits}.p0"
-                values = as_reals(
-                    builder, _llvm(builder, name, stored, pointer, _LANE(bits // 8), inside, stored(None))
-                )
-                builder.store(builder.select(inside, values, _repeat(builder, arguments[2])), out)
+                values = as_reals(builder, load(builder, pointer, WIDTH, inside))
+                builder.store(builder.select(inside, values, repeat(builder, arguments[2], WIDTH)), out)
         return builder.load(out)
 
     return _REAL(row, types.int64, types.float64), emit
