@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.settings import ImageSettings
@@ -15,6 +14,8 @@ from nnlsfast._operators.psf_grid import mean_of
 from nnlsfast._report.sharpness import widths_of
 from nnlsfast._solve.result import OUT_OF_ITERATIONS, Result
 from nnlsfast._sources.criteria import PSF_UNCERTAINTY
+from nnlsfast._sources.smoothing import blurred, gaussians
+from nnlsfast._sources.stamps import in_3d
 from nnlsfast._terms.noise import NOISELESS
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
@@ -118,12 +119,12 @@ def _misfit(frame: Result, settings: ImageSettings) -> Doubt | None:
 def _structure(residual: NDArray[Any], psf: NDArray[Any]) -> float:
     """The share of its power that a blur of half the PSF's width passes, over that of white noise."""
     side = round(_MOST_PIXELS ** (1 / psf.ndim))
-    sigmas = core_of(psf)[0] / 2
     frame = residual.reshape(-1, *residual.shape[-psf.ndim :])[0]  # of the first view
-    part = np.nan_to_num(frame[middle(frame.shape, [side] * frame.ndim)])
-    point = np.pad(np.ones((1,) * psf.ndim), [(math.ceil(4 * sigma),) * 2 for sigma in sigmas])
-    passed = np.square(scipy.ndimage.gaussian_filter(point, sigmas)).sum()
-    return float(scipy.ndimage.gaussian_filter(part, sigmas).var() / (part.var() or 1.0) / passed)
+    part = np.nan_to_num(frame[middle(frame.shape, [side] * frame.ndim)]).astype(np.float32)
+    part = part.reshape(in_3d(part.shape, 1))
+    taps = gaussians(np.array(in_3d(tuple(core_of(psf)[0] / 2), 0.0)), part.shape)
+    passed = math.prod(np.square(one).sum() for one in taps)
+    return float(blurred(part, taps, 1).var() / (part.var() or 1.0) / passed)
 
 
 def _far_from_the_psf(frame: Result, _: ImageSettings) -> Doubt | None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nnlsfast._operators.psf_core import FWHM
 from nnlsfast._runtime.patterns import takes
 from nnlsfast._runtime.threads import parallel
+from nnlsfast._sources.curvature import eigenvalues
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.refinement import size_scatter
 from nnlsfast._sources.stamps import in_3d, pixels_of
@@ -94,7 +95,7 @@ def table_of(field: SourceList, unit: float, axes: int) -> Array:
     sizes = 1 + np.einsum("nvaa->nv", rows["size"]) / len(field.axes)
     table["size"] = np.where(rows["size_error"].mean(axis=2) < 1, np.maximum(sizes, 0), np.nan)
     is_blended = field.neighbours(places, _BLENDED * FWHM)[:, 1] < len(rows)
-    elongation = np.ptp(np.linalg.eigvalsh(rows["size"]), axis=2)  # of a pair that is too close to be split
+    elongation = np.ptp(eigenvalues(rows["size"]), axis=2)  # of a pair that is too close to be split
     is_blended |= (elongation > _ELONGATED * rows["size_error"].max(axis=2) + _OUT_OF_ROUND).any(axis=1)
     is_cut = ((places < field.radius - 0.5) | (places > np.subtract(views[0].shape, field.radius + 0.5))).any(axis=1)
     table["flags"] = (BLEND * is_blended + BORDER * is_cut)[:, None] + BAD_FIT * (rows["chi2"] > _BAD_FIT)

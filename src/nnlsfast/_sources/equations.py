@@ -16,7 +16,7 @@ from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.patterns import BOX, INDICES, takes
 from nnlsfast._runtime.sums import filter_row
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._sources.stamps import SPLINE_TYPES, WORK_ROWS, nearest_pixel, stamp
+from nnlsfast._sources.stamps import SPLINE_TYPES, nearest_pixel, stamp
 from nnlsfast._sources.view import View
 from nnlsfast._terms.noise import variance_at
 
@@ -181,24 +181,29 @@ def _normal_equations(task: int, thread: int, job: Any) -> None:
     _eliminate(out[task], gram, columns, n + pairs + 1, size)
 
 
-def normal_equations(view: View, members: Array, places: Array, flux: Array, radius: Array) -> tuple[Array, Array]:
-    """For the first source in each row of `members`, with the number of its usable pixels.
+class Windows:
+    """The scratch space for fits with so many `members` in windows of that `radius`."""
 
-    The last row and column are those of the residual.
-    """
-    axes = np.flatnonzero(radius)
-    terms = 2 + len(axes) * (len(axes) + 2)
-    threads = min(view.threads, len(members))
-    most = terms + members.shape[1] * (1 + len(axes)) + _TILE
-    grid = (np.indices(2 * radius + 1).reshape(3, -1) - radius[:, None])[axes].astype(np.float32)
-    work = thread_rows(threads * WORK_ROWS, view.stamps.work_size(radius), np.float32).reshape(threads, WORK_ROWS, -1)
-    columns = thread_rows(threads * most, grid.shape[1], np.float32).reshape(threads, most, -1)
-    least, base, slope = view.line
-    noise = np.float32(least), base, np.float32(slope), np.float32(view.gain)
-    image = view.shape, view.data.reshape(-1), view.light.reshape(-1), view.weights, noise
-    out = np.empty((len(members), terms, terms)), np.empty(len(members))
-    window = tuple(radius.tolist()), axes, view.sigmas, grid
-    scratch = work, columns, np.empty((threads, most, most))
-    job = out, members, flux, view.stamps.spline(places), image, window, scratch
-    _normal_equations(threads, True, len(members), job)
-    return out[0] / view.correlation, out[1]
+    def __init__(self, radius: Array, members: int, threads: int) -> None:
+        self.axes = axes = np.flatnonzero(radius)
+        self._radius = radius
+        self._terms = 2 + len(axes) * (len(axes) + 2)
+        most = self._terms + members * (1 + len(axes)) + _TILE
+        self._grid = (np.indices(2 * radius + 1).reshape(3, -1) - radius[:, None])[axes].astype(np.float32)
+        self._columns = thread_rows(threads * most, self._grid.shape[1], np.float32).reshape(threads, most, -1)
+        self._grams = np.empty((threads, most, most))
+
+    def normal_equations(self, view: View, members: Array, places: Array, flux: Array) -> tuple[Array, Array]:
+        """For the first source in each row of `members`, with the number of its usable pixels.
+
+        The last row and column are those of the residual.
+        """
+        least, base, slope = view.line
+        noise = np.float32(least), base, np.float32(slope), np.float32(view.gain)
+        image = view.shape, view.data.reshape(-1), view.light.reshape(-1), view.weights, noise
+        out = np.empty((len(members), self._terms, self._terms)), np.empty(len(members))
+        window = tuple(self._radius.tolist()), self.axes, view.sigmas, self._grid
+        scratch = view.stamps.scratch(view.threads), self._columns, self._grams
+        job = out, members, flux, view.stamps.spline(places), image, window, scratch
+        _normal_equations(view.threads, True, len(members), job)
+        return out[0] / view.correlation, out[1]

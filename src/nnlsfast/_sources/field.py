@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import photometry
 from nnlsfast._sources.criteria import PSF_UNCERTAINTY
+from nnlsfast._sources.curvature import eigenvalues
+from nnlsfast._sources.equations import Windows
 from nnlsfast._sources.stamps import Stamps
 from nnlsfast._sources.view import View
 from nnlsfast._util.windows import is_inside
@@ -37,6 +39,11 @@ def _overlap(separations: Array) -> Array:
     """A Moffat profile, which has a PSF's wings."""
     inverse = 1 / (1 + np.square(separations) / 6)
     return inverse * inverse * inverse
+
+
+def _tree(places: Array) -> Any:
+    """Each is asked once, so balancing it would cost more than it saves."""
+    return scipy.spatial.KDTree(places, balanced_tree=False, compact_nodes=False)
 
 
 def _row_type(views: int, axes: int) -> np.dtype[Any]:
@@ -79,6 +86,7 @@ class SourceList:
         self._metric = directions / np.sqrt(variances) / self.sigmas[:, None]
         self.rows = np.zeros(0, _row_type(len(views), len(self.axes)))
         self.members = np.zeros((0, 1 + _NEIGHBOURS), int)  # of each source's fit
+        self._windows = Windows(radius, 1 + _NEIGHBOURS, views[0].threads)
         for view in views:
             view.light = np.empty(view.shape, np.float32)
         self.refine([refinement] * len(views))
@@ -101,6 +109,8 @@ class SourceList:
 
     def add(self, places: Array, flux: Array, contrast: Any, **marks: Any) -> None:
         """`marks` are further fields of the new rows."""
+        if not len(places):
+            return
         new: Any = np.zeros(len(places), self.rows.dtype)
         for name, values in {
             "place": places,
@@ -124,7 +134,7 @@ class SourceList:
         if not which.any():
             return
         self._disturb(which)
-        gone, self.rows = self.rows[which], self.rows[~which]
+        gone, self.rows = self.rows.compress(which), self.rows.compress(~which)  # indexing copies field by field
         renumbered = np.append(np.where(which, len(self.rows), np.cumsum(~which) - 1), len(self.rows))
         self.members = renumbered[self.members[~which]]
         if len(gone) > len(self.rows):
@@ -143,25 +153,25 @@ class SourceList:
 
     def whitened(self, places: Array) -> Array:
         """In units in which the PSF is round, with a sigma of 1."""
-        return np.einsum("na,ab->nb", places, self._metric)
+        return np.einsum("na,ab->nb", places, self._metric, order="F")
 
-    def distance(self, places: Array, others: Array) -> Array:
-        """From each place to the nearest of the others, in the PSF's sigma."""
+    def is_near(self, places: Array, others: Array, within: float) -> Array:
+        """Whether each place has one of the others within so many of the PSF's sigma."""
         if not (len(places) and len(others)):
-            return np.full(len(places), np.inf)
-        return scipy.spatial.cKDTree(self.whitened(others)).query(self.whitened(places))[0]
+            return np.zeros(len(places), bool)
+        return _tree(self.whitened(others)).query(self.whitened(places), distance_upper_bound=within)[0] < within
 
     def neighbours(self, places: Array, within: float) -> Array:
         """For each place, its own index and then those of its nearest others. `len(places)` stands for none."""
         scaled = self.whitened(places)
         own = np.arange(len(places))[:, None]
-        members = scipy.spatial.cKDTree(scaled).query(scaled, 1 + _NEIGHBOURS, distance_upper_bound=within)[1]
+        members = _tree(scaled).query(scaled, 1 + _NEIGHBOURS, distance_upper_bound=within)[1]
         others = np.where(members == own, members[:, :1], members)  # of equal places, any may come first
-        return np.c_[own, others[:, 1:]]
+        return np.hstack([own, others[:, 1:]])
 
     def separations(self, which: Any = slice(None)) -> Array:
         """Of those sources from the others in their fits, in the PSF's sigma."""
-        places = np.r_[self.whitened(self.rows["place"]), np.full((1, 3), np.inf)]
+        places = np.vstack([self.whitened(self.rows["place"]), np.full(3, np.inf)])
         members = self.members[which]
         offsets = places.take(members[:, 1:], 0) - places.take(members[:, :1], 0)
         return np.sqrt(np.einsum("nka,nka->nk", offsets, offsets))
@@ -179,7 +189,7 @@ class SourceList:
         weights = 1 / np.square(self.rows["size_error"]).mean(axis=2)
         total = weights.sum(axis=1)
         sizes = np.einsum("nv,nvab->nab", weights / total[:, None], self.rows["size"])
-        return np.linalg.eigvalsh(sizes)[:, ::-1], total**-0.5
+        return eigenvalues(sizes)[:, ::-1], total**-0.5
 
     def widening(self) -> Array:
         """For each source and view, the factor on its errors for its surroundings or, if that is more, its misfit."""
@@ -219,10 +229,10 @@ class SourceList:
         rows, axes = self.rows, self.axes
         if not len(moving := np.flatnonzero(~(rows["is_settled"] | rows["is_frozen"]) & among)):
             return moving
-        old, members = rows[moving], self.members[moving]
+        old, members = rows.take(moving), self.members[moving]
         places, flux = np.ascontiguousarray(rows["place"]), np.ascontiguousarray(rows["flux"])
-        found = photometry.step(self.views, members, places, flux, self.radius, ~rows["is_pinned"])
-        new = old.copy()
+        found = photometry.step(self.views, self._windows, members, places, flux, ~rows["is_pinned"])
+        new = rows.take(moving)
         for name in set(found._fields) - {"move"}:
             new[name] = getattr(found, name)
         limit = self.sigmas[axes]
@@ -243,9 +253,9 @@ class SourceList:
         )
         new["is_settled"] = ~has_moved | (_NONLINEAR * shares * lengths < 1)
         new["place"][~has_moved], new["flux"][~has_moved] = old["place"][~has_moved], old["flux"][~has_moved]
-        before, after = old[has_moved], new[has_moved]
-        self._draw(np.r_[before["place"], after["place"]], np.r_[-before["flux"], after["flux"]])
-        rows[moving] = new
+        before, after = old.compress(has_moved), new.compress(has_moved)
+        self._draw(np.vstack([before["place"], after["place"]]), np.vstack([-before["flux"], after["flux"]]))
+        rows.put(moving, new)
         self._disturb_neighbours(np.bincount(moving, lengths * has_moved, len(rows) + 1))
         return moving
 

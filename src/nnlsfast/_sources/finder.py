@@ -1,6 +1,5 @@
-"""Find the peaks of the filtered views, and measure their curvatures and their clutter."""
+"""Find the peaks of the filtered views."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,9 +9,10 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu.backend import CHUNK
-from nnlsfast._runtime.language import inlined, internal
+from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.patterns import BOX, INT, takes
 from nnlsfast._runtime.threads import parallel
+from nnlsfast._sources.curvature import curvatures_for
 from nnlsfast._sources.matched_filter import Filter
 from nnlsfast._sources.stamps import pixels_of
 from nnlsfast._sources.view import View
@@ -20,13 +20,6 @@ from nnlsfast._sources.view import View
 Array = NDArray[Any]
 
 PROMINENT = 6.0  # the `snr` that a peak seldom has on a filament or in a tight cluster, since those are its clutter
-_PEAKS_IN_A_TASK = 256
-_BORDER = 2.0  # in the PSF's sigma: nearer to the border, the curvature across it is that of a mirror image
-_THINNEST = 4.0  # in the PSF's sigma
-_ANNULUS = 3.0, 6.0  # in the PSF's sigma: the radii between which the clutter around a peak is measured
-_SPACINGS = 0.5, 1.0, 2.0  # of its samples along 1, 2 and 3 axes, in the same unit
-_NOISE_MARGIN = 1.5  # times its expected variance, which the noise in an annulus seldom reaches by chance
-_CLUTTER_GAIN = 1.5  # a fitted flux takes up this much more of a texture than the Laplacian does
 
 
 @takes("bool[3]", "float32[3]", "float32[1]", "float32", BOX, INT)
@@ -56,51 +49,6 @@ def _mark_peaks(task: int, thread: int, job: Any) -> None:
 def _keep_higher(marks: Any, own: Any, before: Any, after: Any, is_first: bool) -> None:
     for x in range(len(marks)):
         marks[x] &= ((own[x] > before[x]) | is_first) & (own[x] >= after[x])
-
-
-@inlined
-def _at(values: Any, z: int, y: int, x: int) -> float:
-    """Beyond its border, a frame repeats its last pixels."""
-    depth, height, width = values.shape
-    return float(values[min(max(z, 0), depth - 1), min(max(y, 0), height - 1), min(max(x, 0), width - 1)])
-
-
-@internal
-def _hessian(out: Any, values: Any, pixel: Any, steps: Any) -> None:
-    """Its negative, from differences over `steps`, which has a row for each of its axes."""
-    z, y, x = pixel[0], pixel[1], pixel[2]
-    for a in range(len(steps)):
-        i, j, k = steps[a, 0], steps[a, 1], steps[a, 2]
-        out[a, a] = 2 * _at(values, z, y, x) - _at(values, z + i, y + j, x + k) - _at(values, z - i, y - j, x - k)
-        for b in range(a):
-            p, q, r = steps[b, 0], steps[b, 1], steps[b, 2]
-            across = _at(values, z + i - p, y + j - q, x + k - r) + _at(values, z - i + p, y - j + q, x - k + r)
-            along = _at(values, z + i + p, y + j + q, x + k + r) + _at(values, z - i - p, y - j - q, x - k - r)
-            out[a, b] = out[b, a] = (across - along) / 4
-
-
-@takes(("float64[3]", "float64[2]"), "float32[3]", "float32[1]", *("int64[2]",) * 3, BOX, ("float32",) * 3)
-@parallel
-def _describe(task: int, thread: int, job: Any) -> None:
-    """The Hessian at each pixel. At some `offsets` from it, the mean squares of the Laplacian and of its noise."""
-    (hessians, around), flux, weights, pixels, offsets, steps, (dz, dy, dx), (along_z, along_y, along_x) = job
-    depth, height, width = flux.shape
-    for k in range(task * _PEAKS_IN_A_TASK, min((task + 1) * _PEAKS_IN_A_TASK, len(pixels))):
-        _hessian(hessians[k], flux, pixels[k], steps)
-        squares, noise, count = 0.0, 0.0, 1e-9
-        for s in range(len(offsets)):
-            z, y, x = pixels[k, 0] + offsets[s, 0], pixels[k, 1] + offsets[s, 1], pixels[k, 2] + offsets[s, 2]
-            if dz <= z < depth - dz and dy <= y < height - dy and dx <= x < width - dx:
-                twice = np.float32(2) * flux[z, y, x]
-                curvature = along_y * (twice - flux[z, y - dy, x] - flux[z, y + dy, x])
-                curvature += along_x * (twice - flux[z, y, x - dx] - flux[z, y, x + dx])
-                if dz:
-                    curvature += along_z * (twice - flux[z - dz, y, x] - flux[z + dz, y, x])
-                squares += curvature * curvature
-                noise += np.float32(1) / weights[((z * height + y) * width + x) * (len(weights) > 1)]
-                count += 1
-        around[k, 0] = squares / count
-        around[k, 1] = noise / count
 
 
 class Peaks(NamedTuple):
@@ -137,22 +85,11 @@ class Finder:
         self._blurred = axes
         self._centre, self._threads = views[0].centre, views[0].threads
         self._weights: Any = sum((one.weights for one in self._filters[1:]), self._filters[0].weights)
-        self._sigmas = sigmas = np.mean([one.taps.sigmas for one in self._filters], axis=0)
-        # A frame that is thinner than a point shows no curvature across it.
-        is_long = np.take(views[0].shape / np.maximum(sigmas, 1), axes) > _THINNEST
-        axes = axes[is_long] if is_long.any() else axes
-        self.size = float(np.prod(np.take(views[0].shape, axes) / sigmas[axes]))  # in the PSF's sigma
-        self.size *= float(np.mean(views[0].weights > 0)) if views[0].has_gaps else 1.0
-        self._steps = np.maximum(np.rint(sigmas), 1).astype(int) * np.isin(range(3), axes)
         shares = np.array([np.mean(one.weights) for one in self._filters], float)
-        shares /= shares.sum()
-        self._along = np.zeros(3)  # the Laplacian's weights, which make it too give a point's flux
-        point = sum(k * self._hessian_at_peak(one.taps.point) for k, one in zip(shares, self._filters, strict=True))
-        self._over_point = np.linalg.pinv(point)
-        self._along[axes] = 1 / np.diag(point) / len(axes)
-        pairs = zip(shares, self._filters, strict=True)
-        self._noise_gain = sum(k * one.taps.laplacian_gain(self._steps, self._along) for k, one in pairs)
-        self._annulus = _annulus(tuple(sigmas), tuple(axes))
+        taps = tuple(one.taps for one in self._filters)
+        self._curvatures = curvatures_for(taps, tuple(shares / shares.sum()), views[0].shape, tuple(axes))
+        seen = float(np.mean(views[0].weights > 0)) if views[0].has_gaps else 1.0
+        self.size = seen * self._curvatures.size  # in the PSF's sigma
         self._combine()
 
     def update(self, lights: Sequence[Array]) -> None:
@@ -193,49 +130,12 @@ class Finder:
 
     def _described(self, places: Array, pixels: Array, flux: Array, noise: Array, subtracted: float) -> Peaks:
         """`subtracted` is the curvature that was taken off with a fitted source."""
-        margins = _BORDER * self._sigmas * (self._steps > 0)
-        borders = ((pixels < margins) | (pixels > np.subtract(self.response.shape, 1) - margins)).sum(axis=1)
-        hessians, (squares, variances) = self._measured(self.response, pixels, self._annulus)
-        # Clutter is measured in the Laplacian, since the fit's own background takes up any smoother light.
-        clutter = _CLUTTER_GAIN * np.sqrt(np.maximum(squares - _NOISE_MARGIN * self._noise_gain * variances, 0))
-        curvatures = _eigenvalues(self._over_point @ hessians) / np.maximum(flux, np.finfo(np.float32).tiny)[:, None]
+        clutter, borders, curvatures = self._curvatures.at(self.response, self._weights, pixels, self._threads)
+        curvatures /= np.maximum(flux, np.finfo(np.float32).tiny)[:, None]
         return Peaks(places, flux, noise, clutter, borders, subtracted + curvatures)
 
     def _noise(self, pixels: Array) -> Array:
         return np.broadcast_to(self._weights, self.response.shape)[*pixels.T].astype(float) ** -0.5
-
-    def _measured(self, values: Array, pixels: Array, offsets: Array) -> tuple[Array, Array]:
-        steps = np.diag(self._steps)[self._steps > 0]
-        hessians, around = np.empty((len(pixels), len(steps), len(steps))), np.empty((len(pixels), 2))
-        laplacian = tuple(self._steps.tolist()), tuple(self._along.astype(np.float32))
-        job = (hessians, around), values, self._weights.reshape(-1), np.ascontiguousarray(pixels), offsets, steps
-        _describe(self._threads, True, -(-len(pixels) // _PEAKS_IN_A_TASK), (*job, *laplacian))
-        return hessians, around.T
-
-    def _hessian_at_peak(self, point: Array) -> Array:
-        peak = np.array([np.unravel_index(point.argmax(), point.shape)])
-        return self._measured(point, peak, peak[:0])[0][0] / point.max()
-
-
-def _eigenvalues(matrices: Array) -> Array:
-    """In rising order. LAPACK would take twenty times as long for the many small matrices of an image."""
-    if matrices.shape[-1] != 2:
-        return np.sort(np.linalg.eigvals(matrices).real)
-    (a, b), (c, d) = np.moveaxis(matrices, 0, -1)
-    half_gap = np.sqrt(np.maximum(np.square(a - d) / 4 + b * c, 0))
-    return np.stack([(a + d) / 2 - half_gap, (a + d) / 2 + half_gap], axis=1)
-
-
-@functools.lru_cache(8)
-def _annulus(sigmas: tuple[float, ...], axes: tuple[int, ...]) -> Array:
-    """Offsets around a peak, beyond its own response. They lie symmetrically, so a flip does not change them."""
-    lines = np.arange(-_ANNULUS[1], _ANNULUS[1] + 0.1, _SPACINGS[len(axes) - 1])
-    nodes = np.stack(np.meshgrid(*[lines] * len(axes)), axis=-1).reshape(-1, len(axes))
-    distances = np.linalg.norm(nodes, axis=1)
-    nodes = nodes[(distances > _ANNULUS[0]) & (distances <= _ANNULUS[1])]
-    offsets = np.zeros((len(nodes), 3), int)
-    offsets[:, axes] = np.rint(nodes * np.take(sigmas, axes))
-    return offsets[np.unique(np.ravel_multi_index((offsets - offsets.min()).T, [np.ptp(offsets) + 1] * 3), True)[1]]
 
 
 def _shifted(values: Array, pixels: Array, step: Array) -> Array:

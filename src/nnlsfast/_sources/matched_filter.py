@@ -17,7 +17,7 @@ Array = NDArray[Any]
 _NARROWEST = 0.6  # pixels: a filter with a smaller sigma would pass single pixels
 
 
-class _Taps:
+class Taps:
     """A Gaussian as wide as the PSF, less one twice as wide. `point` is its response around a point of unit flux."""
 
     def __init__(self, psf: Array, sigmas: Array, centre: Array, shape: tuple[int, ...]) -> None:
@@ -45,8 +45,8 @@ class _Taps:
 
 
 @once_per_array
-def _taps_for(psf: Array, sigmas: tuple[float, ...], centre: tuple[float, ...], shape: tuple[int, ...]) -> _Taps:
-    return _Taps(psf, np.array(sigmas), np.array(centre), shape)
+def _taps_for(psf: Array, sigmas: tuple[float, ...], centre: tuple[float, ...], shape: tuple[int, ...]) -> Taps:
+    return Taps(psf, np.array(sigmas), np.array(centre), shape)
 
 
 class Filter:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.patterns import takes
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._sources.equations import normal_equations
+from nnlsfast._sources.equations import Windows
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
@@ -137,16 +137,16 @@ def _solve(task: int, thread: int, job: Any) -> None:
         _fit_size(size[task, v], size_error[task, v], system, before, sigmas)
 
 
-def step(views: Sequence[View], members: Array, places: Array, flux: Array, radius: Array, is_free: Array) -> Step:
+def step(views: Sequence[View], windows: Windows, members: Array, places: Array, flux: Array, is_free: Array) -> Step:
     """For the first source in each row of `members`. Only a source that `is_free` can move."""
-    each = [normal_equations(view, members, places, flux[:, k] * is_free, radius) for k, view in enumerate(views)]
+    each = [windows.normal_equations(view, members, places, flux[:, k] * is_free) for k, view in enumerate(views)]
     equations, pixels = (np.stack(parts, axis=1) for parts in zip(*each, strict=True))
     n, v = pixels.shape
-    d = int(np.count_nonzero(radius))
+    d = len(windows.axes)
     own = members[:, 0]
     (move, position_error), (flux_error, chi2) = np.empty((2, n, d)), np.empty((2, n, v))
     found = Step(move, position_error, flux[own], flux_error, chi2, pixels, np.empty((n, v, d, d)), np.empty((n, v, d)))
-    known = views[0].sigmas[radius > 0], np.array([view.correlation for view in views], float)
+    known = views[0].sigmas[windows.axes], np.array([view.correlation for view in views], float)
     threads = views[0].threads
     scratch = np.empty((threads, *equations.shape[2:])), np.zeros((threads, d + 1, d + 1))
     _solve(threads, True, n, (tuple(found), equations, is_free[own], known, scratch))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import stack
 from nnlsfast._sources.criteria import DETECTION, EXTENDED, GOOD_FIT, MIN_STARS, PSF_UNCERTAINTY
+from nnlsfast._sources.curvature import eigenvalues
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT
 from nnlsfast._sources.view import View
@@ -53,7 +54,7 @@ def _locus(matrices: Array, errors: Array, is_sure: Array) -> Locus | None:
     """None if there is none, or if it does not differ from the PSF's."""
     sizes = np.einsum("naa->na", matrices)
     spread = np.hypot(errors, _SIZE_FLOOR)
-    is_round = np.ptp(np.linalg.eigvalsh(matrices), axis=1) < 2 * EXTENDED + _SIGNIFICANT * errors.max(axis=1)
+    is_round = np.ptp(eigenvalues(matrices), axis=1) < 2 * EXTENDED + _SIGNIFICANT * errors.max(axis=1)
     least = max(MIN_STARS, np.count_nonzero(is_sure) * _LEAST_SHARE)
     if (count := np.count_nonzero(is_sure := is_sure & is_round)) < MIN_STARS:
         return None

@@ -73,6 +73,7 @@ class Search:
         self.peaks = self._finder.peaks(SOUGHT)
         self._census([self._known or Refinement()])
         self._field: SourceList | None = None
+        self._rejected = np.zeros((0, 3))  # the places of knots, which are not tried again
 
     @property
     def field(self) -> SourceList:
@@ -96,40 +97,43 @@ class Search:
         if not self._add_first(is_wanted):
             return False
         field = self.field
-        rejected = np.zeros((0, 3))
-        count = 0
-        for number in range(_ROUNDS):
-            self.fit(steps=_EARLY_STEPS if self._is_crowded() or not number else STEPS)
-            if not number:
+        self.fit(steps=_EARLY_STEPS)
+        self._refine_width()
+        if not ((self._has_points() or self._may_have_pairs()) and self._resolve(is_wanted)):
+            field.remove(~(field.rows["is_point"] & field.is_inside()))
+        return len(field.rows) > 0
+
+    def _resolve(self, is_wanted: Callable[[Array], Any]) -> bool:
+        """Add the residual's peaks in rounds, and refine the PSF. Return False at once if no point is left."""
+        field = self.field
+        if not self._is_crowded():  # one that is removed as a knot gets no second chance
+            self.fit(steps=STEPS - _EARLY_STEPS)
+        self._refine_shape()
+        had_knots = self._settle_without_knots()
+        counts = [self._is_sure().sum()]
+        while len(counts) < _ROUNDS and not self._is_confused(counts) and len(field.rows) and self._add_next(is_wanted):
+            self.fit(steps=_EARLY_STEPS if self._is_crowded() else STEPS)
+            if not self._has_points():
+                return False
+            if len(counts) == 1:  # pairs show the PSF's width only once they are split
                 self._refine_width()
-            if not (self._has_points() or (number == 0 and self._may_have_pairs())):
-                field.remove(~(field.rows["is_point"] & field.is_inside()))
-                return len(field.rows) > 0
-            if not number:
-                if not self._is_crowded():  # one that is removed as a knot gets no second chance
-                    self.fit(steps=STEPS - _EARLY_STEPS)
-                self._refine_shape()
-            elif number == 1:  # pairs show the PSF's width only once they are split
-                self._refine_width()
-            rejected = np.r_[rejected, knots := self._remove_knots()]
-            if len(knots):
-                self._settle(SOUGHT, STEPS)
-            before = count
-            count = int(self._is_sure().sum())
-            is_confused = number > int(self._is_crowded()) and count <= (1 + _MIN_YIELD) * before
-            if is_confused or number == _ROUNDS - 1 or not len(field.rows) or not self._add_next(rejected, is_wanted):
-                break
+            had_knots = self._settle_without_knots()
+            counts.append(self._is_sure().sum())
         # The neighbours were not known before. But under a PSF that may not change, they take up some of its error.
-        if number and count and not self._known:
+        if len(counts) > 1 and counts[-1] and not self._known:
             self._refine_width()
             if field.psf_error or self.refinement.change is not None:
                 self._refine_shape()
-        if refine_gains(field, field.rows[self._is_sure()]) or len(knots) or not field.rows["is_settled"].all():
+        if refine_gains(field, field.rows[self._is_sure()]) or had_knots or not field.rows["is_settled"].all():
             self.fit()
         field.rows["is_new"] = False
-        if len(self._remove_knots()):
+        if self._remove_knots():
             self.fit()
-        return len(field.rows) > 0
+        return True
+
+    def _is_confused(self, counts: Sequence[int]) -> bool:
+        """From the number of sure sources after each round. A crowded frame gets one round more."""
+        return len(counts) > 1 + self._is_crowded() and counts[-1] <= (1 + _MIN_YIELD) * counts[-2]
 
     def _add_first(self, is_wanted: Callable[[Array], Any]) -> bool:
         """The saturated cores, and the peaks that are clear or beside one that is. Return whether to fit anything."""
@@ -142,11 +146,11 @@ class Search:
         if not (self._field or len(cores) or is_clear.any()):
             return False
         field = self.field
-        peaks = peaks.where(field.distance(peaks.places, peaks.places[is_clear]) < _NEIGHBOURING)
-        cores = cores[field.distance(cores, field.rows["place"]) > _APART]
-        peaks = peaks.where(field.distance(peaks.places, field.rows["place"]) > MIN_SEPARATION)
+        peaks = peaks.where(field.is_near(peaks.places, peaks.places[is_clear], _NEIGHBOURING))
+        cores = cores[~field.is_near(cores, field.rows["place"], _APART)]
+        peaks = peaks.where(~field.is_near(peaks.places, field.rows["place"], MIN_SEPARATION))
         field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
-        peaks = peaks.where(field.distance(peaks.places, cores) > _APART)
+        peaks = peaks.where(~field.is_near(peaks.places, cores, _APART))
         peaks = peaks.where(self._is_highest(peaks, _ONE_PEAK))
         field.add(peaks.places, peaks.flux, peaks.snr)
         return True
@@ -156,7 +160,7 @@ class Search:
         self._filter_residual()
         field = self.field
         peaks = self._finder.peaks(_FAINTEST)
-        is_new = (field.distance(peaks.places, field.rows["place"]) > _APART) & (peaks.snr <= _CLEAR)
+        is_new = ~field.is_near(peaks.places, field.rows["place"], _APART) & (peaks.snr <= _CLEAR)
         peaks = peaks.where(is_new & self._is_worth_a_fit(peaks))
         field.rows["is_frozen"] = True
         field.add(peaks.places, peaks.flux, peaks.snr)
@@ -222,29 +226,27 @@ class Search:
         is_likely |= self._is_crowded() & (peaks.sharpest > _NARROW)
         return is_likely | self._takes_all
 
-    def _add_next(self, rejected: Array, is_wanted: Callable[[Array], Any]) -> bool:
+    def _add_next(self, is_wanted: Callable[[Array], Any]) -> bool:
         """The peaks of the residual that are worth a fit, or a trial as half of a pair. Return whether any is."""
         field = self.field
 
         def is_new(places: Array) -> Array:
             """Far from all sources the residual has the peaks that were judged before, unless it is crowded."""
-            is_near = self._is_crowded() or field.distance(places, field.rows["place"]) < _NEIGHBOURING
+            is_near = self._is_crowded() or field.is_near(places, field.rows["place"], _NEIGHBOURING)
             return np.broadcast_to(is_near & is_wanted(places), len(places))
 
         peaks = self._finder.peaks(SOUGHT, is_new)
-        peaks = peaks.where(field.distance(peaks.places, np.r_[field.rows["place"], rejected]) > MIN_SEPARATION)
-        distances = field.distance(peaks.places, field.rows["place"])
+        peaks = peaks.where(~field.is_near(peaks.places, np.r_[field.rows["place"], self._rejected], MIN_SEPARATION))
+        is_in_a_fit = field.is_near(peaks.places, field.rows["place"], field.window)
         is_taken = self._is_worth_a_fit(peaks)
-        is_taken &= (distances < field.window) | (peaks.flux > _WINGS * self._views[0].flux_of_light(peaks.places))
+        is_taken &= is_in_a_fit | (peaks.flux > _WINGS * self._views[0].flux_of_light(peaks.places))
         is_trial = np.zeros_like(is_taken)
         if not self._is_crowded():  # what a fit leaves of a filament or a galaxy looks like points too
-            is_trial = distances < _APART
+            is_trial = field.is_near(peaks.places, field.rows["place"], _APART)
             is_taken = is_trial | (is_taken & (peaks.snr > _CLEAR))
         field.rows["is_new"] = False
         # Of several peaks beside a source, the highest may explain the others.
-        is_taken[is_taken] = self._is_highest(
-            peaks.where(is_taken), np.where(distances > field.window, _ONE_PEAK, _APART)[is_taken]
-        )
+        is_taken[is_taken] = self._is_highest(peaks.where(is_taken), np.where(is_in_a_fit, _APART, _ONE_PEAK)[is_taken])
         peaks = peaks.where(is_taken)
         field.add(peaks.places, peaks.flux, peaks.snr, is_trial=is_trial[is_taken])
         return bool(is_taken.any())
@@ -279,14 +281,20 @@ class Search:
         is_tried &= is_near(~rows["is_trial"], _APART)
         return np.where(is_tried & ~is_half, 0, np.maximum(prior, _EVEN * is_paired))
 
-    def _remove_knots(self) -> Array:
-        """Return their places. Left in, they would be divided into ever more points. A pair gets a round to split."""
+    def _remove_knots(self) -> bool:
+        """Return whether there were any. Left in, they would be divided ever further. A pair gets a round to split."""
         rows = self.field.rows
         may_split = rows["is_new"] & rows["may_be_pair"] & ~rows["is_trial"]
         least = np.where(rows["is_trial"], _EVEN, _WORTH_KEEPING)  # a trial that stays makes a knot look like a point
         is_knot = (rows["probability"] < least) & ~may_split & ~rows["is_given"]
         self.field.remove(is_knot)
-        return rows["place"][is_knot]
+        self._rejected = np.r_[self._rejected, rows["place"][is_knot]]
+        return bool(is_knot.any())
+
+    def _settle_without_knots(self) -> bool:
+        if had_knots := self._remove_knots():
+            self._settle(SOUGHT, STEPS)
+        return had_knots
 
     def _refine_width(self) -> None:
         field = self.field

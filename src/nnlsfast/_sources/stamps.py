@@ -29,7 +29,7 @@ _DEGREE = 5  # a cubic spline errs by more than the photon noise of a bright sta
 _MAX_STEPS = 3  # samples for each pixel, which resolve any PSF that is a pixel wide
 _PIXELS_FOR_A_SOURCE = 20_000  # that are added in the time that Python spends on it
 _CONVOLUTION = 5  # pixels that are added in the time that one is convolved
-WORK_ROWS = 4  # for a stamp and a slope, after each of the first two filters
+_WORK_ROWS = 4  # for a stamp and a slope, after each of the first two filters
 _CELLS = 8  # resolution elements in a source's window: fitting its background then costs under a tenth in precision
 _WINDOWS = 8  # of that size, which the interpolated core of a source covers
 _SLIGHT_WINGS = 1e-5  # of the PSF's light: wings with less are not drawn
@@ -149,7 +149,7 @@ def stamp(out: Any, work: Any, spline: Any, source: int, box: Any, slopes: Any) 
 def _add_stamps(task: int, thread: int, job: Any) -> None:
     """Each task draws in its own range along one `axis`, so that every pixel sums its sources in their order."""
     light, flux, spline, reach, (axis, ends), scratch = job
-    work, values = scratch[thread], scratch[thread, WORK_ROWS:]
+    work, values = scratch[thread], scratch[thread, _WORK_ROWS:]
     for source in range(len(flux)):
         centre = nearest_pixel(spline[3][source])
         factor = np.float32(flux[source])
@@ -202,6 +202,8 @@ class Stamps:
             tables = shear.applied(tables, -1.0, _DEGREE)
             steps[shear.along] = _MAX_STEPS
         self._steps = tuple(steps.tolist())
+        largest = np.maximum(self.reach, radius)
+        self._work_size = int(np.prod(2 * largest * steps + (_DEGREE + 1) ** (largest > 0)))
         lines = []
         axes = zip(np.divide(ratios, refinement.widths), self._steps, self.reach, strict=True)
         for axis, (ratio, step, reach) in enumerate(axes, 1):
@@ -234,16 +236,16 @@ class Stamps:
             shares = (shares[:, :, None] * psf_grid.shares(nodes, along + start).T[:, None]).reshape(len(places), -1)
         return self._tables, self._steps, np.ascontiguousarray(shares), np.add(places, self._shift, order="C")
 
-    def work_size(self, radius: Array) -> int:
-        return int(np.prod(2 * radius * self._steps + (_DEGREE + 1) ** (radius > 0)))
+    def scratch(self, threads: int) -> Array:
+        """For each thread, the rows in which `stamp` works on a core or on a fit's window, and one for its result."""
+        return np.empty((threads, _WORK_ROWS + 1, self._work_size), np.float32)
 
     def add_cores(self, light: Array, places: Array, flux: Array, threads: int) -> None:
         if len(places):
-            work = np.empty((threads, WORK_ROWS + 1, self.work_size(self.reach)), np.float32)
             axis = int(np.argmax(self._shape / (self.reach + 1)))
             parts = axis, np.arange(threads + 1) * self._shape[axis] // threads
-            job = light, np.ascontiguousarray(flux), self.spline(places), tuple(self.reach.tolist()), parts, work
-            _add_stamps(threads, True, threads, job)
+            job = light, np.ascontiguousarray(flux), self.spline(places), tuple(self.reach.tolist()), parts
+            _add_stamps(threads, True, threads, (*job, self.scratch(threads)))
 
     def draw(self, light: Array, places: Array, flux: Array, threads: int) -> None:
         """Overwrite `light` with the image of these sources."""
@@ -288,4 +290,4 @@ def boxes(frames: Sequence[Array], pixel: Array, reach: Array) -> Array:
 
 def pixels_of(places: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
     """The index of the nearest pixel of the frame."""
-    return tuple(np.clip(np.floor(places + 0.5), 0, np.subtract(shape, 1)).astype(np.intp).T)
+    return tuple(np.floor(places + 0.5).clip(0.0, np.subtract(shape, 1.0)).astype(np.intp).T)

@@ -228,7 +228,7 @@ class _Stars:
         stars = scipy.spatial.cKDTree(self.chosen()["place"] / (within := reach + field.radius + 1))
         if search.run(is_wanted=lambda places: stars.query(places / within, p=np.inf)[0] < 1):
             rows = search.field.rows[search.field.admitted(SOUGHT)]
-            rows = rows[field.distance(rows["place"] + view.centre, field.rows["place"]) > FWHM]
+            rows = rows[~field.is_near(rows["place"] + view.centre, field.rows["place"], FWHM)]
             field.add(rows["place"], rows["flux"][:, 0], rows["contrast"])
             field.settle(SOUGHT)
             field.redraw()

@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._backend.cpu.separable import along_axes
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import Model, Saturation
 from nnlsfast._deconvolve.settings import ImageSettings
@@ -25,7 +26,6 @@ from nnlsfast._operators.psf_sampling import resampled
 from nnlsfast._solve.fit import Fit
 from nnlsfast._util import checks as check
 from nnlsfast._util.memo import once_per_array
-from nnlsfast._util.separable import along_axes
 
 Array = NDArray[Any]
 

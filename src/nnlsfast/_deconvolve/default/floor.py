@@ -14,12 +14,12 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._backend.cpu.separable import along_axes
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._solve.run import Run
 from nnlsfast._util.memo import once_per_array
-from nnlsfast._util.separable import along_axes
 
 Array = NDArray[Any]
 

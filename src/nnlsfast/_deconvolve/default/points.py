@@ -118,18 +118,17 @@ def find(
         search.add_faint()
     elif not (has_any or negatives):
         return None
-    if has_places:
-        table = _table(search.field, unit, frame.shape)[listed]
-    else:
-        table = _admitted(search.field, search.field.admitted(threshold), unit, frame.shape)
-        if negatives:
-            table = np.concatenate([table, catalogue.negated(_admitted(*negatives, unit, frame.shape))])
-        ids = np.arange(len(table))
-    table["id"] = ids[:, None]
-    is_kept = search.field.admitted(threshold) | search.field.rows["is_given"]
+    is_admitted = search.field.admitted(threshold)
+    if not ((is_kept := is_admitted | search.field.rows["is_given"]).any() or negatives):
+        return None
+    candidates = _table(search.field, unit, frame.shape)
+    table = candidates[listed if has_places else is_admitted & _is_in_frame(search.field)]
+    if negatives:
+        table = np.concatenate([table, catalogue.negated(_admitted(*negatives, unit, frame.shape))])
     if not (len(table) or is_kept.any()):
         return None
-    return _subtracted(models, search, is_kept, table.ravel(), unit, known.are_points)
+    table["id"] = (ids if has_places else np.arange(len(table)))[:, None]
+    return _subtracted(models, search, is_kept, candidates[:, 0], table.ravel(), unit, known.are_points)
 
 
 def _view(model: Model, unit: float, threads: int) -> View:
@@ -159,14 +158,16 @@ def _admitted(field: SourceList, is_admitted: Array, unit: float, shape: tuple[i
 
 
 def _subtracted(
-    models: Sequence[Model], search: Search, is_kept: Array, table: Array, unit: float, are_points: bool
+    models: Sequence[Model], search: Search, is_kept: Array, first: Array, table: Array, unit: float, are_points: bool
 ) -> Found:
-    """The candidates that are not kept have modelled the light around the others, so those are not fitted again."""
+    """The candidates that are not kept have modelled the light around the others, so those are not fitted again.
+
+    `first` lists all of them in the first view.
+    """
     shape = models[0].frame.shape
     field, rows = search.field, search.field.rows
     show_the_psf = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
     are_points = are_points or (show_the_psf and catalogue.have_a_precise_size(rows[is_kept]))
-    first = _table(field, unit, shape)[:, 0]
     is_drawn = is_kept & _is_in_frame(field) & (first["flux"] > 0)
     widths = catalogue.resolved_widths(field, is_kept, are_points)[is_drawn, -len(shape) :]
     points = Points(catalogue.places_of(first[is_drawn]), first["flux"][is_drawn], widths)
