@@ -9,11 +9,13 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import nnlsfast as nf
 from nnlsfast import _precompile
 from nnlsfast._backend import vectors
 from nnlsfast._backend.cpu.backend import CpuBackend, launcher
+from nnlsfast._backend.cpu.separable import along_axes
 from nnlsfast._backend.kernel import kernel
 from nnlsfast._backend.logarithm import log_remainder
 from nnlsfast._deconvolve.default import evidence
@@ -148,3 +150,13 @@ def test_float32_kernels_are_vectorised_in_float32_for_each_level(body):
         code = str(compiler.optimised(module, level, as_written=False))
         assert re.search(r"load <\d+ x float>", code)
         assert not re.search(r"f(mul|div) [a-z ]*(<\d+ x )?double", code)
+
+
+@pytest.mark.parametrize("dtype", ["u2", "f4", "f8"])
+@pytest.mark.parametrize("lengths", [(2, 3, 5), (9, 70, 81), (0, 1, 1)])
+def test_matrices_along_each_axis_are_the_dense_ones(lengths, dtype, rng):
+    values = (100 * rng.random((6, 9, 70))).astype(dtype)[::-1]
+    matrices = [rng.random(shape) * (rng.random(shape) < 0.3) for shape in zip(lengths, values.shape, strict=True)]
+    found = along_axes(list(map(scipy.sparse.csr_array, matrices)), values)
+    wanted = np.einsum("az,by,cx,zyx->abc", *matrices, values, optimize=True)
+    np.testing.assert_allclose(found, wanted, rtol=100 * np.finfo(np.result_type(dtype, "f4")).eps)

@@ -7,6 +7,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 
 import nnlsfast as nf
 from nnlsfast.io import _czi, _files, _optics
@@ -108,3 +109,33 @@ RAMP = np.linspace(0, 1, 256)
 )
 def test_a_tone_curve_is_judged_by_its_values(curve, expected):
     assert gamma_of(profile_with(curve)) == expected
+
+
+@pytest.mark.parametrize(
+    ("cards", "steps"),
+    [
+        ({"CDELT1": -2, "CDELT2": 3, "CDELT3": 0}, {"X": 2, "Y": 3}),
+        ({"CD1_1": 3, "CD2_1": 4, "CD1_2": -8, "CD2_2": 6}, {"X": 5, "Y": 10}),
+        ({"CDELT1": 2, "CDELT2": 3, "PC1_1": 0, "PC1_2": 1, "PC2_1": -1, "PC2_2": 0}, {"X": 3, "Y": 2}),
+        ({"CDELT1": 2, "CDELT2": "unknown", "CDELT3": 7}, {"X": 2, "Z": 7}),
+        ({"CD1_1": 1, "CD1_2": 1}, {}),
+        ({"CD1_1": 0, "CD2_2": 0}, {}),
+    ],
+)
+def test_the_steps_of_a_wcs_are_the_lengths_of_its_columns(cards, steps, tmp_path):
+    header = fits.Header({**cards, "CTYPE3": "Z", **{f"CUNIT{k}": "um" for k in (1, 2, 3)}})
+    fits.writeto(path := tmp_path / "in.fits", np.ones((2, 5, 6)), header)
+    assert {axis: scale.step for axis, scale in nf.io.read(path).scales.items()} == pytest.approx(steps)
+
+
+@pytest.mark.parametrize("axes", ["ZCYX", "CZYX"])
+def test_ome_keeps_any_text_and_the_place_of_each_plane(axes, tmp_path):
+    text = "größe {0} <a&amp;b> 'q' \"x\""
+    planes = [{"TheZ": "1", "TheC": "0", "PositionZ": "4.5"}, {"TheZ": "9", "TheC": "0", "PositionZ": "7"}]
+    header = {"name": f"{text}\x01", "notes": text, "channels": [{"Name": text}], "planes": planes}
+    nf.io.write(path := tmp_path / "a.ome.tif", nf.io.Image(np.ones((2, 2, 5, 6), "f4"), axes, header=header))
+    image = tifffile.xml2dict(tifffile.tiffcomment(path))["OME"]["Image"]
+    assert (image["Name"], image["Description"].splitlines()[0]) == (f"{text}\ufffd", text)
+    assert [one.get("Name") for one in image["Pixels"]["Channel"]] == [text, None]
+    placed = [(one["TheZ"], one["TheC"], one["PositionZ"]) for one in image["Pixels"]["Plane"] if "PositionZ" in one]
+    assert placed == [(1, 0, 4.5)]

@@ -18,7 +18,7 @@ from nnlsfast._operators.psf_grid import alike
 from nnlsfast._runtime.machine import usable_memory
 from nnlsfast._util.windows import Transposed, load, whole
 from nnlsfast.io import _arrange, _catalogue, _encoding, _files, _fits
-from nnlsfast.io._derived import Mapped
+from nnlsfast.io._derived import mapped, with_more_axes
 from nnlsfast.io._image import Stored
 from nnlsfast.psf import grid, measure, recenter
 
@@ -178,7 +178,7 @@ def gather(path: Path, psfs: list[Stored], arguments: argparse.Namespace) -> Inp
         weights = functools.partial(_fits.as_weights, -2.0)
         is_file = isinstance(rms, Transposed)
         fields["weights"] = (
-            Transposed(Mapped(rms.array, weights, np.dtype(float)), rms.order) if is_file else float(weights(rms))
+            Transposed(mapped(weights, rms.array, dtype=float), rms.order) if is_file else float(weights(rms))
         )
     elif fields["weights"] is None and file.extras.get("weights") is not None:
         fields["weights"] = Transposed(file.extras["weights"], given.order)
@@ -236,7 +236,7 @@ def _field(text: str | None, name: str, given: _arrange.Arranged) -> Any:
     except ValueError:
         data = (file := _files.read(*file_and_part(text), f"{flag} 'FILE[NUMBER]'")).data
         if name == "mask" and file.extras.get("bad_bits", -1) != -1:
-            data = Mapped(data, functools.partial(_fits.has_bits, file.extras["bad_bits"]), np.dtype(bool))
+            data = mapped(functools.partial(_fits.has_bits, file.extras["bad_bits"]), data, dtype=bool)
     else:
         if len(numbers) == 1:
             return numbers[0]
@@ -248,20 +248,4 @@ def _field(text: str | None, name: str, given: _arrange.Arranged) -> Any:
         data = np.reshape(numbers, lengths)
     if not (widened := _arrange.in_file(tuple(data.shape), given.file)):
         raise ValueError(f"{flag} {text} has shape {data.shape}, but the image has {shape}: pass that, or one frame's")
-    return Transposed(_WithMoreAxes(data, widened, data.dtype), given.order)
-
-
-@dataclass(frozen=True)
-class _WithMoreAxes:
-    """A windowed array with further axes of length 1."""
-
-    array: Any
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, window: tuple[slice, ...]) -> NDArray[Any]:
-        parts = (part for part, n in zip(window, self.shape, strict=True) if n > 1)
-        own = tuple(next(parts) if n > 1 else slice(0, 1) for n in self.array.shape)
-        return np.asarray(self.array[own]).reshape(
-            [len(range(n)[part]) for part, n in zip(window, self.shape, strict=True)]
-        )
+    return Transposed(with_more_axes(data, widened), given.order)

@@ -41,6 +41,10 @@ class Job:
         self._psf_origin = summary.origin_in(psf_files) if psf_files else None
 
     @functools.cached_property
+    def _keywords(self) -> dict[str, Any]:
+        return deconvolve_flags.keywords(self._arguments)
+
+    @functools.cached_property
     def _settings(self) -> ImageSettings:
         return settings_of(self._arguments)
 
@@ -64,7 +68,7 @@ class Job:
             if is_tiled(arguments):
                 outcome = Outcome(*tiled.restore(given, target, record, self._settings, arguments))
             else:
-                keywords = deconvolve_flags.keywords(arguments) | given.keywords(in_memory=True)
+                keywords = self._keywords | given.keywords(in_memory=True)
                 keywords["plan"] = plan or keywords["plan"]
                 result = deconvolve(load(given.image), given.psf, channel_axis=given.channel_axis, **keywords)
                 shared = ("the camera's offset and gain are measured on several files of the batch",) * bool(plan)

@@ -234,7 +234,8 @@ def unwrapped(image: Any, mask: Any, weights: Any) -> tuple[Any, list[Any], Any,
     finds = not (mask is False or isinstance(mask, OnlyMask))
     mask = mask.values if isinstance(mask, OnlyMask) else mask
     if hasattr(image, "uncertainty"):
-        image, own_mask, weights = image.data, image.mask, _inverse_variance(image) if weights is None else weights
+        weights = _inverse_variance(image) if weights is None else weights
+        image, own_mask = image.data, image.mask
     return image, [one for one in (own_mask, mask) if one is not None and one is not np.ma.nomask], weights, finds
 
 

@@ -65,7 +65,7 @@ def contrast_kept(psf: NDArray[np.float64]) -> float:
     return min(float(np.einsum("i,i", flat, flat) ** 2 / np.einsum("i,i,i", flat, flat, flat)) / _COMPACT, 1.0)
 
 
-def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool, tolerance: float = 0.0) -> Blur:
+def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool, rank_error: float = 0.0) -> Blur:
     """For the frames of several views, or of one. Their PSFs are padded to one shape, so that they see one scene."""
     first = views[0]
     values = psf_grid.alike([one.psf.values for one in views])
@@ -83,12 +83,10 @@ def convolution(views: Sequence[Any], boundary: str, eps: float, may_split: bool
     def blur(own: NDArray[np.float64], grid: PsfGrid | None) -> Blur:
         kernel = psf_grid.seen_from(psf_grid.mapped(grid, cut), first.corner) if grid else cut(own)
         if split:
-            return SplitBlur(kernel, first.shape, split, boundary=boundary, center=center)
-        return blur_of(kernel, first.shape, boundary, center)
+            return SplitBlur(kernel, first.shape, split, boundary=boundary, center=center, rank_error=rank_error)
+        return blur_of(kernel, first.shape, boundary, center, rank_error)
 
     blurs = [blur(own, one.psf.grid) for own, one in zip(values, views, strict=True)]
-    for one in blurs:
-        one.tolerance = tolerance
     return MultiviewBlur(blurs) if blurs[1:] else blurs[0]
 
 

@@ -77,8 +77,8 @@ class Restoration:
         self.dtype = dtype = settings.precision(models[0].frame.data.dtype)
         frames = [one.frame for one in models]
         eps = float(np.finfo(dtype).eps)
-        tolerance = _RANK_ERROR if settings.is_default else 0.0
-        self.blur = blur = convolution(frames, settings.boundary, eps, settings.splits, tolerance)
+        rank_error = _RANK_ERROR if settings.is_default else 0.0
+        self.blur = blur = convolution(frames, settings.boundary, eps, settings.splits, rank_error)
         term = likelihood(models, noise, dtype, least_photons)
         self.run = run = last.get(
             (noise, dtype, blur.key, hold_below),

@@ -11,10 +11,10 @@ from nnlsfast._nnls import labels, lazy
 from nnlsfast._nnls.dispatch import Dispatcher
 from nnlsfast._nnls.models.fit import UNMET, Model
 from nnlsfast._nnls.operands import Problems, positions
-from nnlsfast._nnls.options import Options
+from nnlsfast._nnls.options import Options, Shared
 from nnlsfast._nnls.solvers import kernels, sides
 from nnlsfast._nnls.solvers.algebra import Array
-from nnlsfast._nnls.solvers.problem import DEFAULT, UNSOLVED, Batch
+from nnlsfast._nnls.solvers.problem import UNSOLVED, Batch
 from nnlsfast._runtime.machine import available_threads
 from nnlsfast._util import checks as check
 from nnlsfast._util import device_arrays
@@ -29,6 +29,7 @@ _FAILURES = {
     NOT_OPTIMAL: "have no solution that meets the optimality conditions",
 }
 _CHUNK_ELEMENTS = {"cpu": 2**19, "cuda": 2**25}
+_FOR_A_PROBLEM, _FOR_A_MODEL = 8, 256  # elements of a chunk, for the status and the indices; and for what a model keeps
 _CHUNK_WORK = {"cpu": 2e9, "cuda": 1e11}  # m n², so that Ctrl-C takes effect promptly
 
 
@@ -107,7 +108,7 @@ def check_steps(A: Any, b: Any, steps: int) -> None:
     m, n = A.shape
     b = check.finite_array(right_side(b, A.shape), "b")
     memory = np.empty(kernels.memory_for(m, n, False, False))
-    shared = A, *[DEFAULT] * 6
+    shared = A, *Shared()
     x, norms = np.empty(A.shape[1]), np.empty(1)
     kernels.interruptible(
         lambda limit: kernels.solve_alone.run(shared, len(b), b, x, norms, kernels.COLD, limit, memory), m, n, steps
@@ -169,8 +170,8 @@ def _walk(
     norms = allocate(count)
     tally = np.zeros(NOT_OPTIMAL + 1, int)
     details = Details(np.zeros(count * has_details, np.int8), np.zeros(count * has_details))
-    size = 8 + problems.copied_elements() + (0 if is_direct else n)
-    size += (m + 2 * n + 256) * (options.needs_host or bool(profile))
+    size = _FOR_A_PROBLEM + problems.copied_elements() + (0 if is_direct else n)
+    size += (m + 2 * n + _FOR_A_MODEL) * (options.needs_host or bool(profile))
     size += (m + n) * (device == "cuda") + m * n * (device == "cuda" and given["A"].ndim > 2)
     step = max(threads, int(min(_CHUNK_ELEMENTS[device] / size, _CHUNK_WORK[device] / (m * n * n + 1))))
     for first in range(0, count, step):
@@ -217,7 +218,8 @@ def _outcomes(batch: Batch, model: Model, is_empty: Array) -> tuple[Array, Any]:
         cases = [is_solved, is_empty, norms > 0, norms == UNSOLVED]
         status = np.select(cases, [status, NO_DATA, OVERFLOW, NOT_OPTIMAL], NOT_FINITE)
         X = batch.X.copy_to_host() if on_device else batch.X  # type: ignore[attr-defined]
-        X[~is_solved], norms[~is_solved], ridge = np.nan, np.nan, np.where(is_solved, ridge, np.nan)
+        X[~is_solved] = norms[~is_solved] = np.nan
+        ridge = np.where(is_solved, ridge, np.nan)
         if on_device:
             batch.X.copy_to_device(X)  # type: ignore[attr-defined]
             batch.norms.copy_to_device(norms)  # type: ignore[attr-defined]

@@ -17,7 +17,10 @@ from nnlsfast._runtime.lanes import WIDTH
 _MAX_LANE_COLUMNS = 48
 _MAX_LANE_ENTRIES = 2**15  # of a matrix, if each lane has its own
 _IN_USE = 1 / 3  # of many columns, from which pivoting is faster
-_TASK_WORK = 100_000  # entries of a matrix
+_TASK_WORK = 100_000  # entries of a matrix, for a task in lanes
+_IN_TURN_SLOWER = 8  # times: a task of one problem at a time takes so many fewer
+_TASKS = 8  # the least for each thread, since problems differ in their time
+_APART = 16  # words between what two threads write, which keeps them off one cache line
 
 
 class CpuSolver:
@@ -76,7 +79,7 @@ class CpuSolver:
         kernels.interruptible(lambda limit: tasks((todo, size, *given, model, limit, memory)), driver.SOLVES * m, n)
 
     def _problems_in_a_task(self, batch: Batch, todo: Array) -> int:
-        return max(1, min(_task_size(*batch.A.shape[1:]) // 8, len(todo) // (8 * self._threads)))
+        return max(1, min(_task_size(*batch.A.shape[1:]) // _IN_TURN_SLOWER, len(todo) // (_TASKS * self._threads)))
 
     def _in_lanes(self, batch: Batch, todo: Array) -> Array:
         """Solve by block pivoting, and return the unsolved problems. Skip wide, ill-conditioned matrices."""
@@ -86,7 +89,7 @@ class CpuSolver:
             return todo
         is_safe = len(batch.A) == len(batch.roots) == 1 and not batch.total.size and eigenvalue >= SAFE_EIGENVALUE
         size = -(-_task_size(m, n) // WIDTH) * WIDTH
-        slots = np.zeros((self._threads, 16), np.int64)
+        slots = np.zeros((self._threads, _APART), np.int64)
         operands = todo, size, *sides.for_tasks(batch, self._threads), bool(is_safe), slots, self._space(batch, True)
         kernels.in_lanes(self._threads, False, -(-len(todo) // size), operands)
         return todo[batch.norms[todo] == problem.UNSOLVED]
@@ -110,15 +113,18 @@ class CpuSolver:
                 return aligned_zeros((self._threads, *shape), dtype)
 
             slots = (WIDTH if m * n <= _MAX_LANE_ENTRIES else 1,) * has_lanes
-            columns, gram, info = (zeros(*slots, *shape) for shape in shapes[:3])
+            *of_matrix, of_column_work, of_row_work, of_Q, of_R = shapes
+            columns, gram, info = (zeros(*slots, *shape) for shape in of_matrix)
             if has_lanes:
-                others = [zeros(WIDTH, *shape) for shape in shapes[3:5]]
+                others = [zeros(WIDTH, *of_column_work), zeros(WIDTH, *of_row_work)]
                 others += [zeros(*block_pivoting.block_shape(n)), zeros(len(block_pivoting.Flags._fields) + 2, WIDTH)]
             else:
-                others = [*(zeros(*shape) for shape in shapes[3:]), zeros(n + 16, dtype=np.int64)]
+                others = [zeros(*shape) for shape in (of_column_work, of_row_work, of_Q, of_R)]
+                others += [zeros(n + _APART, dtype=np.int64)]
             self._spaces[key] = zeros(*columns.shape[1:]) if has_raw else columns, columns, gram, info, *others
-        work.matrix_info(np.moveaxis(self._spaces[key][3], -2, 0)).key[...] = 0
-        return self._spaces[key]
+        _, _, _, info, *_ = space = self._spaces[key]
+        work.matrix_info(np.moveaxis(info, -2, 0)).key[...] = 0
+        return space
 
 
 def _part(batch: Batch, some: Array) -> Batch:
@@ -129,7 +135,7 @@ def _part(batch: Batch, some: Array) -> Batch:
 
 
 def _task_size(m: int, n: int) -> int:
-    return -(-_TASK_WORK // (m * n + 100))
+    return -(-_TASK_WORK // problem.effort(m, n))
 
 
 def _by_matrix(batch: Batch, todo: Array) -> Array:

@@ -16,6 +16,7 @@ from nnlsfast._backend.cuda import launch
 from nnlsfast._nnls.solvers import kernels, problem, work
 from nnlsfast._nnls.solvers.algebra import Array, dot
 from nnlsfast._nnls.solvers.problem import Batch
+from nnlsfast._nnls.solvers.work import Matrix
 from nnlsfast._runtime.compiler.port import Port
 from nnlsfast._runtime.language import inlined, named_after
 from nnlsfast._util import device_arrays
@@ -29,21 +30,22 @@ _NAMING = ("own", "_matrix_of", "_memory_of", "unknowns", "scalars", "rows", "ma
 
 
 @inlined
-def _matrix_of(space: Any, i: int) -> Any:
-    slot = i if len(space[1]) > 1 else 0
-    return space[0][slot], space[1][slot], space[2][slot], space[3][slot]
+def _matrix_of(space: Any, i: int) -> Matrix:
+    raw, columns, gram, info = space[0]
+    slot = i if len(columns) > 1 else 0
+    return Matrix(raw[slot], columns[slot], gram[slot], info[slot])
 
 
 @inlined
 def _memory_of(space: Any, i: int) -> Any:
-    column_work, row_work, Q, R, order = space[4], space[5], space[6], space[7], space[8]
+    _, column_work, row_work, Q, R, order = space
     return _matrix_of(space, i), column_work[i], row_work[i], (Q[i], R[i], order[i])
 
 
 def _load_matrix(i: int, todo: Array, space: Any, fields: Any) -> None:
     batch = Batch(*fields)
     matrix = _matrix_of(space, i)
-    work.matrix_info(matrix[3]).key[0] = 0
+    work.matrix_info(matrix.info).key[0] = 0
     problem.load_matrix(todo[i], batch.A, batch.which, batch.roots, matrix)
 
 
@@ -63,7 +65,7 @@ def _prepare(i: int, todo: Array, counts: Array, space: Any, fields: Any, shrink
 
 def _by_gram(i: int, counts: Array, space: Any, limit: Array) -> None:
     matrix, column_work, row_work, qr = _memory_of(space, i)
-    if counts[i] == _NOT_YET and len(matrix[2]):
+    if counts[i] == _NOT_YET and len(matrix.gram):
         counts[i] = kernels.attempt(True, limit, matrix, column_work, row_work, qr)
 
 
@@ -146,9 +148,10 @@ class CudaSolver:
         there: Any = Batch(*map(_uploaded, batch))
         nothing, chosen = _uploaded(problem.DEFAULT), _uploaded(todo)
         fields = tuple(there)
-        _run(_load_matrix, min(len(space[1]), len(todo)), chosen, space, fields)
+        matrix = Matrix(*space[0])
+        _run(_load_matrix, min(len(matrix.columns), len(todo)), chosen, space, fields)
         if is_shared:
-            _run(_fill_gram, space[2].shape[1], space)
+            _run(_fill_gram, matrix.gram.shape[1], space)
         for first in range(0, len(todo), len(counts)):
             part = chosen[first : first + len(counts)]
             for shrinks in kernels.SHRINKS[: None if batch.total.size else 1]:
@@ -166,7 +169,7 @@ def _memory(threads: int, shapes: Any, is_shared: bool, has_raw: bool) -> Any:
     matrix = [device_arrays.empty((1 if is_shared else threads, *shape), order="F") for shape in shapes[:3]]
     others = [device_arrays.empty((threads, *shape), order="F") for shape in shapes[3:]]
     raw = device_arrays.empty(matrix[0].shape, order="F") if has_raw else matrix[0]
-    return raw, *matrix, *others, device_arrays.empty((threads, shapes[0][0]), np.int64, "F")
+    return (raw, *matrix), *others, device_arrays.empty((threads, shapes[0][0]), np.int64, "F")
 
 
 def _uploaded(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -19,7 +19,21 @@ NO_RIDGE = 0.0  # its identity tells it from a ridge of 0 that a user has given
 _DEFAULTS = {"lower": 0, "upper": math.inf, "l1": 0, "ridge": 0}
 _NUMBERS = (float, int, np.float64)
 
-Shared = tuple[Array, ...]
+
+class Shared(NamedTuple):
+    """The options that all problems share, as in a `Batch` of the core problem. A model may need more than these."""
+
+    roots: Array = DEFAULT  # of the weights
+    lower: Array = DEFAULT
+    upper: Array = DEFAULT
+    l1: Array = DEFAULT
+    ridge: Array = DEFAULT
+    total: Array = DEFAULT
+
+
+_ALL_DEFAULT = Shared()
+_PLACES = {name: k for k, name in enumerate(("weights", *Shared._fields[1:]))}
+_WEIGHTS, _TOTAL = _PLACES["weights"], _PLACES["total"]
 
 
 class Options:
@@ -111,10 +125,7 @@ class Options:
         return (hasattr(A, "matvec") or np.ndim(A) <= 2 + ("index" in self.given)) and max(axes, default=0) <= 0
 
     def shared(self, m: int, n: int) -> Shared | None:
-        """The roots of the weights, the bounds, `l1`, the ridge and the total, as in a `Batch` of the core problem.
-
-        None if they are anything but numbers and vectors without labels. A model may need more than these.
-        """
+        """None if they are anything but numbers and vectors without labels."""
         if self.device != "cpu":
             return None
         if not self.given:
@@ -124,25 +135,25 @@ class Options:
             if name == "sigma" and type(value) in _NUMBERS and 0 < value < math.inf:
                 continue
             if name == "most" and type(value) in _NUMBERS:  # it follows the least total
-                rows[5] = np.append(rows[5], [[value]], axis=1)
+                rows[_TOTAL] = np.append(rows[_TOTAL], [[value]], axis=1)
                 continue
             if (place := _PLACES.get(name)) is None or not n:
                 return None
-            length = m if place == 0 else 1 if place == 5 else n
+            length = m if place == _WEIGHTS else 1 if place == _TOTAL else n
             if type(value) in _NUMBERS:
                 (row := np.empty((1, length))).fill(value)
-            elif place < 5 and type(value) in (np.ndarray, list, tuple) and _is_vector(value, length):
+            elif place != _TOTAL and type(value) in (np.ndarray, list, tuple) and _is_vector(value, length):
                 row = np.array(value, np.float64, ndmin=2)
             else:
                 return None
             rows[place] = row
         if fault := validity.first_fault.run(n, *rows):
             validity.refuse(fault, n, tuple(rows))
-        if rows[0] is not DEFAULT:
-            if rows[5] is not DEFAULT and not rows[0].any():
+        if rows[_WEIGHTS] is not DEFAULT:
+            if rows[_TOTAL] is not DEFAULT and not rows[_WEIGHTS].any():
                 return None
-            np.sqrt(rows[0], rows[0])
-        return tuple(rows)
+            np.sqrt(rows[_WEIGHTS], rows[_WEIGHTS])
+        return Shared._make(rows)
 
     def matrix(self, n: int, is_dense: bool = True) -> Any:
         """`ridge_matrix` for `n` unknowns, or None."""
@@ -176,10 +187,6 @@ class Options:
         ridge, l1 = (np.asarray(self.given.get(name, 0.0)) for name in ("ridge", "l1"))
         terms = X if self.ridge_matrix is None else X @ self.matrix(X.shape[-1]).T
         return np.sum(ridge * terms**2, axis=-1) / 2 + np.sum(l1 * X, axis=-1)
-
-
-_ALL_DEFAULT = (DEFAULT,) * 6
-_PLACES = {name: k for k, name in enumerate(("weights", "lower", "upper", "l1", "ridge", "total"))}
 
 
 def _is_vector(value: Any, length: int) -> bool:

@@ -21,7 +21,7 @@ from nnlsfast._nnls.models import driver
 from nnlsfast._nnls.options import Options, Shared
 from nnlsfast._nnls.solvers import kernels, large, sides, sparse
 from nnlsfast._nnls.solvers.algebra import Array
-from nnlsfast._nnls.solvers.problem import DEFAULT, Batch
+from nnlsfast._nnls.solvers.problem import DEFAULT, Batch, effort
 from nnlsfast._operators.matrix import as_operator
 from nnlsfast._solve.solver import MAX_DENSE_ENTRIES
 from nnlsfast._util import checks as check
@@ -115,7 +115,7 @@ class _SmallCore(_Small):
         if shape == (m,):
             X = x = np.empty(n)
             norms = _NOTHING
-        elif len(shape) == 2 and shape[1] == m and 0 < shape[0] * (m * n + 100) <= _DIRECT_WORK:
+        elif len(shape) == 2 and shape[1] == m and 0 < shape[0] * effort(m, n) <= _DIRECT_WORK:
             X, norms = np.empty((shape[0], n)), np.empty(shape[0])
             B = B.ravel()
             x = X.ravel()
@@ -164,14 +164,14 @@ class _Sparse(Route):
         self._shared = None if options.has_model else options.shared(*A.shape)
 
     def one(self, b: Any, x0: Any) -> tuple[Array, float, Details]:
-        if not self._shared or self._shared[-1].size or np.ma.is_masked(b):
+        if not self._shared or self._shared.total.size or np.ma.is_masked(b):
             return super().one(b, x0)
         m, n = self.A.shape
-        (roots, *rows, _), options = self._shared, self.options
+        shared, options = self._shared, self.options
         A = self.A
         b = batch.right_side(b, (m, n))
-        roots = roots[0]
-        terms = large.Terms.of(n, *rows)
+        roots = shared.roots[0]
+        terms = large.Terms.of(n, shared.lower, shared.upper, shared.l1, shared.ridge)
         ridge = float(terms.ridge[0]) if n and not np.ptp(terms.ridge) else math.nan
         if options.ridge_matrix is not None:
             A = scipy.sparse.vstack([A, math.sqrt(ridge) * scipy.sparse.csc_array(options.matrix(n, False))], "csc")

@@ -18,11 +18,14 @@ ENGINES = ("auto", "fft", "banded")
 
 
 class Blur(Operator):
-    """Its arguments are those of the public `Convolution`."""
+    """Its arguments are those of the public `Convolution`, apart from the `rank_error`.
+
+    That is the share of the PSF's light by which a lower rank may change it, if that makes the product faster.
+    """
 
     boundary: str
     keeps_zeros = False
-    tolerance = 0.0  # of the PSF's light: the sum of the errors that it may get, if that makes the product faster
+    _rank_error = 0.0  # which the pickles of release 0.1 lack
 
     def __init__(
         self,
@@ -32,6 +35,7 @@ class Blur(Operator):
         boundary: str = "periodic",
         center: int | Sequence[int] | None = None,
         engine: str = "auto",
+        rank_error: float = 0.0,
     ) -> None:
         self.psf = check.psf(psf)
         self.frame_shape = self.y_shape = self.x_shape = check.shape(shape, "shape")
@@ -41,6 +45,7 @@ class Blur(Operator):
             )
         self.boundary = check.choice(boundary, BOUNDARIES, "boundary")
         self._engine = check.choice(engine, ENGINES, "engine")
+        self._rank_error = rank_error
         self.center = _checked_center(center, self.psf.shape)
         if self.boundary == "free":
             self.x_shape = tuple(n + k - 1 for n, k in zip(self.y_shape, self.psf.shape, strict=True))
@@ -110,7 +115,7 @@ class Blur(Operator):
         ones = (1,) * (3 - self.psf.ndim)
         psf = self._unit_psf().reshape(ones + self.psf.shape)
         x_shape, y_shape = ones + self.x_shape, ones + self.y_shape
-        factors = low_rank.factors_of(psf, max(self.tolerance, 4 * backend.eps))
+        factors = low_rank.factors_of(psf, max(self._rank_error, 4 * backend.eps))
         if not factors or low_rank.cost(factors, y_shape) > rival:
             return None
         zeros = (0 if self.boundary == "free" else before for before, _ in self._reach())

@@ -34,7 +34,14 @@ class SplitBlur(Blur):
     is_circulant = False
 
     def __init__(
-        self, psf: Array | PsfGrid, shape: tuple[int, ...], split: Split, *, boundary: str, center: Any
+        self,
+        psf: Array | PsfGrid,
+        shape: tuple[int, ...],
+        split: Split,
+        *,
+        boundary: str,
+        center: Any,
+        rank_error: float = 0.0,
     ) -> None:
         whole = blur_of(psf, shape, boundary, center)
         super().__init__(whole.psf, shape, boundary=boundary, center=center)
@@ -48,13 +55,13 @@ class SplitBlur(Blur):
             return psf_grid.mapped(nodes, function) if isinstance(psf, PsfGrid) else function(psf)
 
         core_center = tuple(map(min, center, split.radii))
-        self._core = blur_of(part(lambda one: split.core(one, center)[1]), shape, boundary, core_center)
+        self._core = blur_of(part(lambda one: split.core(one, center)[1]), shape, boundary, core_center, rank_error)
         self.x_shape = self._core.x_shape
         counts = tuple(map(node_count, shape, split.steps))
         self._firsts = (np.subtract(shape, 1) - np.subtract(counts, 1) * split.steps) / 2  # the first node's place
         nodes = psf_grid.seen_from(psf, self._firsts, split.steps) if isinstance(psf, PsfGrid) else psf
         halo = part(lambda one: split.halo(one, center), nodes)
-        self._halo = blur_of(halo, counts, "zero" if boundary == "zero" else "free")
+        self._halo = blur_of(halo, counts, "zero" if boundary == "zero" else "free", rank_error=rank_error)
         self._core.gain = self._halo.gain = self.gain  # so that their products add up
 
     @property
@@ -68,7 +75,6 @@ class SplitBlur(Blur):
         return None
 
     def bind(self, backend: Backend) -> Product:
-        self._core.tolerance = self._halo.tolerance = self.tolerance
         ups, downs = zip(*map(self._splines, range(len(self.x_shape))), strict=True)
         averages = _Averages(backend, downs), _Averages(backend, ups)
         return _CoreAndHalo(backend, self._core.bind(backend), self._halo.bind(backend), *averages)

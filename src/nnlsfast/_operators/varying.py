@@ -88,8 +88,12 @@ class VaryingBlur(Blur):
                 )
 
 
-def blur_of(psf: Array | PsfGrid, shape: tuple[int, ...], boundary: str, center: Any = None) -> Blur:
-    return (VaryingBlur if isinstance(psf, PsfGrid) else Blur)(psf, shape, boundary=boundary, center=center)  # type: ignore[arg-type]
+def blur_of(
+    psf: Array | PsfGrid, shape: tuple[int, ...], boundary: str, center: Any = None, rank_error: float = 0.0
+) -> Blur:
+    if isinstance(psf, PsfGrid):
+        return VaryingBlur(psf, shape, boundary=boundary, center=center)
+    return Blur(psf, shape, boundary=boundary, center=center, rank_error=rank_error)
 
 
 class _Patches:

@@ -132,7 +132,8 @@ class Iterate:
         objective, watched = self.objective, self._watched
 
         def whole(value: Scalar, *arguments: Scalar) -> tuple[Scalar, ...]:
-            self.value, objective.products = value, self.backend.counter()
+            self.value = value
+            objective.products = self.backend.counter()
             answers = step(*arguments) or ()
             return self.value, self.penalty_value, objective.products, *[look() for look in watched], *answers
 
@@ -148,7 +149,7 @@ class Iterate:
             if advances:
                 self._refresh_if_due()
             else:
-                self._steps_since_exact, self._exact_value = 0, self.value
+                self._note_exact()
             return rest[len(watched) :]
 
         return call
@@ -175,7 +176,8 @@ class Iterate:
         if self.scaling.holds:
             self.run(_hold, self.gradient, self._marks)
         if not self._is_compiled:
-            self._steps_since_exact, self._exact_value, self._seen = 0, self.value, ()
+            self._note_exact()
+            self._seen = ()
 
     def prepare(self, line: Line, slope: float) -> None:
         """Take the product of a line whose direction is written, and has the product `slope` with the gradient."""
@@ -266,6 +268,10 @@ class Iterate:
         value = objective.term.evaluate(self._gradient_as_data, self._model)
         self._add_penalties(self.gradient)
         return (value + self.penalty_value) * objective.term.value_unit
+
+    def _note_exact(self) -> None:
+        self._steps_since_exact = 0
+        self._exact_value = self.value
 
     def _refresh_if_due(self) -> None:
         self._steps_since_exact += 1

@@ -18,6 +18,12 @@ SUFFICIENT_DECREASE = 1e-4  # γ and β of Benvenuto et al. 2010
 BACKTRACK = 0.4
 MAX_BACKTRACKS = 60  # by then the step is below the rounding of any float
 _ACCURACY, _MAX_REFINEMENTS, _MAX_CHANGE = 0.01, 8, 10.0  # of a step, in the search for the best
+_SHORTEST, _LONGEST = 0.1, 0.5  # the shares of a step that one backtrack may keep (Dennis and Schnabel 1983)
+
+
+def share_to_keep(slope: float, rise: float) -> float:
+    """Of a step with that `slope` at its start and that `rise` at its end: to the minimum of their parabola."""
+    return max(_SHORTEST, min(-slope / (2 * (rise - slope)), _LONGEST)) if slope < 0 else 0.0
 
 
 class Line:

@@ -143,7 +143,8 @@ def joined(tables: Sequence[Array], views: int, are_given: bool) -> Array:
 
 def draw(x: Array, places: Array, flux: Array, widths: Array) -> Array:
     """Add Gaussians of these FWHM, with their flux and centroid. One of no width is shared by the nearest pixels."""
-    x, absent = np.ascontiguousarray(x), 3 - x.ndim
+    x = np.ascontiguousarray(x)
+    absent = 3 - x.ndim
     lines, indices = [np.ones((len(flux), 1))] * absent, [np.zeros((len(flux), 1), int)] * absent
     for place, width, n in zip(places.T, widths.T, x.shape, strict=True):
         sigma = np.maximum(width / FWHM, 0.1)[:, None]

@@ -116,7 +116,8 @@ def _across_rows(out: Any, values: Any, groups: int, span: Any, step: int, shape
     _, given, k, t = span
     rows, length = shape
     k *= length
-    offsets, taps = (0, k, 2 * k, 3 * k, 4 * k, 5 * k), _taps(t, slope, 1.0)
+    offsets = 0, k, 2 * k, 3 * k, 4 * k, 5 * k
+    taps = _taps(t, slope, 1.0)
     together = rows if step == 1 else 1  # rows whose sources follow each other
     for group in range(groups):
         for row in range(0, rows, together):

@@ -45,7 +45,8 @@ class FilteredTerm(PenaltyTerm):
                 )
             self._product = operator.bind(self._backend)
             self._gain, self._shape = operator.gain, operator.y_shape
-            self._given, self._filtered = penalty.operator, self._backend.zeros(math.prod(operator.y_shape))
+            self._given = penalty.operator
+            self._filtered = self._backend.zeros(math.prod(operator.y_shape))
         return super().configure(penalty, x_unit, value_unit)
 
     def _scale(self, penalty: Any, weight: float, x_unit: float, value_unit: float) -> float:

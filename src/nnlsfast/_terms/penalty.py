@@ -158,7 +158,8 @@ class _Evaluated(PenaltyTerm):
         if not isinstance(self._profile, float):
             self._profile = self._backend.operand(self._backend.download(self._profile) * weight)
         operand = weight if isinstance(self._profile, float) else self._profile
-        self._penalty, self._context = penalty, Context(self._run, self._shape, operand, self._backend)
+        self._penalty = penalty
+        self._context = Context(self._run, self._shape, operand, self._backend)
         self._x_unit = x_unit
         self._value_unit = value_unit
         return 0.0

@@ -120,7 +120,9 @@ class Graph:
         """Otherwise Dask would hold every block of the input from the survey until its tile is restored."""
         key = self.add("decided", (), lambda _: None, List(*map(TaskRef, recipes.values())))
         decided = Array(HighLevelGraph.from_collections(key[0], self._tasks, self._needs), key[0], (), dtype=object)
-        self._tasks, self._needs, self._inputs = {}, [decided], list(map(copy.copy, self._inputs))
+        self._tasks = {}
+        self._needs = [decided]
+        self._inputs = list(map(copy.copy, self._inputs))
         for source in self._inputs:
             if isinstance(source, TiledInput) and source.is_dask:
                 source.array = bind(source.array, decided, seed=self._token)

@@ -16,6 +16,8 @@ from nnlsfast._util.windows import Window, blocks
 
 _ENCLOSED = 0.99  # the share of the light that sets a PSF's radius
 _MIN_HALO, _SPARE, _WIDE_HALO = 10, 4, 64
+_PADDING, _MOST_PADDED = 12, 2048  # times a core's width, and in pixels: the grid within which that filter fades
+_GROWTH = 1 / 16  # of the tiles along an axis, which each trial adds, so that a huge frame needs few trials
 _NOISE_TO_SIGNAL = 1e-3
 # Larger tiles save little more halo, but run slower and lose more work when a run is killed.
 _LARGE, _LARGE_MARGINS = 2**22, 8
@@ -45,7 +47,7 @@ def _radius(profile: NDArray[Any]) -> int:
 def _inverse_power(plane: NDArray[np.float64], radii: tuple[int, int]) -> NDArray[np.float64]:
     """The profile of a Wiener filter's energy. Zeros in the spectrum, as a streak has, make it reach far."""
     core = plane[tuple(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in zip(plane.shape, radii, strict=True))]
-    shape = [max(fast_size(min(12 * n, 2048)), n) for n in core.shape]
+    shape = [max(fast_size(min(_PADDING * n, _MOST_PADDED)), n) for n in core.shape]
     transfer = np.fft.rfft2(core, shape)
     energy = np.square(np.fft.irfft2(transfer / (np.abs(transfer) ** 2 + _NOISE_TO_SIGNAL), shape)).sum(axis=1)
     return np.roll(energy, len(energy) // 2 - len(core) // 2)
@@ -130,6 +132,6 @@ def fitted(untiled: Layout, most: int, steps: Sequence[int]) -> Layout:
         axis = max(range(len(counts)), key=thickness)
         if not thickness(axis):
             break
-        counts[axis] += 1 + counts[axis] // 16
+        counts[axis] += 1 + int(_GROWTH * counts[axis])
         layout = divided(counts)
     return layout

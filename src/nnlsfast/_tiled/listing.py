@@ -16,7 +16,8 @@ _MARGIN = 0.25  # pixels, by which two tiles may differ on a position, so that b
 
 def of_tile(table: NDArray[Any], frame: int, window: Window, tile: Window) -> NDArray[Any]:
     """From the table of the window around the tile, with positions in the frame."""
-    table, is_own = table.copy(), np.ones(len(table), bool)
+    table = table.copy()
+    is_own = np.ones(len(table), bool)
     table["frame"] = frame
     for name, around, own in zip("xyz", window[::-1], tile[::-1], strict=False):
         table[name] += around.start

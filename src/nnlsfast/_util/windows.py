@@ -3,7 +3,7 @@
 import itertools
 import mmap
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -56,6 +56,18 @@ def load(array: Windowed) -> NDArray[Any]:
 
 
 @dataclass(frozen=True)
+class Lazy:
+    """An array whose windows a function reads. That must pickle, to reach a cluster."""
+
+    read: Callable[[Window], NDArray[Any]]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, window: Window) -> NDArray[Any]:
+        return self.read(window)
+
+
+@dataclass(frozen=True)
 class MappedFile:
     """An array in a file. Unlike a memory map, it pickles as a path and leaves no page resident."""
 
@@ -102,6 +114,10 @@ class Transposed:
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.array.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.order)
 
     @property
     def chunks(self) -> tuple[int, ...] | None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._util.windows import Windowed, load
 from nnlsfast.io import _tone_curves
-from nnlsfast.io._derived import Mapped
+from nnlsfast.io._derived import mapped
 from nnlsfast.io._image import Stored
 
 Encode = Callable[[Windowed], Windowed]
@@ -30,7 +30,7 @@ def as_light(file: Stored) -> tuple[Stored, Encode | None]:
     floats = np.result_type(file.data.dtype, np.float32)
     encode: Encode | None = None
     if extras.get("flagged") is not None:
-        data = Mapped(data, functools.partial(_unless, np.nan), floats, beside=extras["flagged"])
+        data = mapped(_unless, data, extras["flagged"], dtype=floats)
     if gamma := extras.get("gamma"):
         full = np.iinfo(extras["dtype"]).max if extras["dtype"].kind == "u" else 1.0
         lengths = [n if axis == "S" else 1 for axis, n in zip(file.axes, data.shape, strict=True)]
@@ -38,7 +38,7 @@ def as_light(file: Stored) -> tuple[Stored, Encode | None]:
 
         def curved(is_decoding: bool, array: Windowed) -> Windowed:
             curve = functools.partial(_transferred, gamma, is_decoding, full)
-            return Mapped(array, curve, floats, beside=np.broadcast_to(is_alpha, file.data.shape))
+            return mapped(curve, array, np.broadcast_to(is_alpha, file.data.shape), dtype=floats)
 
         data = curved(True, data)
         encode = functools.partial(curved, False)
@@ -53,8 +53,8 @@ def _coloured(factors: NDArray[Any], offsets: NDArray[Any], grey: Windowed) -> N
     return load(grey) * factors + offsets
 
 
-def _unless(fill: float, values: NDArray[Any], is_flagged: NDArray[Any]) -> NDArray[Any]:
-    return np.where(is_flagged, fill, values)
+def _unless(values: NDArray[Any], is_flagged: NDArray[Any]) -> NDArray[Any]:
+    return np.where(is_flagged, np.nan, values)
 
 
 def _transferred(gamma: Any, is_decoding: bool, full: float, values: NDArray[Any], is_alpha: Any) -> NDArray[Any]:

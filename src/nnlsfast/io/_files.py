@@ -2,22 +2,20 @@
 
 import dataclasses
 import errno
+import functools
 import gzip
 import math
 import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from nnlsfast._util.atomic import replace_folder, replacing, scratch_beside
-from nnlsfast._util.windows import Window, Windowed
+from nnlsfast._util.windows import Lazy, Window, Windowed
 from nnlsfast.io import _fits, _npy, _ome_zarr, _png, _tiff, _vendors
-from nnlsfast.io._derived import Planes
+from nnlsfast.io._derived import stacked
 from nnlsfast.io._image import AmbiguousError, Stored, UnsupportedError
 
 MAX_VALUES = 2**42
@@ -73,9 +71,9 @@ def _planes(folder: Path, part: str | None, flag: str) -> Stored:
     extras = {name: value for name, value in files[0].extras.items() if name not in ("header", "planes")}
     for name in ("flagged", "weights"):
         own = [file.extras.get(name) for file in files]
-        extras[name] = None if any(one is None for one in own) else Planes(own)  # type: ignore[arg-type]
+        extras[name] = None if any(one is None for one in own) else stacked(own)  # type: ignore[arg-type]
     return dataclasses.replace(
-        files[0], data=Planes([file.data for file in files]), axes="Q" + files[0].axes, extras=extras
+        files[0], data=stacked([file.data for file in files]), axes="Q" + files[0].axes, extras=extras
     )
 
 
@@ -96,18 +94,9 @@ def reading(path: Path) -> Iterator[None]:
         raise UnreadableError(f"cannot read {_ome_zarr.url_of(path) or path} ({cause}): {remedy}") from error
 
 
-@dataclass(frozen=True)
-class _Values:
-    """An array whose errors name its file."""
-
-    path: Path
-    array: Windowed
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, window: Window) -> Any:
-        with reading(self.path):
-            return self.array[window]
+def _named_in_errors(path: Path, array: Windowed, window: Window) -> Any:
+    with reading(path):
+        return array[window]
 
 
 def read(path: Path, part: str | None = None, flag: str = "") -> Stored:
@@ -132,7 +121,7 @@ def read(path: Path, part: str | None = None, flag: str = "") -> Stored:
         raise ValueError(f"{path} holds {data.dtype} of shape {data.shape}: pass an image of real numbers")
     if math.prod(data.shape) > MAX_VALUES:
         raise ValueError(f"{path} claims shape {data.shape}, above the limit of 2**42 values: check its header")
-    values = _Values(path, data, tuple(data.shape), data.dtype)
+    values = Lazy(functools.partial(_named_in_errors, path, data), tuple(data.shape), data.dtype)
     return dataclasses.replace(image, data=values, extras={**image.extras, "dtype": data.dtype})
 
 

@@ -3,9 +3,9 @@
 import functools
 import math
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._util.extras import require
-from nnlsfast._util.windows import Window, extent
+from nnlsfast._util.windows import Lazy, Window, extent
 from nnlsfast.io import _raw
-from nnlsfast.io._derived import Mapped
+from nnlsfast.io._derived import mapped
 from nnlsfast.io._image import FITS, OVERSAMPLED, AmbiguousError, Scale, Stored, as_text, unnamed_axes, written
 
 _RECORD_BYTES = 2880
@@ -32,6 +32,7 @@ _OUTDATED = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATA
 _WCS = re.compile(
     r"(WCSAXES|(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)\d+|(CD|PC|PV|PS)\d+_\d+|L(ON|AT)POLE)[A-Z]?|[AB]P?_(\d+_\d+|ORDER)"
 )
+_LINEAR = re.compile(r"(CDELT|CD[1-9]_|PC[1-9]_)([1-9])")
 _ARCSECONDS = ("PIXSCALE", "PIXELSCL", "SECPIX", "PIXSCAL{}", "SECPIX{}")  # for each pixel
 _SKY = ("RA--", "DEC-", "LON", "LAT")
 _CHANNELS = ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "FELO", "ENER", "STOK", "BAND")
@@ -47,31 +48,21 @@ def _opened(path: Path, **options: Any) -> Iterator[Any]:
         yield hdus
 
 
-@dataclass(frozen=True)
-class _Section:
-    """An HDU that Astropy reads a window at a time."""
-
-    path: Path
-    number: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    unsigned: bool  # Astropy ignores BLANK where it reads unsigned integers
-
-    def __getitem__(self, window: Window) -> NDArray[Any]:
-        """Astropy reads whole rows far faster than parts of them."""
-        out = np.empty(extent(window), self.dtype)
-        with _opened(self.path, uint=self.unsigned) as hdus:
-            section = hdus[self.number].section
-            if out.ndim < 2:
-                return np.asarray(section[window], self.dtype)
-            *planes, rows, columns = window
-            step = max(1, _MAX_READ // self.shape[-1])
-            for index in np.ndindex(out.shape[:-2]):
-                plane = [part.start + k for part, k in zip(planes, index, strict=True)]
-                for row in range(rows.start, rows.stop, step):
-                    lines = section[(*plane, slice(row, min(row + step, rows.stop)))]
-                    out[index][row - rows.start :][:step] = lines[:, columns]
-        return out
+def _section(path: Path, number: int, dtype: np.dtype[Any], unsigned: bool, window: Window) -> NDArray[Any]:
+    """Astropy reads whole rows far faster than parts of them. It ignores BLANK where it reads `unsigned` integers."""
+    out = np.empty(extent(window), dtype)
+    with _opened(path, uint=unsigned) as hdus:
+        section = hdus[number].section
+        if out.ndim < 2:
+            return np.asarray(section[window], dtype)
+        *planes, rows, columns = window
+        step = max(1, _MAX_READ // hdus[number].shape[-1])
+        for index in np.ndindex(out.shape[:-2]):
+            plane = [part.start + k for part, k in zip(planes, index, strict=True)]
+            for row in range(rows.start, rows.stop, step):
+                lines = section[(*plane, slice(row, min(row + step, rows.stop)))]
+                out[index][row - rows.start :][:step] = lines[:, columns]
+    return out
 
 
 def read(path: Path, part: str | None) -> Stored:
@@ -100,7 +91,7 @@ def read(path: Path, part: str | None) -> Stored:
     named = zip(unnamed_axes(shape), kinds, shape, strict=True)
     axes = "".join(_name(kind) if letter == "Q" and n > 1 else letter for letter, kind, n in named)
     spacing = _spacing(header, axes)
-    data = _Section(path.absolute(), number, shape, dtype, unsigned)
+    data = Lazy(functools.partial(_section, path.absolute(), number, dtype, unsigned), shape, dtype)
     extras = {"header": header, "tables": tables, "oversampling": _oversampling(header), **quality}
     return Stored(data, axes, spacing, "fits", {**extras, "bayer": str(header.get("BAYERPAT", "")).strip() in _BAYER})
 
@@ -113,16 +104,15 @@ def _quality(path: Path, hdus: Any, number: int) -> dict[str, Any]:
         return {"bad_bits": _bad_bits(own.header, hdus[0].header)}
     for k, hdu in enumerate(hdus) if own.name not in _COMPANIONS else ():
         if hdu.name in (*_FLAGS, *_POWERS) and hdu.is_image and (hdu.shape, hdu.ver) == (own.shape, own.ver):
-            values = _Section(path.absolute(), k, own.shape, np.dtype(np.int64 if hdu.name in _FLAGS else float), True)
+            dtype = np.dtype(np.int64 if hdu.name in _FLAGS else float)
+            values = Lazy(functools.partial(_section, path.absolute(), k, dtype, True), own.shape, dtype)
+            middle_row = tuple(slice(n // 2, n // 2 + 1) for n in own.shape[:-1])
             if hdu.name in _FLAGS:
-                found["flagged"] = Mapped(
-                    values, functools.partial(has_bits, _bad_bits(hdu.header, hdus[0].header)), np.dtype(bool)
-                )
-            elif np.nan_to_num(
-                hdu.section[tuple(slice(n // 2, n // 2 + 1) for n in own.shape[:-1])]
-            ).any():  # some are blank
+                is_bad = functools.partial(has_bits, _bad_bits(hdu.header, hdus[0].header))
+                found["flagged"] = mapped(is_bad, values, dtype=bool)
+            elif np.nan_to_num(hdu.section[middle_row]).any():  # some are blank
                 power = _POWERS[_UNCERTAINTIES.get(hdu.header.get("UTYPE"), hdu.name)]
-                found.setdefault("weights", Mapped(values, functools.partial(as_weights, power), np.dtype(float)))
+                found.setdefault("weights", mapped(functools.partial(as_weights, power), values, dtype=float))
     return found
 
 
@@ -156,31 +146,39 @@ def _header(hdus: Any, number: int) -> Any:
 
 def _spacing(header: Any, axes: str) -> dict[str, Scale]:
     """From the WCS, or else from the cards that telescopes and PSF makers use."""
-    number = functools.partial(_number, header)
     found = {}
-    every = range(1, len(axes) + 1)
-    has_matrix = any(f"CD{i}_{k}" in header for i in every for k in every)
+    along = _steps_of_the_wcs(header)
     for k, letter in enumerate(reversed(axes), 1):
         if letter not in "TZYX":
             continue
         is_sky = any(name in str(header.get(f"CTYPE{k}", ""))[:4] for name in _SKY)
         unit = str(header.get(f"CUNIT{k}") or "deg" * is_sky).strip()
-        column = [
-            number(f"CD{i}_{k}") if has_matrix else number(f"CDELT{i}", 1.0) * number(f"PC{i}_{k}", i == k)
-            for i in every
-        ]
         unit = unit.lower() if is_sky else unit  # as in DEG, which the standard does not allow but Astropy reads
-        is_stated = has_matrix or f"CDELT{k}" in header or f"PC{k}_{k}" in header
-        scale = Scale(math.hypot(*column) * is_stated, unit)
+        scale = Scale(along.get(k, 0.0), unit)
+        in_arcseconds = (_number(header, key.format(k)) for key in _ARCSECONDS)
         if arcseconds := scale.converted("arcsec"):
             found[letter] = Scale(arcseconds, "arcsec")
         elif scale.converted("m") or scale.converted("s"):
             found[letter] = scale
-        elif letter in "YX" and (steps := [step for key in _ARCSECONDS if (step := abs(number(key.format(k))))]):
-            found[letter] = Scale(steps[0], "arcsec")
+        elif letter in "YX" and (step := next(filter(None, in_arcseconds), None)):
+            found[letter] = Scale(abs(step), "arcsec")
         elif letter in "YX" and (factor := _oversampling(header)):
             found[letter] = Scale(1 / factor, OVERSAMPLED)
     return found
+
+
+def _steps_of_the_wcs(header: Any) -> dict[int, float]:
+    """By the number of each axis that has one. The linear part suffices, and Astropy refuses many headers' rest."""
+    cards = {key: _number(header, key) for key in header if _LINEAR.fullmatch(key)}
+    if not (stated := {int(key[-1]) for key, value in cards.items() if value}):
+        return {}
+    wcs = require("astropy.wcs", "files", "FITS")
+    # Writers give an idle axis a step of 0, which would make the whole matrix singular.
+    cards = {key: value for key, value in cards.items() if value or (key.startswith("PC") and int(key[-1]) in stated)}
+    with warnings.catch_warnings(action="ignore"), suppress(wcs.SingularMatrixError):
+        steps = wcs.utils.proj_plane_pixel_scales(wcs.WCS(cards))
+        return {k: float(steps[k - 1]) for k in stated}
+    return {}
 
 
 def _oversampling(header: Any) -> float:
@@ -188,12 +186,12 @@ def _oversampling(header: Any) -> float:
     return max(_number(header, "DET_SAMP") or _number(header, "OVERSAMP"), 0.0)
 
 
-def _number(header: Any, key: str, default: float = 0.0) -> float:
+def _number(header: Any, key: str) -> float:
     try:
         value = header.get(key)
     except _fits().VerifyError:
-        return default
-    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else default
+        return 0.0
+    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else 0.0
 
 
 def _name(kind: str) -> str:

@@ -16,7 +16,7 @@ def read(path: Path, part: str | None) -> Stored:
         shape, is_fortran, dtype = read_header(file)
         if dtype.hasobject:
             raise ValueError("it holds Python objects, not numbers")
-        data = _raw.mapped(path, file.tell(), shape, dtype, "F" if is_fortran else "C")
+        data = _raw.in_file(path, file.tell(), shape, dtype, "F" if is_fortran else "C")
     return Stored(data, unnamed_axes(shape), kind="npy")
 
 

@@ -5,6 +5,8 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
+
 from nnlsfast._util.extras import require
 from nnlsfast.io import _optics
 from nnlsfast.io._image import OME, Scale, Stored, written
@@ -63,33 +65,19 @@ def compose(image: Stored, axes: str, stored: tuple[int, ...], description: str)
 
     Axes of the image before those that `axes` names are positions, each of which is an image of its own.
     """
-    skeleton = require("tifffile", "files", "TIFF").OmeXml()
-    shape = image.data.shape
-    for _ in range(positions := math.prod(shape[: -len(axes)])):
-        skeleton.addimage(image.data.dtype, shape[-len(axes) :], (stored[0] // positions, *stored[1:]), axes=axes)
-    root = ElementTree.fromstring(skeleton.tostring())
-    namespace = root.tag[1:].partition("}")[0]
-    for element in root.iter():
-        element.tag = element.tag.partition("}")[2]
-    root.set("xmlns", namespace)
-    for node in root.findall("Image"):
-        _fill(node, image, description)
-    text = _NOT_XML.sub("\ufffd", ElementTree.tostring(root, "unicode"))
-    return b'<?xml version="1.0" encoding="UTF-8"?>' + text.encode("ascii", "xmlcharrefreplace")
-
-
-def _fill(node: Any, image: Stored, description: str) -> None:
-    pixels = node.find("Pixels")
-    node.set("Name", image.extras.get("name") or node.attrib["Name"])
-    for tag, text in (("Description", description), ("AcquisitionDate", image.extras.get("acquired"))):
-        if text:
-            node.insert(0, element := ElementTree.Element(tag))
-            element.text = text
+    shape = image.data.shape[-len(axes) :]
+    lengths = dict(zip(axes, shape, strict=True))
+    extras = image.extras
+    metadata = {"Name": extras.get("name"), "AcquisitionDate": extras.get("acquired"), "Description": description}
     for axis, given in image.spacing.items():
         if axis in _STEPS and (scale := written(given, OME, axis)).unit:
-            pixels.attrib.update({_STEPS[axis]: repr(float(scale.step)), f"{_STEPS[axis]}Unit": scale.unit})
-    for plane in image.extras.get("planes", ()):
-        if all(int(plane.get(f"The{axis}", 0)) < int(pixels.attrib[f"Size{axis}"]) for axis in "ZCT"):
-            ElementTree.SubElement(pixels, "Plane", plane)
-    for channel, attributes in zip(pixels.findall("Channel"), image.extras.get("channels", ()), strict=False):
-        channel.attrib.update(attributes)
+            metadata |= {_STEPS[axis]: float(scale.step), f"{_STEPS[axis]}Unit": scale.unit}
+    metadata["Channel"] = [*extras.get("channels", ()), *[{}] * lengths.get("C", 1)]
+    outer = [axis for axis in axes if axis in "TZC"]
+    if planes := {tuple(int(one.get(f"The{axis}", 0)) for axis in outer): one for one in extras.get("planes", ())}:
+        metadata["Plane"] = [planes.get(index, {}) for index in np.ndindex(*(lengths[axis] for axis in outer))]
+    stated = {name: value for name, value in metadata.items() if value}
+    document = require("tifffile", "files", "TIFF").OmeXml()
+    for _ in range(positions := math.prod(image.data.shape[: -len(axes)])):
+        document.addimage(image.data.dtype, shape, (stored[0] // positions, *stored[1:]), axes=axes, **stated)
+    return _NOT_XML.sub("\ufffd", document.tostring(declaration=True)).encode()

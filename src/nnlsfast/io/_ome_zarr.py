@@ -1,6 +1,5 @@
 """OME-Zarr: versions 0.4 and 0.5 are read, as are plain Zarr arrays, and 0.5 is written."""
 
-import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._util.extras import require
-from nnlsfast._util.windows import Transposed, blocks, extent
+from nnlsfast._util.windows import Transposed
 from nnlsfast.io._image import ZARR, AmbiguousError, Scale, Stored, UnsupportedError, unnamed_axes, written
 
 FULL_SIZE = "0"  # the name of the first level
@@ -21,6 +20,10 @@ _SMALLEST_LEVEL = 512  # pixels along the longer side
 
 def _zarr() -> Any:
     return require("zarr", "dask", "Zarr")
+
+
+def _dask() -> Any:
+    return require("dask.array", "dask", "Zarr")
 
 
 def url_of(path: Path) -> str | None:
@@ -96,9 +99,8 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
     named = names(image.axes, image.data.shape)
     data = Transposed(image.data, in_order(named))
     axes = "".join(sorted(named, key=_ORDER.index))
-    level = _new_level(path / FULL_SIZE, data.shape, data.dtype, axes)
-    for window in blocks(data.shape, level.chunks):
-        level[window] = data[window]
+    values = _dask().from_array(data, _chunks(data.shape, axes), name=False, fancy=False, meta=np.ndarray)
+    _store(values, path / FULL_SIZE, axes)
     complete(path, axes, image, record)
 
 
@@ -108,13 +110,15 @@ def complete(path: Path, axes: str, image: Stored, record: Mapping[str, Any]) ->
     datasets: list[dict[str, Any]] = []
     scale = np.array([image.spacing.get(axis, Scale(1.0)).step for axis in axes])
     origin = np.array([image.extras.get("origin", {}).get(axis, 0.0) for axis in axes])
+    halves = {len(axes) - 2: 2, len(axes) - 1: 2}
     while True:
         changes = [{"type": "scale", "scale": scale.tolist()}, {"type": "translation", "translation": origin.tolist()}]
         datasets.append({"path": str(len(datasets)), "coordinateTransformations": changes})
         is_enough = max(level.shape[-2:]) <= _SMALLEST_LEVEL and len(datasets) >= image.extras.get("levels", 1)
         if is_enough or min(level.shape[-2:]) < 2:
             break
-        level = _halved(level, path / str(len(datasets)), axes)
+        coarser = _dask().coarsen(np.mean, _dask().from_zarr(level), halves, trim_excess=True)
+        level = _store(coarser.astype(level.dtype), path / str(len(datasets)), axes)
         origin[-2:] += scale[-2:] / 2
         scale[-2:] *= 2
     units = {axis: {"unit": unit} for axis, one in image.spacing.items() if (unit := written(one, ZARR, axis).unit)}
@@ -148,18 +152,13 @@ def _omero(image: Stored, coarsest: Any, axes: str) -> dict[str, Any] | None:
     }
 
 
-def _new_level(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], axes: str) -> Any:
-    chunks = [min(n, _CHUNK.get(axis, 1)) for n, axis in zip(shape, axes, strict=True)]
-    return _zarr().create_array(
-        path, shape=shape, dtype=dtype, chunks=chunks, dimension_names=list(axes.lower()), overwrite=True
-    )
+def _chunks(shape: tuple[int, ...], axes: str) -> tuple[int, ...]:
+    return tuple(min(n, _CHUNK.get(axis, 1)) for n, axis in zip(shape, axes, strict=True))
 
 
-def _halved(finer: Any, path: Path, axes: str) -> Any:
-    level = _new_level(path, (*finer.shape[:-2], *(n // 2 for n in finer.shape[-2:])), finer.dtype, axes)
-    block = [c * math.ceil(f / c) for c, f in zip(level.chunks, finer.chunks, strict=True)]
-    for window in blocks(level.shape, block):
-        *outer, rows, columns = extent(window)
-        values = finer[(*window[:-2], *(slice(2 * part.start, 2 * part.stop) for part in window[-2:]))]
-        level[window] = values.reshape(*outer, rows, 2, columns, 2).mean(axis=(-3, -1))
+def _store(values: Any, path: Path, axes: str) -> Any:
+    """A Dask array as a level. One thread keeps few chunks in memory, and starts no work on the user's cluster."""
+    form = {"shape": values.shape, "dtype": values.dtype, "chunks": _chunks(values.shape, axes)}
+    level = _zarr().create_array(path, **form, dimension_names=list(axes.lower()), overwrite=True)
+    values.rechunk(level.chunks).store(level, lock=False, scheduler="synchronous")
     return level

@@ -1,9 +1,9 @@
 """PNG, with 8 or 16 bits."""
 
+import functools
 import struct
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._util.extras import require
 from nnlsfast._util.warn import warn
-from nnlsfast._util.windows import Window, load
+from nnlsfast._util.windows import Lazy, Window, load
 from nnlsfast.io._image import Scale, Stored, as_text
 from nnlsfast.io._tone_curves import gamma_of
 
@@ -22,18 +22,11 @@ _KEPT = (b"pHYs", b"sRGB", b"gAMA", b"cHRM", b"iCCP")  # chunks that pass to the
 _MAX_PIXELS = 2**30  # it cannot be read or written in parts
 
 
-@dataclass(frozen=True)
-class _Decoded:
-    """A file that is decoded whole for any window."""
-
-    path: Path
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, window: Window) -> NDArray[Any]:
-        values = require("imagecodecs", "files", "PNG").png_decode(self.path.read_bytes())
-        # A transparent colour comes back as an alpha channel that the header does not have.
-        return np.atleast_3d(values)[..., : (*self.shape, 1)[2]].reshape(self.shape)[window]
+def _decoded(path: Path, shape: tuple[int, ...], window: Window) -> NDArray[Any]:
+    """The whole file is decoded for any window."""
+    values = require("imagecodecs", "files", "PNG").png_decode(path.read_bytes())
+    # A transparent colour comes back as an alpha channel that the header does not have.
+    return np.atleast_3d(values)[..., : (*shape, 1)[2]].reshape(shape)[window]
 
 
 def read(path: Path, part: str | None) -> Stored:
@@ -51,7 +44,9 @@ def read(path: Path, part: str | None) -> Stored:
     shape = (rows, columns, _SAMPLES[colour])[: 2 + (_SAMPLES[colour] > 1)]
     *per_metre, has_unit = struct.unpack(">IIB", chunks.get(b"pHYs", bytes(9)))
     spacing = {axis: Scale(1 / n, "m") for axis, n in zip("XY", per_metre, strict=True) if has_unit and n}
-    data = _Decoded(path.absolute(), shape, np.dtype(np.uint16 if bits == 16 else np.uint8))
+    data = Lazy(
+        functools.partial(_decoded, path.absolute(), shape), shape, np.dtype(np.uint16 if bits == 16 else np.uint8)
+    )
     gamma: Any = int.from_bytes(chunks.get(b"gAMA", b"")) / 1e5 or 1
     if b"iCCP" in chunks:  # it overrules the others
         gamma = gamma_of(zlib.decompress(chunks[b"iCCP"].partition(b"\0")[2][1:]))

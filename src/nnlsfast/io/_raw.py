@@ -16,7 +16,7 @@ def require_length(path: Path, length: int) -> None:
         raise ValueError(f"it is cut short, as its header claims {length} bytes but it has {size}")
 
 
-def mapped(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], order: str = "C") -> MappedFile:
+def in_file(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], order: str = "C") -> MappedFile:
     require_length(path, offset + math.prod(shape) * dtype.itemsize)
     strides = tuple(dtype.itemsize * math.prod(shape[:axis]) for axis in range(len(shape))) if order == "F" else None
     return MappedFile(str(path.absolute()), offset, shape, dtype, strides)

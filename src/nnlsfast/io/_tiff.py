@@ -6,7 +6,6 @@ import logging
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._util.extras import require
-from nnlsfast._util.windows import Transposed, Window, Windowed, extent
+from nnlsfast._util.windows import Lazy, Transposed, Window, Windowed, extent
 from nnlsfast.io import _ome_xml, _raw
-from nnlsfast.io._derived import Mapped, Planes
+from nnlsfast.io._derived import mapped, stacked
 from nnlsfast.io._image import IMAGEJ, OME, AmbiguousError, Scale, Stored, as_text, written
 from nnlsfast.io._tone_curves import gamma_of
 
@@ -44,21 +43,12 @@ def _opened(path: Path) -> Iterator[Any]:
         raise ValueError(f"it is damaged: {message}")
 
 
-@dataclass(frozen=True)
-class _Encoded:
-    """A series that tifffile must decode."""
-
-    path: Path
-    series: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, window: Window) -> NDArray[Any]:
-        with _opened(self.path) as file:
-            if extent(window) == self.shape:
-                return file.series[self.series].asarray()
-            with file.series[self.series].aszarr(level=0) as store:
-                return require("zarr", "dask", "part of a compressed TIFF").open(store, mode="r")[window]
+def _decoded(path: Path, number: int, window: Window) -> NDArray[Any]:
+    with _opened(path) as file:
+        if extent(window) == (series := file.series[number]).shape:
+            return series.asarray()
+        with series.aszarr(level=0) as store:
+            return require("zarr", "dask", "part of a compressed TIFF").open(store, mode="r")[window]
 
 
 def read(path: Path, part: str | None) -> Stored:
@@ -75,7 +65,7 @@ def read(path: Path, part: str | None) -> Stored:
         number = int(part or 0)
         series = file.series[number]
         page = file.series[number].keyframe
-        data = Planes([_values(path, file, int(k)) for k in choices]) if are_planes else _values(path, file, number)
+        data = stacked([_values(path, file, int(k)) for k in choices]) if are_planes else _values(path, file, number)
         unit = _TAG_UNITS.get(page.resolutionunit, "")
         extras: dict[str, Any] = {}
         steps = {axis: 1 / n for axis, n in zip("XY", page.resolution, strict=True) if 0 < n < math.inf}
@@ -97,13 +87,13 @@ def read(path: Path, part: str | None) -> Stored:
 def _values(path: Path, file: Any, number: int) -> Windowed:
     series = file.series[number]
     if not (series.dataoffset is None or series.is_multifile or series.transform):
-        return _raw.mapped(path, series.dataoffset, series.shape, series.dtype.newbyteorder(file.byteorder))
+        return _raw.in_file(path, series.dataoffset, series.shape, series.dtype.newbyteorder(file.byteorder))
     for one in series.pages:
         if one is None or not one.dataoffsets:
             raise ValueError("it lacks some of its planes")
         ends = map(sum, zip(one.dataoffsets, one.databytecounts, strict=True))
         _raw.require_length(Path(one.parent.filehandle.path), max(ends, default=0))
-    return _Encoded(path.absolute(), number, series.shape, series.dtype)
+    return Lazy(functools.partial(_decoded, path.absolute(), number), series.shape, series.dtype)
 
 
 def _as_light(image: Stored, page: Any, imagej: dict[str, Any]) -> Stored:
@@ -111,22 +101,18 @@ def _as_light(image: Stored, page: Any, imagej: dict[str, Any]) -> Stored:
     data, axes = image.data, image.axes
     floats = np.result_type(image.data.dtype, np.float32)
     if imagej.get("cf") == 0 and "c0" in imagej:  # a straight line, as for signed integers
-        data = Mapped(data, np.polynomial.Polynomial([imagej["c0"], imagej.get("c1", 1)]), floats)
+        data = mapped(np.polynomial.Polynomial([imagej["c0"], imagej.get("c1", 1)]), data, dtype=floats)
     elif image.kind != "tiff":
         return dataclasses.replace(image, extras={**image.extras, "inverted": page.photometric == _MIN_IS_WHITE})
     elif (missing := page.tags.valueof(_NO_DATA)) is not None:
-        data = Mapped(data, functools.partial(_without, float(str(missing).replace(",", "."))), floats)
+        data = mapped(functools.partial(_without, float(str(missing).replace(",", "."))), data, dtype=floats)
     elif page.photometric == _MIN_IS_WHITE and data.dtype.kind == "u":
-        data = Mapped(data, functools.partial(np.subtract, 2**page.bitspersample - 1), data.dtype)
+        data = mapped(functools.partial(np.subtract, 2**page.bitspersample - 1), data, dtype=data.dtype)
     elif page.photometric == _PALETTE:
         table = page.colormap.T >> 8 * (page.colormap.max() > 255)
         is_grey = bool((table == table[:, :1]).all())
-        data = Mapped(
-            data,
-            functools.partial(np.take, table[:, 0] if is_grey else table, axis=0),
-            np.dtype(np.uint8),
-            (3,) * (not is_grey),
-        )
+        look_up = functools.partial(np.take, table[:, 0] if is_grey else table, axis=0)
+        data = mapped(look_up, data, dtype=np.uint8, colours=(3,) * (not is_grey))
         axes += "S" * (not is_grey)
     return dataclasses.replace(image, data=data, axes=axes)
 
@@ -207,7 +193,7 @@ def write(path: Path, image: Stored, record: Mapping[str, Any]) -> None:
 
 def _in_planes(image: Stored) -> Stored:
     """OME's planes are YX, even where the scan was XZ."""
-    data, axes = (image.data, image.axes) if "Y" in image.axes else (Planes([image.data]), "Y" + image.axes)
+    data, axes = (image.data, image.axes) if "Y" in image.axes else (stacked([image.data]), "Y" + image.axes)
     order = tuple(sorted(range(len(axes)), key=lambda axis: (axes[axis] != "Q", "YXS".find(axes[axis]))))
     return dataclasses.replace(image, data=Transposed(data, order), axes="".join(axes[axis] for axis in order))
 

@@ -1,7 +1,6 @@
 """The microscope makers' own formats, which are read but not written: Nikon's ND2, Zeiss's CZI and Leica's LIF."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import functools
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -10,26 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._util.extras import require
-from nnlsfast._util.windows import Window
+from nnlsfast._util.windows import Lazy, Window
 from nnlsfast.io import _czi as czi
 from nnlsfast.io import _optics
 from nnlsfast.io._image import AmbiguousError, Scale, Stored
 
 _INFRARED = 680  # nm, from where pulsed lasers for two photons can be tuned
-
-
-@dataclass(frozen=True)
-class _Decoded:
-    """An image that its library decodes for each window."""
-
-    decode: Callable[[Path, int, Window], NDArray[Any]]
-    path: Path
-    number: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, window: Window) -> NDArray[Any]:
-        return self.decode(self.path, self.number, window)
 
 
 def read(path: Path, part: str | None) -> Stored:
@@ -43,7 +28,7 @@ def _chosen(part: str | None, images: list[tuple[Any, tuple[int, ...]]]) -> int:
     return found[0]
 
 
-def _stored(data: _Decoded, names: Any, spacing: dict[str, Scale], labels: list[Any], optics: dict[str, Any]) -> Stored:
+def _stored(data: Lazy, names: Any, spacing: dict[str, Scale], labels: list[Any], optics: dict[str, Any]) -> Stored:
     """As OME, which is the dialect of TIFF that can hold all of it."""
     axes = "".join(name if name in tuple("TCSZYX") else "Q" for name in names)
     waves = (("EmissionWavelength", "wavelength"), ("ExcitationWavelength", "excitation"))
@@ -59,7 +44,7 @@ def _opened_nd2(path: Path) -> Any:
     return require("nd2", "microscopes", "ND2").ND2File(path)
 
 
-def _nd2_values(path: Path, _: int, window: Window) -> NDArray[Any]:
+def _nd2_values(path: Path, window: Window) -> NDArray[Any]:
     with _opened_nd2(path) as file:
         return np.array(file.to_dask(wrapper=False)[window].compute(scheduler="synchronous"))
 
@@ -68,7 +53,7 @@ def _nd2(path: Path, _: str | None) -> Stored:
     with _opened_nd2(path) as file:
         described = file.metadata.channels or []
         sizes = file.sizes
-        data = _Decoded(_nd2_values, path, 0, tuple(sizes.values()), file.dtype)
+        data = Lazy(functools.partial(_nd2_values, path), tuple(sizes.values()), file.dtype)
         calibrated = described[0].volume.axesCalibrated if described else (False,) * 3
         spacing = {
             axis: Scale(step, "µm")
@@ -114,7 +99,7 @@ def _czi(path: Path, part: str | None) -> Stored:
         scene = _chosen(part, [(names.get(k, "scene"), shape) for k, shape in enumerate(shapes)])
         # Its axis 0 holds the colours.
         sizes = [axis.replace("0", "S") for axis, n in zip(file.axes, czi.box(scenes[scene])[1], strict=True) if n > 1]
-        data = _Decoded(czi.values, path, scene, shapes[scene], np.dtype(file.dtype))
+        data = Lazy(functools.partial(czi.values, path, scene), shapes[scene], np.dtype(file.dtype))
 
     def number(node: Any, name: str) -> float:
         return float(node.findtext(name) or 0)
@@ -160,7 +145,7 @@ def _lif(path: Path, part: str | None) -> Stored:
     with _opened_lif(path) as file:
         image = file.images[number := _chosen(part, [(one.name, one.shape) for one in file.images])]
         sizes = image.sizes
-        data = _Decoded(_lif_values, path, number, image.shape, image.dtype)
+        data = Lazy(functools.partial(_lif_values, path, number), image.shape, image.dtype)
         steps = {axis: float(at[1] - at[0]) for axis, at in image.coords.items() if axis in "TZYX" and len(at) > 1}
         hardware = image.attrs.get("HardwareSetting", {})
         sequence = image.xml_element.iter("ATLConfocalSettingDefinition")

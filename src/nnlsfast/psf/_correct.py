@@ -74,7 +74,8 @@ def correction(spectrum: Spectrum, psf: Psf, noise: float = 0.0) -> Mixture:
             return np.sqrt(np.maximum(bands.means(passed(scale))[is_clear], np.finfo(float).eps))
 
         if found := _shares(amplitudes[is_clear], bands.means(spectrum.radius)[is_clear], modulus):
-            shares[axis], is_certain = found[0], is_certain or found[1]
+            shares[axis] = found[0]
+            is_certain = is_certain or found[1]
     return _joined(shares)._replace(is_certain=is_certain)
 
 

@@ -20,6 +20,7 @@ _MARGIN = 3.0  # in the FWHM: the room that a source at the rim of a cell needs 
 _ENOUGH = 5  # sources in a cell
 _WITNESSES = 3  # sources that can show each other to be points
 _HOLLOW = 0.93  # of a stack's peak: a PSF is brightest at its centre, but a resolved bead need not be
+_BALL_SAMPLES = 5  # along each axis of a pixel, whose share inside the bead they count
 _BEAD_ITERATIONS = 10  # more would sharpen the noise
 
 
@@ -157,12 +158,16 @@ def _checked(shape: Shape, limits: NDArray[Any]) -> tuple[int, ...]:
 def _without_bead(psf: Psf, diameters: NDArray[Any]) -> Psf:
     """Richardson-Lucy against a solid ball."""
     fine = np.meshgrid(
-        *((np.arange(5 * n) - (5 * n) // 2) / 5 for n in 2 * np.ceil(diameters / 2).astype(int) + 1),
+        *(
+            (np.arange(_BALL_SAMPLES * n) - _BALL_SAMPLES * n // 2) / _BALL_SAMPLES
+            for n in 2 * np.ceil(diameters / 2).astype(int) + 1
+        ),
         indexing="ij",
         sparse=True,
     )
     ball = sum((2 * axis / d) ** 2 for axis, d in zip(fine, diameters, strict=True)) <= 1
-    ball = np.reshape(ball, [k for n in np.shape(ball) for k in (n // 5, 5)]).sum(axis=tuple(range(1, 2 * psf.ndim, 2)))
+    blocks = [k for n in np.shape(ball) for k in (n // _BALL_SAMPLES, _BALL_SAMPLES)]
+    ball = np.reshape(ball, blocks).sum(axis=tuple(range(1, 2 * psf.ndim, 2)))
 
     def blurred(light: Psf) -> Psf:
         return np.maximum(scipy.signal.fftconvolve(light, ball / ball.sum(), "same"), 1e-12 * light.max())

@@ -17,10 +17,23 @@ from nnlsfast._util import checks as check
 from nnlsfast.psf._grid import grid
 from nnlsfast.psf._models import Psf, Shape, offsets
 
+_AIRY = 0.61  # the radius of the first dark ring, in wavelengths over the aperture
 _SAMPLES_PER_AIRY_RADIUS = 5  # across a pixel, whose light is the mean of its samples
-_MAX_SAMPLES = 2**26
+_MAX_SAMPLES = 2**26  # in memory at once
+_IN_TURN = 8  # times as many are allowed if the planes are small, since those are made one by one
 _MAX_WAVELENGTHS = 2000  # from the focus to a corner
 _STOKES = 0.93  # the wavelength of the excitation over that of the emission, as for GFP at 488 and 525 nm
+_LEAST_NODES = 24  # of the quadrature over the pupil, which gets more as its phase turns faster
+_RADII = 40  # in an Airy radius, between which the intensity is interpolated
+_FOCUS_TRIALS = np.linspace(0.5, 2.5, 4001)  # times the paraxial focus, among which the brightest plane lies
+# How far the default shapes reach.
+_WIDEFIELD_DEPTH, _SCANNED_DEPTH = 5, 2.5  # in depths of focus; a scanned focus has little light beyond its own
+_SHEET_DEPTH = 1.5  # in the sheet's thickness
+_WIDTH, _SHEET_WIDTH = 3, 4  # in Airy radii, beyond the cone of light or the pinhole
+# The light that passes a pinhole, whose diameter is in Airy units.
+_NARROWEST_PINHOLE, _WIDEST_PINHOLE = 1e-3, 20  # one that is closed, and one that is as good as none
+_PINHOLE_RADII = 20  # in an Airy radius, between which that light is interpolated
+_LEAST_RINGS, _RINGS_FOR_A_UNIT = 48, 24  # over which it is summed
 
 
 @dataclass(frozen=True)
@@ -45,7 +58,7 @@ class _Objective:
         return cls(aperture, index, sample, depth)
 
     def airy_radius(self, wavelength: float) -> float:
-        return 0.61 * wavelength / min(self.aperture, self.sample_index)
+        return _AIRY * wavelength / min(self.aperture, self.sample_index)
 
     def depth(self, wavelength: float) -> float:
         """From the focus to the first dark point on the axis."""
@@ -63,7 +76,7 @@ class _Objective:
         extent = np.abs(z).max() + radius.max() + self.source_depth * (self.index != self.sample_index)
         if extent > _MAX_WAVELENGTHS * wavelength:
             raise ValueError("voxel_size, shape and depth span thousands of wavelengths: pass all lengths in one unit")
-        nodes, weights = scipy.special.roots_legendre(24 + math.ceil(k * extent * widest / 2))
+        nodes, weights = scipy.special.roots_legendre(_LEAST_NODES + math.ceil(k * extent * widest / 2))
         ratio = self.sample_index / self.index
         # Beyond the critical angle the cosine is imaginary: only a source near the glass sends light there.
         edges = np.unique([0, math.asin(min(self.aperture, self.sample_index) / self.index), widest])
@@ -77,9 +90,10 @@ class _Objective:
         # Plane 0 is the brightest, which mismatch moves from the source's own depth.
         focus = self.source_depth
         if ratio != 1:
-            trials = self.source_depth / ratio * np.linspace(0.5, 2.5, 4001)
+            trials = self.source_depth / ratio * _FOCUS_TRIALS
             focus = trials[np.abs(np.exp(-1j * k * trials[:, None] * cos) @ (pupil * factors[0][1])).argmax()]
-        table = np.arange(0, radius.max() + wavelength / 10, self.airy_radius(wavelength) / 40)
+        spacing = self.airy_radius(wavelength) / _RADII
+        table = np.arange(0, radius.max() + 2 * spacing, spacing)
         defocus = np.exp(-1j * k * (focus + z[:, None]) * cos) * pupil
         light = sum(
             share * np.abs(defocus * factor @ scipy.special.jv(order, k * sin[:, None] * table)) ** 2
@@ -105,7 +119,7 @@ class _Voxels:
         sizes = [0, *sizes[-2:]]
         self._fine = [math.ceil(_SAMPLES_PER_AIRY_RADIUS * step / airy_radius) | 1 for step in sizes[1:]]
         plane = math.prod(axis.size * n for axis, n in zip(across, self._fine, strict=True))
-        if self.z.size * plane > _MAX_SAMPLES * (8 if plane < _MAX_SAMPLES / 8 else 1):  # planes are made one by one
+        if self.z.size * plane > _MAX_SAMPLES * (_IN_TURN if plane < _MAX_SAMPLES / _IN_TURN else 1):
             raise ValueError(
                 "voxel_size and shape need too many samples: pass all lengths in one unit, or a smaller shape"
             )
@@ -167,9 +181,9 @@ def widefield(
         return _by_depth(widefield, locals())
     lens = _Objective.checked(aperture, index, sample_index, depth)
     wavelength = check.number(wavelength, "wavelength")
-    reach = 5 * lens.depth(wavelength)
+    reach = _WIDEFIELD_DEPTH * lens.depth(wavelength)
     radius = lens.airy_radius(wavelength)
-    voxels = _Voxels(voxel_size, shape, (reach, 3 * radius + reach * lens.aperture / lens.index), radius)
+    voxels = _Voxels(voxel_size, shape, (reach, _WIDTH * radius + reach * lens.aperture / lens.index), radius)
     return voxels.psf(lens.intensity(wavelength, voxels.z, voxels.radius, voxels.binned))
 
 
@@ -195,7 +209,8 @@ def light_sheet(
     wavelength = check.number(wavelength, "wavelength")
     thickness = check.number(thickness, "thickness")
     radius = lens.airy_radius(wavelength)
-    voxels = _Voxels(voxel_size, shape, (1.5 * thickness, 4 * radius + thickness * lens.aperture / lens.index), radius)
+    reaches = _SHEET_DEPTH * thickness, _SHEET_WIDTH * radius + thickness * lens.aperture / lens.index
+    voxels = _Voxels(voxel_size, shape, reaches, radius)
     sheet = 0.5 ** ((2 * voxels.z / thickness) ** 2)
     return voxels.psf(lens.intensity(wavelength, voxels.z, voxels.radius, voxels.binned) * sheet[:, None, None])
 
@@ -224,14 +239,14 @@ def confocal(
     wavelength = check.number(wavelength, "wavelength")
     excitation = _STOKES * wavelength if excitation is None else check.number(excitation, "excitation")
     radius = lens.airy_radius(wavelength)
-    pinhole = check.number(pinhole, "pinhole", 0, 20, closed=True)
-    voxels = _Voxels(voxel_size, shape, (2.5 * lens.depth(wavelength), (3 + pinhole) * radius), radius)
+    pinhole = check.number(pinhole, "pinhole", 0, _WIDEST_PINHOLE, closed=True)
+    voxels = _Voxels(voxel_size, shape, (_SCANNED_DEPTH * lens.depth(wavelength), (_WIDTH + pinhole) * radius), radius)
     # For each distance from the axis, the emission on rings, times the arc of each that lies within the pinhole.
-    table = np.linspace(
-        1e-9 * radius, voxels.radius.max() + radius, 2 + math.ceil(20 * voxels.radius.max() / radius + 20)
-    )
-    hole = max(pinhole, 1e-3) * 0.61 * wavelength / lens.aperture  # an Airy unit is the objective's, in any sample
-    count = 48 + math.ceil(24 * pinhole)
+    farthest = voxels.radius.max() + radius
+    table = np.linspace(1e-9 * radius, farthest, 2 + math.ceil(_PINHOLE_RADII * farthest / radius))
+    # An Airy unit is the objective's, in any sample.
+    hole = max(pinhole, _NARROWEST_PINHOLE) * _AIRY * wavelength / lens.aperture
+    count = _LEAST_RINGS + math.ceil(_RINGS_FOR_A_UNIT * pinhole)
     inner, outer = np.maximum(table - hole, 0)[:, None], (table + hole)[:, None]
     rings = inner + (outer - inner) * (np.arange(count) + 0.5) / count
     arcs = rings * np.arccos(np.clip((rings**2 + table[:, None] ** 2 - hole**2) / (2 * rings * table[:, None]), -1, 1))
@@ -260,5 +275,5 @@ def two_photon(
     lens = _Objective.checked(aperture, index, sample_index, depth)
     excitation = check.number(excitation, "excitation")
     radius = lens.airy_radius(excitation)
-    voxels = _Voxels(voxel_size, shape, (2.5 * lens.depth(excitation), 3 * radius), radius)
+    voxels = _Voxels(voxel_size, shape, (_SCANNED_DEPTH * lens.depth(excitation), _WIDTH * radius), radius)
     return voxels.psf(lens.intensity(excitation, voxels.z, voxels.radius, lambda plane: voxels.binned(plane**2)))

@@ -14,6 +14,7 @@ Shape = int | Sequence[int] | None
 Psf = NDArray[np.float64]
 
 _MAX_PIXELS = 2**28
+_MOFFAT_REACH, _AIRY_REACH = 5, 6  # of the default shapes, in the FWHM and in the first dark ring
 _FIRST_DARK_RING = 3.8317059702075125  # the first zero of J₁
 
 
@@ -61,7 +62,7 @@ def moffat(fwhm: float, shape: Shape = None, *, beta: float = 2.5) -> Psf:
     The profile is `(1 + (r / a)²)^-beta`, where `a` is chosen to give the full width at half maximum `fwhm`.
     """
     fwhm, beta = check.number(fwhm, "fwhm"), check.number(beta, "beta", 1.0)
-    row, column = offsets(shape, [5 * fwhm] * 2)
+    row, column = offsets(shape, [_MOFFAT_REACH * fwhm] * 2)
     with np.errstate(over="ignore"):
         light = (1 + (2 ** (1 / beta) - 1) * (2 * np.hypot(row, column) / fwhm) ** 2) ** -beta
     return light / light.sum()
@@ -75,7 +76,7 @@ def airy(radius: float, shape: Shape = None, *, obscuration: float = 0.0) -> Psf
     """
     radius = check.number(radius, "radius")
     blocked = check.number(obscuration, "obscuration", 0, 0.99, closed=True)
-    row, column = offsets(shape, [6 * radius] * 2)
+    row, column = offsets(shape, [_AIRY_REACH * radius] * 2)
     phase = np.maximum(_FIRST_DARK_RING * np.hypot(row, column) / radius, 1e-8)
     light = ((scipy.special.j1(phase) - blocked * scipy.special.j1(blocked * phase)) / phase) ** 2
     return light / light.sum()

@@ -126,7 +126,8 @@ class CpuBackend(Backend):
 
     def _make_partials(self, tasks: int) -> None:
         self._partials = np.zeros((tasks, MAX_REDUCTIONS))
-        self._totals, self._address = memoryview(self._partials[0].data), self._partials.ctypes.data
+        self._totals = memoryview(self._partials[0].data)
+        self._address = self._partials.ctypes.data
 
     def _passes_for(self, shape: tuple[int, ...]) -> Passes:
         """A product holds its backend, so the backend must not hold the product's passes, or neither is freed."""

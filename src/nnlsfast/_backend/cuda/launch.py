@@ -139,7 +139,8 @@ def grid_function(kernel: Kernel, real: type, block: int) -> Any:
             if thread == 0:
                 for k in range(reductions):
                     cells[code[gate + 1] + k] = partials[0, k]
-                tickets[0], cells[POSITION] = 0, compute(code, cells, gate + 4)
+                tickets[0] = 0
+                cells[POSITION] = compute(code, cells, gate + 4)
 
     function = named_after(body)(reducing if reductions else plain)
     function.__qualname__ += f"_{real.__name__}"

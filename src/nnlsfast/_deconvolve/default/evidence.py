@@ -18,7 +18,7 @@ from nnlsfast._deconvolve.default.smoothness import PenaltyOperand, Smoothness, 
 from nnlsfast._operators.blur import Blur
 from nnlsfast._runtime.patterns import INT, OPERAND, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
-from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE
+from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE, share_to_keep
 from nnlsfast._solve.methods.protocol import Iterations, Method
 from nnlsfast._terms.noise import Noise
 from nnlsfast._terms.split import STORES_U
@@ -32,7 +32,6 @@ STEPS_PER_UPDATE = 5  # between two updates of the weights, which change slowly
 _DATA_CURVATURE = 0.4  # of the misfit, in the preconditioner: blur lowers it from 1 at most frequencies
 _LEAST_SEEN = 1e-3  # of the largest sensitivity, which keeps that curvature above 0 beyond the frame
 _MIN_BEND = 0.4  # the least `κ`, so that bright light converges under constant noise too
-_SHORTEST, _LONGEST = 0.1, 0.5  # the shares of a step that one backtrack may keep (Dennis and Schnabel 1983)
 _POINT_TYPES = (
     [((VECTOR, (VECTOR,) * axes, (INT,) * axes, INT, REAL),) for axes in (1, 2, 3)],
     (REAL, REAL, REAL),
@@ -185,8 +184,7 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
             rise = f.value / misfit_unit + penalty / 2 - before
             if rise <= SUFFICIENT_DECREASE * min(slope, 0.0) + f.backend.eps * abs(before) or not slope:
                 break
-            # The minimum of a parabola.
-            keep = max(_SHORTEST, min(-slope / (2 * (rise - slope)), _LONGEST)) if slope < 0 else 0.0
+            keep = share_to_keep(slope, rise)
             run(_shorten, f.x, point, keep)
             f.evaluate()
             penalty, sg, st, tg, tt = measure()

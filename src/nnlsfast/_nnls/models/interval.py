@@ -14,6 +14,7 @@ from nnlsfast._runtime.language import internal
 _CLOSE = 1e-4  # of the rise, from which the tangent is exact to about its square
 _NEGLIGIBLE = 1e-6  # of an interval's width
 _GROWTH, _UNBOUNDED, _MAX_STEPS = 30.0, 1e9, 100
+_BISECTS_EVERY = 8  # steps, so that the bracket shrinks even where Newton's steps creep
 _ALIKE = 16.0  # `ρ` is a power of this, so that most problems of a batch share their weighted matrix
 
 
@@ -93,6 +94,6 @@ def _end(fit: Fit, model: Model, sign: float, rho: float, rise: float) -> float:
         t = t if is_short or s <= 0 else min(t, 2 * excess / s)
         ratio = math.sqrt(rise / excess) if excess > 0 and t > 0 else 0.0
         v = min(s + (ratio - 1) * excess / t + ratio * t / (rho * rho) if ratio else math.inf, _GROWTH * v)
-        if not (low < v < high and step % 8 < 7):
+        if not (low < v < high and (step + 1) % _BISECTS_EVERY):
             v = min((low + high) / 2, _GROWTH * (low or high))
     return math.nan

@@ -163,7 +163,9 @@ def _corner(fit: Fit, model: Model, unit: float) -> float:
             left = last
             middle = bend
             right = 0.0
-        x, y, dx, dy, last = new_x, new_y, new_x - x, new_y - y, bend
+        dx, dy = new_x - x, new_y - y
+        x, y = new_x, new_y
+        last = bend
     if top < 0:
         return -math.inf
     return _GRID_START + _GRID_STEP * (top + min(max((left - right) / (2 * (left + right - 2 * middle)), -0.5), 0.5))

@@ -148,7 +148,8 @@ def _choose(search: Search, scores: Array, least: float, out: Array) -> None:
         for j in range(search.all.batch.X.shape[1]):
             is_forced = _is_forced(search.all, j)
             if (is_forced or scores[j] > top) and _slot_of(j, out[:slot]) < 0:
-                out[slot], top = j, scores[j]
+                out[slot] = j
+                top = scores[j]
                 if is_forced:
                     break
 
@@ -265,7 +266,7 @@ def _prepare_ranking(search: Search) -> None:
     """The right-hand sides of the normal equations, in the solver's units, with a stiff row for the sum."""
     matrix, column_work, row_work, _ = search.all.memory
     sides = search.ranking[_SIDES]
-    problem.dual_of(rows(row_work).b[: matrix[1].shape[1]], matrix[1], column_work, sides)
+    problem.dual_of(rows(row_work).b[: matrix.columns.shape[1]], matrix.columns, column_work, sides)
     w = unknowns(lanes(column_work))
     out = lanes(sides)
     total = scalars(column_work).total[0]

@@ -14,7 +14,7 @@ from typing import Any
 
 from nnlsfast._nnls.solvers import problem
 from nnlsfast._nnls.solvers.algebra import EPS, Array, clear, copy, dot, products, subtract
-from nnlsfast._nnls.solvers.work import rows, scalars, unknowns
+from nnlsfast._nnls.solvers.work import Matrix, rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, spread, where
 from nnlsfast._runtime.language import inlined, internal
 
@@ -26,6 +26,9 @@ MIN_EIGENVALUE = 1e-13  # of a Gram matrix that can be trusted
 _MIN_PIVOT = 1e-12
 _KKT_TOLERANCE, _KKT_ROUNDINGS = 1e-10, 2000  # of the gradient: over the residual, and in roundings of that
 _ROUGHLY = 1e-13  # the gradient's noise through a Gram matrix, before the residual is known
+_INDEPENDENT = 1e4  # roundings: how far a column of the start must lie from the span of the others
+_PASSIVE_FOR_AN_ENTRY = 8  # for each so many passive columns, one more enters before the next descent
+_STEPS_FOR_A_COLUMN = 10  # beyond which the Gram matrix is taken to cycle
 
 
 @internal
@@ -69,7 +72,7 @@ def _orthogonalise(vector: Array, coefficients: Array, count: int, by_gram: bool
 
 @internal
 def _append(
-    j: int, count: int, r: Array, size: float, by_gram: bool, matrix: Any, column_work: Array, factors: Any
+    j: int, count: int, r: Array, size: float, by_gram: bool, matrix: Matrix, column_work: Array, factors: Any
 ) -> bool:
     """Make a column passive, unless it is dependent, or what it gains is lost in rounding. A start has no `size`."""
     col, scalar = unknowns(column_work), scalars(column_work)
@@ -86,7 +89,7 @@ def _append(
         distance = math.sqrt(q[j])
         along = r[j]
     else:
-        problem.column(j, matrix[1], column_work, q)
+        problem.column(j, matrix.columns, column_work, q)
         for k in range(count):
             coefficients[k] = 0.0
         for _ in range(2):
@@ -104,7 +107,7 @@ def _append(
             costs = max(costs, col.cost[order[k]])
         dual = along - _inner(coefficients, col.u, count) - col.cost[j] - scalar.multiplier[0] * col.share[j]
         noise = rounding * (size + 4 * (costs + abs(scalar.multiplier[0])))
-        if not (distance > 1e4 * rounding if size < 0 else (dual if col.dual[j] > 0 else -dual) > noise):
+        if not (distance > _INDEPENDENT * rounding if size < 0 else (dual if col.dual[j] > 0 else -dual) > noise):
             return False
         if not distance > rounding:
             if not costs:
@@ -216,7 +219,8 @@ def _steepest(dual: Array, noise: float, may_retry: bool, column_work: Array) ->
         room = where(net > 0, w.upper[i] - w.z[i], w.z[i] - w.lower[i])
         excess = abs(net) - noise - 4 * EPS * (w.cost[i] + abs(multiplier) * w.share[i])
         excess = where((room > 0) & (w.state[i] == _FREE), excess, 0.0)
-        top, chosen = maximum(excess, top), where(excess > top, positions(i), chosen)
+        chosen = where(excess > top, positions(i), chosen)
+        top = maximum(excess, top)
     return int(largest(where(top == largest(top), chosen, -1.0)))
 
 
@@ -270,17 +274,17 @@ def _is_optimal(columns: Array, column_work: Array, row_work: Array) -> bool:
 
 
 @internal
-def solve(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work: Array, factors: Any) -> int:
+def solve(by_gram: bool, limit: Array, matrix: Matrix, column_work: Array, row_work: Array, factors: Any) -> int:
     """From `guess`. Return the number of passive columns, or -1 on giving up or after `limit[0]` steps."""
     col, scalar = unknowns(column_work), scalars(column_work)
     row = rows(row_work)
-    columns = matrix[1]
+    columns = matrix.columns
     Q = factors[0]
     n = len(columns)
     wide = int(scalar.rows[0])
     r = row.residual[: column_work.shape[1] if by_gram else wide]
     first = _begin(n, column_work)
-    count, steps = 0, 0
+    count = steps = 0
     is_linear = first >= 0 or dot(col.cost, col.cost) > 0
     if by_gram:
         problem.store_gram_columns(matrix, column_work)
@@ -324,7 +328,7 @@ def solve(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work
             noise = size * (1 if size <= rounding else EPS if not by_gram else 4 * EPS if turn else _ROUGHLY)
             # Among many passive columns a descent costs more than an entry, so several enter at once.
             before = count
-            most = min(count + 1 + (count // 8 if by_gram else 0), len(Q))
+            most = min(count + 1 + (count // _PASSIVE_FOR_AN_ENTRY if by_gram else 0), len(Q))
             while count < most:
                 j = _steepest(dual, noise, may_retry, column_work)
                 if j < 0:
@@ -339,7 +343,7 @@ def solve(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work
                     break
             entered = count > before
             steps = steps + count - before
-            if steps > limit[0] or (by_gram and steps > 10 * len(Q)):
+            if steps > limit[0] or (by_gram and steps > _STEPS_FOR_A_COLUMN * len(Q)):
                 return -1
         gain = scalar.gain[0]
         if turn and gain <= rounding * rounding + NEGLIGIBLE * square:

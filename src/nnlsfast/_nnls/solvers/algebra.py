@@ -119,12 +119,8 @@ def subtract(columns: Array, count: int, factors: Array, vector: Array) -> None:
             for i in range(len(out)):
                 out[i] = out[i] - p * rows[a, i] - q * rows[b, i] - r * rows[c, i] - s * rows[j, i]
             held = 0
-            p, q, r = 0.0, 0.0, 0.0
+            p = q = r = 0.0
         elif s != 0:
-            held = held + 1
-            a = b
-            b = c
-            c = j
-            p = q
-            q = r
-            r = s
+            held += 1
+            a, b, c = b, c, j
+            p, q, r = q, r, s

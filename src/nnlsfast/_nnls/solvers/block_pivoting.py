@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from nnlsfast._nnls.solvers import problem
 from nnlsfast._nnls.solvers.active_set import MIN_EIGENVALUE, NEGLIGIBLE
 from nnlsfast._nnls.solvers.algebra import EPS, Array, four_products, padded, products
-from nnlsfast._nnls.solvers.pivoting import SUBTRACTED_FROM, eliminate, progress
+from nnlsfast._nnls.solvers.pivoting import SUBTRACTED_FROM, eliminate, most_exchanges, progress
 from nnlsfast._nnls.solvers.problem import Batch
 from nnlsfast._nnls.solvers.sides import Sides, anticipate, fetch
-from nnlsfast._nnls.solvers.work import Unknowns, rows, scalars, unknowns
+from nnlsfast._nnls.solvers.work import Matrix, Unknowns, rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, spread, transpose, where
 from nnlsfast._runtime.language import inlined, internal
 
@@ -116,7 +116,7 @@ def _pivot(n: int, has_sum: bool, block: Array, flags: Array) -> None:
     live, noise = f.live[0], f.noise[0]
     fewest = spread(n + 1)
     patience, wrong = spread(0.0), spread(0.0)
-    for _ in range(3 * n + 10):
+    for _ in range(most_exchanges(n)):
         missing = f.missing[0]
         moves = spread(0.0)
         for j in range(n):
@@ -201,7 +201,8 @@ def _set_dual(
     for i in range(len(w.z)):
         w.dual[i] -= w.cost[i]
     flag = flags_of(flags)
-    flag.square[lane], flag.noise[lane] = square, noise * math.sqrt(square)
+    flag.square[lane] = square
+    flag.noise[lane] = noise * math.sqrt(square)
     flag.missing[lane] = misfit[m] if len(misfit) > m else 0.0
 
 
@@ -222,7 +223,7 @@ def solve(group: Array, batch: Batch, sides: Sides, is_safe: bool, slot: int, sp
         if is_new:
             slot = (slot + 1) % len(columns)
             changes = changes + (lane > 0)
-        matrix = raw[slot], columns[slot], grams[slot], info[slot]
+        matrix = Matrix(raw[slot], columns[slot], grams[slot], info[slot])
         if is_new:
             problem.load_matrix(k, batch.A, batch.which, batch.roots, matrix)
             for j in range(n):

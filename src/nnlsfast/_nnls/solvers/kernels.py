@@ -13,6 +13,7 @@ from nnlsfast._nnls.solvers import active_set, block_pivoting, problem, work
 from nnlsfast._nnls.solvers.algebra import PADDING, Array, copy, padded
 from nnlsfast._nnls.solvers.problem import Batch
 from nnlsfast._nnls.solvers.sides import SIDES_TYPES, Sides, batch_of_thread, fetch
+from nnlsfast._nnls.solvers.work import Matrix
 from nnlsfast._runtime.calls import Compiled
 from nnlsfast._runtime.lanes import WIDTH
 from nnlsfast._runtime.language import inlined, internal
@@ -65,16 +66,16 @@ def shapes(m: int, n: int, has_sum: bool, has_ridge: bool) -> Any:
 
 
 @inlined
-def prepare(k: int, batch: Batch, shrinks: float, matrix: Any, column_work: Array, row_work: Array) -> bool:
+def prepare(k: int, batch: Batch, shrinks: float, matrix: Matrix, column_work: Array, row_work: Array) -> bool:
     """False if the problem is not finite, and its norm is then NaN."""
-    if not problem.holds(matrix[3], k, batch.which, batch.roots):
+    if not problem.holds(matrix.info, k, batch.which, batch.roots):
         problem.load_matrix(k, batch.A, batch.which, batch.roots, matrix)
     batch.norms[k] = math.nan
     return problem.load(k, batch, shrinks, matrix, column_work, row_work)
 
 
 @inlined
-def attempt(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_work: Array, qr: Any) -> int:
+def attempt(by_gram: bool, limit: Array, matrix: Matrix, column_work: Array, row_work: Array, qr: Any) -> int:
     """The number of passive columns or, having left its progress as the next guess, -1."""
     count = active_set.solve(by_gram, limit, matrix, column_work, row_work, qr)
     if count < 0:
@@ -84,19 +85,19 @@ def attempt(by_gram: bool, limit: Array, matrix: Any, column_work: Array, row_wo
 
 @inlined
 def conclude(
-    k: int, count: int, batch: Batch, responses: Array, matrix: Any, column_work: Array, row_work: Array, qr: Any
+    k: int, count: int, batch: Batch, responses: Array, matrix: Matrix, column_work: Array, row_work: Array, qr: Any
 ) -> None:
-    square = problem.misfit(matrix[1], column_work, row_work)[0]
+    square = problem.misfit(matrix.columns, column_work, row_work)[0]
     problem.store(k, batch, column_work, square)
     if count < 0:
         batch.norms[k] = problem.UNSOLVED
     elif responses.shape[1]:
-        active_set.respond_to_ridge(count, square, matrix[1], column_work, row_work, qr, responses[k])
+        active_set.respond_to_ridge(count, square, matrix.columns, column_work, row_work, qr, responses[k])
 
 
 @internal
 def solve_one(
-    k: int, batch: Batch, limit: Array, responses: Array, matrix: Any, column_work: Array, row_work: Array, qr: Any
+    k: int, batch: Batch, limit: Array, responses: Array, matrix: Matrix, column_work: Array, row_work: Array, qr: Any
 ) -> None:
     """By the active-set method. Its norm is `UNSOLVED` if it is not optimal, or `limit[0]` steps were too few.
 
@@ -106,7 +107,7 @@ def solve_one(
     for tries in range(len(SHRINKS) if batch.total.shape[1] else 1):
         if not prepare(k, batch, SHRINKS[tries], matrix, column_work, row_work):
             return
-        for turn in range(0 if len(matrix[2]) and limit[0] == NO_LIMIT else 1, 2):
+        for turn in range(0 if len(matrix.gram) and limit[0] == NO_LIMIT else 1, 2):
             if count < 0:
                 count = attempt(turn == 0, limit, matrix, column_work, row_work, qr)
         if count >= 0:
@@ -119,7 +120,7 @@ def slot_of(space: Any, slot: int) -> Any:
     """One thread's matrix, `column_work`, `row_work` and factors."""
     raw, columns, gram, info, column_work, row_work, Q, R, order = space
     return (
-        (raw[slot], columns[slot], gram[slot], info[slot]),
+        Matrix(raw[slot], columns[slot], gram[slot], info[slot]),
         column_work[slot],
         row_work[slot],
         (Q[slot], R[slot], order[slot]),
@@ -184,18 +185,17 @@ def aligned(memory: Any) -> Any:
 @inlined
 def carve(memory: Any, m: int, n: int, has_sum: bool, has_ridge: bool, has_raw: bool) -> tuple[Any, Any]:
     """The matrix, `column_work`, `row_work` and the factors of one thread; and the rest of the memory."""
-    sizes = shapes(m, n, has_sum, has_ridge)
-    raw, rest = cut(memory, sizes[0])
-    columns, rest = cut(rest if has_raw else memory, sizes[0])
-    gram, rest = cut(rest, sizes[1])
-    info, rest = cut(rest, sizes[2])
-    column_work, rest = cut(rest, sizes[3])
-    row_work, rest = cut(rest, sizes[4])
-    Q, rest = cut(rest, sizes[5])
-    R, rest = cut(rest, sizes[6])
-    return ((raw, columns, gram, info), column_work, row_work, (Q, R, reshaped(rest, np.int64, (n,)))), rest[
-        padded(n) :
-    ]
+    of_columns, of_gram, of_info, of_column_work, of_row_work, of_Q, of_R = shapes(m, n, has_sum, has_ridge)
+    raw, rest = cut(memory, of_columns)
+    columns, rest = cut(rest if has_raw else memory, of_columns)
+    gram, rest = cut(rest, of_gram)
+    info, rest = cut(rest, of_info)
+    column_work, rest = cut(rest, of_column_work)
+    row_work, rest = cut(rest, of_row_work)
+    Q, rest = cut(rest, of_Q)
+    R, rest = cut(rest, of_R)
+    factors = Q, R, reshaped(rest, np.int64, (n,))
+    return (Matrix(raw, columns, gram, info), column_work, row_work, factors), rest[padded(n) :]
 
 
 @takes(("float64[2]",) * 7, INT, *("float64[1]",) * 3, INT, INDICES, "float64[1]")
@@ -216,7 +216,7 @@ def solve_alone(
     matrix, column_work, row_work, factors = space
     nothing, index = reshaped(rest, np.float64, (1, 0)), reshaped(rest[1:], np.int64, (1,))
     if not flags & KEPT:
-        index[0] = work.matrix_info(matrix[3]).key[0] = 0
+        index[0] = work.matrix_info(matrix.info).key[0] = 0
     batch = Batch(
         reshaped(A, np.float64, (1, m, n)),
         index,

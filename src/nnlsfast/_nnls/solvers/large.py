@@ -11,16 +11,20 @@ import numpy as np
 import scipy
 
 from nnlsfast._nnls.solvers.algebra import EPS, Array
+from nnlsfast._nnls.solvers.pivoting import PATIENCE
 from nnlsfast._nnls.solvers.problem import Batch
 
 _FROM = 3e7  # m n², below which the active-set method is as quick
 _SAMPLE, _MIN_EIGENVALUE = 32, 1e-4  # of that many neighbouring columns, for pivoting to be worth a Gram matrix
-_FEW, _PROBES = 16, 3
-_MIN_PIVOT = 1e-8
+_MODERATE = 1e100  # the longest column, and the inverse of the shortest, whose Gram matrix needs no rescaling
+_FEW, _PROBES = 16, 3  # columns that each probe for a sparse solution adds to the last, and those probes
+_MOSTLY_USED = 0.75  # of a probe's columns: a solution that uses more is not sparse
+_MIN_PIVOT = 1e-8  # of the Gram matrix of unit columns, below which half of the digits are lost
 _GRADIENT_NOISE = 16 * EPS
+_PROBE_NOISE = 64 * EPS  # of the gradient, whose residual is that of another solver
+_ON_A_BOUND = 64  # times the gradient's noise: so far an unknown may pass its bound by rounding alone
 _REFINEMENTS = 3
 _NEGLIGIBLE_GAIN = (1e-26, 1e-22)  # absolute, and of the squared residual
-_PATIENCE = 3  # exchanges that may fail to lessen the violations
 
 
 class Terms(NamedTuple):
@@ -54,7 +58,8 @@ def attempt(batch: Batch, by_active_set: Callable[[Batch], None]) -> bool:
     x, roots = batch.X[0], batch.roots[0]
     b = np.zeros(len(A))
     terms = Terms.of(len(x), batch.lower, batch.upper, batch.l1, batch.ridge)
-    b[: batch.B.shape[1]], middle = batch.B[0], slice((len(x) - _SAMPLE) // 2, (len(x) + _SAMPLE) // 2)
+    b[: batch.B.shape[1]] = batch.B[0]
+    middle = slice((len(x) - _SAMPLE) // 2, (len(x) + _SAMPLE) // 2)
     with np.errstate(all="ignore"):
         sample = A[:, middle] * (roots[:, None] if roots.size else 1)
         gram = scipy.linalg.blas.dsyrk(1.0, sample.T) + np.diag(terms.ridge[middle])
@@ -63,7 +68,8 @@ def attempt(batch: Batch, by_active_set: Callable[[Batch], None]) -> bool:
             return False
         A, b = (A * roots[:, None], b * roots) if roots.size else (A, b)
         lengths = np.sqrt(np.einsum("ij,ij->j", A, A) + terms.ridge)
-    if not (0 < scipy.linalg.norm(b, check_finite=False) < np.inf and 1e-100 < lengths.min() <= lengths.max() < 1e100):
+    is_moderate = 1 / _MODERATE < lengths.min() <= lengths.max() < _MODERATE
+    if not (is_moderate and 0 < scipy.linalg.norm(b, check_finite=False) < np.inf):
         return False
     x[:] = np.nan_to_num(x, posinf=0, neginf=0) if batch.is_warm else 0
     may_be_few = not (terms.lower.any() or batch.total.size or batch.is_warm)
@@ -83,9 +89,9 @@ def _few_columns(batch: Batch, A: Array, b: Array, lengths: Array, terms: Terms,
     for probe in range(_PROBES + 1):
         dual = np.where(terms.upper > 0, (times(A, r, transposed=True) - terms.l1) / lengths, -np.inf)
         dual[chosen] = -np.inf
-        if not r.any() or dual.max() < -64 * EPS * (size + x @ lengths):
+        if not r.any() or dual.max() < -_PROBE_NOISE * (size + x @ lengths):
             return True
-        if probe == _PROBES or np.count_nonzero(x) > 0.75 * len(chosen) > _FEW:
+        if probe == _PROBES or np.count_nonzero(x) > _MOSTLY_USED * len(chosen) > _FEW:
             break
         chosen = np.union1d(np.flatnonzero(x), np.argsort(dual)[-_FEW * (probe + 1) :])
         own: dict[str, Any] = {k: v[None, chosen] for k, v in terms._asdict().items() if getattr(batch, k).size}
@@ -95,7 +101,8 @@ def _few_columns(batch: Batch, A: Array, b: Array, lengths: Array, terms: Terms,
         by_active_set(batch._replace(**whole, **own, X=start, is_warm=True))
         if batch.norms[0] < 0:
             break
-        x[chosen], r = start[0], b - times(columns, start[0])
+        x[chosen] = start[0]
+        r = b - times(columns, start[0])
         r = r if batch.norms[0] or len(b) > batch.data_rows or terms.ridge.any() else 0 * r  # an exact fit
     return False
 
@@ -145,21 +152,16 @@ class _Pivoting:
         """Find each unknown's side, from the dual at `z`."""
         gram, lower, upper = self._gram, self._lower, self._upper
         fewest = len(z) + 1
-        patience = 0
+        patience = 0.0
         self.side = np.select(
             [lower == upper, (z <= lower) & (dual <= EPS), (z >= upper) & (dual >= -EPS)], [-1, -1, 1]
         )
-        rows, entries = (
-            np.empty_like(gram),
-            np.empty(gram.size),
-        )  # fresh pages would cost as much as an exchange
+        rows, entries = np.empty_like(gram), np.empty(gram.size)  # fresh pages would cost as much as an exchange
         while patience >= 0:
             self._passive = passive = np.flatnonzero(self.side == 0)
             self.bound = np.where(self.side < 0, lower, upper)
-            block = entries[: len(passive) ** 2]
-            gram.take(passive, 0, rows[: len(passive)], "clip").take(
-                passive, 1, block := block.reshape(2 * [len(passive)]), "clip"
-            )
+            block = entries[: len(passive) ** 2].reshape(len(passive), len(passive))
+            gram.take(passive, 0, rows[: len(passive)], "clip").take(passive, 1, block, "clip")
             self._factor, failed = scipy.linalg.lapack.dpotrf(block.T, lower=True, overwrite_a=True)
             if failed or not len(passive) or self._factor.diagonal().min() ** 2 < _MIN_PIVOT:
                 return False
@@ -167,11 +169,11 @@ class _Pivoting:
             # Entries that are on a bound but for rounding would be exchanged for ever; `gain` judges them.
             new = z + step
             noise = _GRADIENT_NOISE * (1 + np.abs(z + step).sum())
-            reached = np.select([new < lower - 64 * noise, new > upper + 64 * noise], [-1, 1])
+            reached = np.select([new < lower - _ON_A_BOUND * noise, new > upper + _ON_A_BOUND * noise], [-1, 1])
             wanted = np.where(self.side == 0, reached, self.side * ((self.side * rest >= -noise) | (lower == upper)))
             if not (wrong := int(np.count_nonzero(wanted != self.side))):
                 return True
-            fewest, patience = (wrong, _PATIENCE) if wrong < fewest else (fewest, patience - 1)
+            fewest, patience = (wrong, PATIENCE) if wrong < fewest else (fewest, patience - 1)
             self.side = wanted
         return False
 

@@ -14,15 +14,16 @@ import numpy as np
 
 from nnlsfast._backend.cpu.memory import aligned_zeros
 from nnlsfast._nnls.solvers.algebra import EPS, Array, clear, dot, four_products, padded, products_of_two, subtract
-from nnlsfast._nnls.solvers.pivoting import SUBTRACTED_FROM, eliminate, progress
-from nnlsfast._nnls.solvers.problem import EXACT, UNSOLVED, Batch
+from nnlsfast._nnls.solvers.pivoting import SUBTRACTED_FROM, eliminate, most_exchanges, progress
+from nnlsfast._nnls.solvers.problem import EXACT, UNSOLVED, Batch, effort
 from nnlsfast._nnls.solvers.sides import SIDES_TYPES, Sides, anticipate, for_tasks, read_weighted
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, spread, transpose, where
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.patterns import INT, takes
 from nnlsfast._runtime.threads import parallel
 
-_FEWEST, _MAX_COLUMNS, _MAX_ENTRIES = 64, 256, 2**19  # problems that repay an inverse; a matrix that stays in the cache
+_FEWEST = 64  # problems that repay an inverse
+_MAX_COLUMNS, _MAX_ENTRIES = 256, 2**19  # of a matrix that stays in the cache
 SAFE_EIGENVALUE = 1e-3  # of the Gram matrix of unit columns, from which the true residual could correct nothing
 _SAFE_SQUARES = 1e-200, 1e200  # of a column or a right-hand side, within which nothing needs rescaling
 _TASK_WORK = 400_000  # entries of a matrix
@@ -78,7 +79,8 @@ def shared_by(batch: Batch) -> Shared | None:
     matrices[0] = np.einsum("jm,km->jk", columns, columns) + np.diag(ridge / squares)
     if np.linalg.eigvalsh(matrices[0])[0] < SAFE_EIGENVALUE:
         return None
-    matrices[1], terms = np.linalg.inv(matrices[0]), aligned_zeros((3, padded(n + 3)), float)
+    matrices[1] = np.linalg.inv(matrices[0])
+    terms = aligned_zeros((3, padded(n + 3)), float)
     terms[:, :n] = scales, scales * (batch.l1[0] if batch.l1.size else 0), ridge / squares
     return Shared(columns, matrices, batch.roots[0], terms)
 
@@ -87,7 +89,7 @@ def solve(shared: Shared, batch: Batch, threads: int) -> None:
     """A problem that it cannot solve has the norm `UNSOLVED`."""
     n, m = shared.columns.shape
     wide = shared.terms.shape[1]
-    size = WIDTH * math.ceil(_TASK_WORK / WIDTH / (m * n + 100))
+    size = WIDTH * math.ceil(_TASK_WORK / WIDTH / effort(m, n))
     space = (WIDTH, m), (2, WIDTH, wide), (_VECTORS + n + 4, wide * WIDTH)
     memory = *(aligned_zeros((threads, *shape), float) for shape in space), np.zeros((threads, WIDTH, wide), np.int64)
     sides = for_tasks(batch, threads)[1]
@@ -117,7 +119,8 @@ def _gather(matrix: Array, by_inverse: bool, block: Array, order: Array) -> int:
         for j in range(n):
             order[lane, count] = j
             count += (g.is_passive[j * WIDTH + lane] != 0) != by_inverse
-        order[lane, n], size = count, max(size, count)
+        order[lane, n] = count
+        size = max(size, count)
     factor = _group(lanes(block)).factor
     for a in range(size + 1):
         for b in range(a):
@@ -160,7 +163,7 @@ def _pivot(matrices: Array, noise: Any, block: Array, order: Array) -> Any:
     patience, wrong = spread(0.0), spread(0.0)
     for j in range(n):
         g.is_passive[j] = where(g.free[j] > 0, 1.0, 0.0)
-    for _ in range(3 * n + 10):
+    for _ in range(most_exchanges(n)):
         passive = spread(0.0)
         for j in range(n):
             passive = passive + g.is_passive[j]

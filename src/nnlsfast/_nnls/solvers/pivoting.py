@@ -7,7 +7,7 @@ from nnlsfast._runtime.lanes import where
 from nnlsfast._runtime.language import inlined
 
 SUBTRACTED_FROM = 2e-4  # of the terms that it is the difference of: a squared residual that keeps 11 digits
-_PATIENCE = 3.0  # exchanges of everything that may fail to lessen the violations
+PATIENCE = 3.0  # exchanges of everything that may fail to lessen the violations
 
 
 @inlined
@@ -22,6 +22,12 @@ def eliminate(j: int, rows: int, matrix: Any, factor: Any, inverse: Any, scaled:
 
 
 @inlined
+def most_exchanges(n: int) -> int:
+    """A problem that needs more is left to the active-set method, so that it does not hold up the other lanes."""
+    return 3 * n + 10
+
+
+@inlined
 def progress(wrong: Any, fewest: Any, patience: Any) -> tuple[Any, Any]:
     """The fewest violations so far, and the patience. Below zero, only the last violation is exchanged (Murty)."""
-    return where(wrong < fewest, wrong, fewest), where(wrong < fewest, _PATIENCE, patience - 1)
+    return where(wrong < fewest, wrong, fewest), where(wrong < fewest, PATIENCE, patience - 1)

@@ -31,7 +31,7 @@ from nnlsfast._nnls.solvers.algebra import (
     products_of_two,
     subtract,
 )
-from nnlsfast._nnls.solvers.work import matrix_info, rows, scalars, unknowns
+from nnlsfast._nnls.solvers.work import Matrix, matrix_info, rows, scalars, unknowns
 from nnlsfast._runtime.lanes import WIDTH, lanes, largest, maximum, positions, read, spread, total, where
 from nnlsfast._runtime.language import inlined, internal
 
@@ -39,6 +39,7 @@ UNSOLVED = -1.0  # in place of a norm, if the optimality conditions are not met
 DEFAULT = np.zeros((1, 0))  # in place of an array of a `Batch`
 
 _CACHED = 2**15  # entries of a matrix that stay in the second cache
+_OVERHEAD = 100  # entries of a matrix that take as long as what any problem needs besides
 _TINY, _HUGE = 1e-300, 1e100
 EXACT = 8 * EPS  # a residual that is only rounding
 
@@ -65,6 +66,11 @@ class Batch(NamedTuple):
 def rows_of(m: int, n: int, has_sum: bool, has_ridge: bool) -> int:
     """The rows of `S`, with each part padded."""
     return padded(m) + PADDING * (has_sum or has_ridge) + padded(n) * has_ridge
+
+
+def effort(m: int, n: int) -> int:
+    """About the time that one problem takes, in entries of a matrix."""
+    return m * n + _OVERHEAD
 
 
 @inlined
@@ -96,7 +102,8 @@ def weighted(values: Array, roots: Array, out: Array) -> float:
         if len(roots):
             root = read(roots, i, 0.0)
             value = where(root == 0, 0.0, root * value)
-        target[i], sums, others = value, others, sums + value * value
+        target[i] = value
+        sums, others = others, sums + value * value
     return total(sums + others)
 
 
@@ -107,10 +114,9 @@ def _apply_weights(values: Array, roots: Array, out: Array) -> float:
 
 
 @internal
-def load_matrix(k: int, A: Array, index: Array, roots: Array, matrix: Any) -> None:
-    """`raw` keeps the columns before weighting. It may be `columns` itself, if all problems have the same weights."""
-    raw, columns = matrix[0], matrix[1]
-    known = matrix_info(matrix[3])
+def load_matrix(k: int, A: Array, index: Array, roots: Array, matrix: Matrix) -> None:
+    raw, columns = matrix.raw, matrix.columns
+    known = matrix_info(matrix.info)
     given = A[own(index, k)]
     m, n = given.shape
     for start in range(0, m if known.key[0] != own(index, k) + 1 else 0, 2 * PADDING):
@@ -126,15 +132,15 @@ def load_matrix(k: int, A: Array, index: Array, roots: Array, matrix: Any) -> No
 
 
 @internal
-def load(k: int, batch: Batch, shrinks: float, matrix: Any, column_work: Array, row_work: Array) -> bool:
+def load(k: int, batch: Batch, shrinks: float, matrix: Matrix, column_work: Array, row_work: Array) -> bool:
     """Fill `column_work` and `row_work`, with `z` as near 0 as its bounds allow. False if a value is not finite.
 
     `shrinks` multiplies the length of the sum's row.
     """
     scalar = scalars(column_work)
     row = rows(row_work)
-    known = matrix_info(matrix[3])
-    columns = matrix[1]
+    known = matrix_info(matrix.info)
+    columns = matrix.columns
     n = len(columns)
     b = row.b[: columns.shape[1]]
     w = unknowns(lanes(column_work))
@@ -190,7 +196,8 @@ def load(k: int, batch: Batch, shrinks: float, matrix: Any, column_work: Array, 
     scalar.total[0] = border * wanted / size
     scalar.data[0] = (data / size) * (data / size)
     scalar.rows[0] = rows_of(len(b), n, has_sum, total(ridged) > 0)
-    scalar.has_sum[0], scalar.data_rows[0] = has_sum, padded(batch.data_rows)
+    scalar.has_sum[0] = has_sum
+    scalar.data_rows[0] = padded(batch.data_rows)
     return True
 
 
@@ -265,7 +272,7 @@ def column(j: int, columns: Array, column_work: Array, out: Array) -> None:
 
 
 @inlined
-def store_gram_column(j: int, matrix: Any) -> None:
+def store_gram_column(j: int, matrix: Matrix) -> None:
     _, columns, gram, info = matrix
     clear(gram[j])
     products(columns, len(columns), columns[j], gram[j])
@@ -273,7 +280,7 @@ def store_gram_column(j: int, matrix: Any) -> None:
 
 
 @internal
-def store_gram_columns(matrix: Any, column_work: Array) -> None:
+def store_gram_columns(matrix: Matrix, column_work: Array) -> None:
     """Those that a start needs, in pairs and by blocks. One by one, each would read all of the matrix from memory."""
     _, columns, gram, info = matrix
     col = unknowns(column_work)
@@ -297,14 +304,14 @@ def store_gram_columns(matrix: Any, column_work: Array) -> None:
 
 
 @inlined
-def gram_column(j: int, matrix: Any, column_work: Array, out: Array) -> None:
+def gram_column(j: int, matrix: Matrix, column_work: Array, out: Array) -> None:
     """Column `j` of `SᵀS`. That of the stored matrix is computed when it is first needed."""
     col = unknowns(column_work)
-    gram = matrix[2]
-    if not len(gram):  # it would be too large to keep
+    gram = matrix.gram
+    if not len(gram):
         clear(out)
-        products(matrix[1], len(matrix[1]), matrix[1][j], out)
-    elif not matrix_info(matrix[3]).has_gram[j]:
+        products(matrix.columns, len(matrix.columns), matrix.columns[j], out)
+    elif not matrix_info(matrix.info).has_gram[j]:
         store_gram_column(j, matrix)
     w = unknowns(lanes(column_work))
     target = lanes(out)

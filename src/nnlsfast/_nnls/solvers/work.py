@@ -56,6 +56,15 @@ class Rows(NamedTuple):
     shifted: Array
 
 
+class Matrix(NamedTuple):
+    """The matrix that was loaded last, which problems with the same `A` and weights share."""
+
+    raw: Array  # its columns before weighting; it may be `columns` itself, if all problems have the same weights
+    columns: Array
+    gram: Array  # with no rows if it would be too large to keep
+    info: Array
+
+
 class MatrixInfo(NamedTuple):
     """What is known of the matrix that was loaded last."""
 

@@ -13,7 +13,7 @@ from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel,
 from nnlsfast._backend.scalars import Scalar
 from nnlsfast._runtime.patterns import INT, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
-from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE
+from nnlsfast._solve.line import MAX_BACKTRACKS, SUFFICIENT_DECREASE, share_to_keep
 from nnlsfast._solve.methods.protocol import Iterations
 from nnlsfast._terms.split import STORES_U, positive_part
 
@@ -132,7 +132,7 @@ def lbfgs(f: Iterate, *, offset: float = 0.01) -> Iterations:
             if rise <= SUFFICIENT_DECREASE * min(slope, 0.0) + _ROUNDINGS * f.backend.eps * abs(before) or not slope:
                 break
             # The parabola's minimum or, if that has failed twice, no step and no memory.
-            keep = max(0.1, min(-slope / (2 * (rise - slope)), 0.5)) if slope < 0 and (tries < 2 or pairs == 1) else 0.0
+            keep = share_to_keep(slope, rise) if tries < 2 or pairs == 1 else 0.0
             products = take_back(keep)
             slope = keep * slope
             pairs = pairs if keep else 0

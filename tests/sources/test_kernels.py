@@ -1,0 +1,45 @@
+"""The compiled parts of the source search, against SciPy and LAPACK."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import nnlsfast as nf
+from nnlsfast._operators.clean_psf import CleanPsf, Refinement
+from nnlsfast._sources.curvature import eigenvalues
+from nnlsfast._sources.smoothing import blurred, gaussians
+from nnlsfast._sources.stamps import Stamps, in_3d
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 3), (1, 40, 15), (1, 7, 64), (9, 21, 147)])
+def test_the_gaussian_filter_is_scipys(shape, rng):
+    values = wanted = rng.random(shape, "f4")
+    taps = gaussians(np.array([1.2, 3.0, 2.1]), shape)
+    for axis, own in enumerate(taps):
+        wanted = ndimage.correlate1d(wanted.astype(float), own, axis, mode="reflect")
+    np.testing.assert_allclose(blurred(values, taps, 2), wanted, rtol=2e-6)
+
+
+@pytest.mark.parametrize("steps", [(1, 1, 1), (1, 2, 3), (2, 3, 2)])
+@pytest.mark.parametrize("shape", [(30,), (25, 90), (12, 14, 19)])
+def test_a_stamp_is_scipys_spline_through_the_psf(shape, steps, rng):
+    psf = nf.psf.gaussian([2.0] * len(shape), 25)
+    is_blurred = np.array(in_3d((1,) * len(shape), 0))
+    refinement = Refinement(steps=tuple(np.where(is_blurred, steps, 1)))
+    stamps = Stamps(CleanPsf(np.array(psf), 0.0), in_3d(shape, 1), (0, 0, 0), 6 * is_blurred, refinement)
+    for place in rng.uniform(-1, shape, (3, len(shape))):
+        light = np.zeros(in_3d(shape, 1), np.float32)
+        stamps.add_cores(light, np.array([in_3d(tuple(place), 0.0)]), np.ones(1), 2)
+        offsets = np.indices(shape) - place.reshape(-1, *[1] * len(shape))
+        wanted = ndimage.map_coordinates(psf, offsets + 12, order=5, mode="grid-constant")
+        np.testing.assert_allclose(light.reshape(shape), wanted, atol=1e-5 * psf.max())
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_eigenvalues_are_lapacks(size, rng):
+    matrices, root = rng.normal(size=(50, 2, size, size)), rng.normal(size=(size, size))
+    matrices += matrices.swapaxes(-1, -2)
+    matrices[0] = 0
+    matrices[1] = np.eye(size)
+    for given in (matrices, root @ root.T @ matrices):
+        np.testing.assert_allclose(eigenvalues(given), np.sort(np.linalg.eigvals(given).real), atol=1e-10)
