@@ -19,11 +19,9 @@ from nnlsfast._sources.view import View
 Array = NDArray[Any]
 
 _ROUNDS = 6  # the most in which a width is refined
-_LEAST_SHARE = 1 / 6  # of all the sources: fewer that share a size may be pairs that lie alike
 _SAME_SIZE = 0.04  # of the PSF's width: a knot would seldom come so near to it by chance
 _MAX_SCATTER = 0.06  # of the widths of points: undersampled or crowded stars reach 0.05, and small objects 0.08
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
-_CHANCE = 2.3  # over the root of their number: the standard error of a variance that is taken from such a median
 
 _BRIGHT = 30.0  # the signal-to-noise ratio from which a source shows the PSF's shape
 _STACKED = 32  # sources, the brightest
@@ -32,8 +30,6 @@ _STACKINGS = 3  # each takes up over half of what the last has left
 _SLIGHT = 0.001, 0.005  # of the PSF's norm: a change of its shape is never made below these, and always above
 _LEAST_GAIN = 0.05  # of the brightest sources' misfit, which a change of shape must remove
 _REACH = 1.5  # of a change, in the radius of a source's fit
-_MAX_CHANGE = 0.15  # of the PSF's norm: sources that ask for more are not single points
-_LEAST_SCATTER = 0.002  # of a source's light
 _SIGNIFICANT = 3.0  # standard errors, from which two sizes differ
 _LOCUS_ROUNDS = 3  # in which the sources that share a size are chosen anew
 _LEAST_OF_ROUND = 1 / 3  # of the round sources, which must share it
@@ -55,13 +51,12 @@ def _locus(matrices: Array, errors: Array, is_sure: Array) -> Locus | None:
     sizes = np.einsum("naa->na", matrices)
     spread = np.hypot(errors, _SIZE_FLOOR)
     is_round = np.ptp(eigenvalues(matrices), axis=1) < 2 * EXTENDED + _SIGNIFICANT * errors.max(axis=1)
-    least = max(MIN_STARS, np.count_nonzero(is_sure) * _LEAST_SHARE)
     if (count := np.count_nonzero(is_sure := is_sure & is_round)) < MIN_STARS:
         return None
     size = np.quantile(sizes[is_sure], 0.5, axis=0, weights=1 / spread[is_sure], method="inverted_cdf")
     for _ in range(_LOCUS_ROUNDS):
         members = is_sure & (np.abs(sizes - size) < _SIGNIFICANT * spread).all(axis=1)
-        if members.sum() < max(least, _LEAST_OF_ROUND * count):
+        if members.sum() < max(MIN_STARS, _LEAST_OF_ROUND * count):
             return None
         size = np.average(sizes[members], 0, weights := spread[members] ** -2.0)
     error = np.linalg.norm(weights * errors[members], axis=0) / weights.sum(axis=0)
@@ -119,9 +114,8 @@ def size_scatter(rows: Array) -> float:
 
 
 def _excess_variance(deviations: Array, variances: Array) -> float:
-    """In the median, and beyond what chance can add to that of so many."""
-    explained = (1 + _CHANCE / math.sqrt(deviations.size)) * variances
-    return max(float(np.median(np.square(deviations) / _MEDIAN_SQUARE - explained)), 0.0)
+    """In the median."""
+    return max(float(np.median(np.square(deviations) / _MEDIAN_SQUARE - variances)), 0.0)
 
 
 def refine_shapes(field: SourceList, is_point: Array, may_change: bool) -> bool:
@@ -175,8 +169,7 @@ def _stacked_change(view: View, field: SourceList, best: Array, number: int) -> 
     change = stack.denoised(mean._replace(values=taper * mean.values + known), view.sigmas, steps) * (taper > 0)
     energy = np.square(view.psf.values).sum() * math.prod(steps)
     error = math.sqrt(np.square(change - known).sum() / energy)
-    is_plausible = np.square(change).sum() < _MAX_CHANGE**2 * energy
-    return before._replace(change=change, steps=steps) if is_plausible else before, error
+    return before._replace(change=change, steps=steps), error
 
 
 def psf_scatter(field: SourceList, is_point: Array) -> float:
@@ -184,7 +177,7 @@ def psf_scatter(field: SourceList, is_point: Array) -> float:
     if not len(best := field.rows[brightest(field.rows, is_point, _STACKED)]):
         return PSF_UNCERTAINTY
     variance = _excess_variance(np.einsum("nvaa->nva", best["size"]), np.square(best["size_error"]))
-    return max(math.sqrt(variance), _LEAST_SCATTER, field.psf_error)
+    return max(math.sqrt(variance), field.psf_error)
 
 
 def brightest(rows: Array, is_point: Array, count: int) -> Array:

@@ -35,7 +35,6 @@ _CLEAR = 4.0  # the ratio to its noise and clutter together, from which a peak s
 
 # Curvatures, over a point's.
 _NARROW = 0.85  # the least across a pair
-_RIDGE = 0.15  # along a filament: two points that are so flat make two peaks
 _WIDEST = 0.7  # of a point under a PSF that is as much too narrow as can be corrected
 _SIZE_MARGIN = 2.0  # standard errors, by which a source must be wider than the PSF before that counts against it
 _CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relative excess of width
@@ -43,7 +42,6 @@ _CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relat
 _PAIRED = 0.1  # of the peaks: in a frame with no single point, fewer that look like pairs are short filaments
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
-_PAIR_SNR = 3.0  # the least that a pair has while it is fitted as one source
 _CHANCE_MISFIT = 3.0  # standard deviations of a chi-square, which do not count as left
 
 
@@ -213,7 +211,7 @@ class Search:
         return bool(np.any((self._is_sure() & self.field.is_inside()) | self.field.rows["is_given"]))
 
     def _may_have_pairs(self) -> bool:
-        count = np.count_nonzero(self.field.rows["may_be_pair"] & (self.field.snr() > _PAIR_SNR))
+        count = np.count_nonzero(self.field.rows["may_be_pair"])
         return bool(count > _PAIRED * np.count_nonzero(self.peaks.flux > DETECTION * self.peaks.noise))
 
     def _is_crowded(self) -> bool:
@@ -221,9 +219,9 @@ class Search:
 
     def _is_worth_a_fit(self, peaks: Peaks) -> Array:
         is_likely = self.population.chance(peaks) > _WORTH_A_FIT
-        may_be_pair = (peaks.sharpest > _NARROW) & (peaks.flattest > _RIDGE)
+        may_be_pair = peaks.sharpest > _NARROW
         is_likely |= (peaks.snr > PROMINENT) & (may_be_pair | (peaks.flattest > _WIDEST))
-        is_likely |= self._is_crowded() & (peaks.sharpest > _NARROW)
+        is_likely |= self._is_crowded() & may_be_pair
         return is_likely | self._takes_all
 
     def _add_next(self, is_wanted: Callable[[Array], Any]) -> bool:

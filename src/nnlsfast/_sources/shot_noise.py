@@ -15,7 +15,6 @@ Array = NDArray[Any]
 
 _PIXELS = 2**14  # around the brightest sources, which give the gain to a few percent
 _MIN_WINDOWS = 10  # of the noise's filter, without which no line is fitted
-_SYSTEMATIC = 0.04  # of the gain: the standard error that the errors of a PSF add to it
 _REACH = 10  # pixels, the most from each
 _TO_CHANGE, _TO_ADD = 5.0, 3.0  # standard errors, from which the sources overrule a measured gain, or the lack of one
 
@@ -63,7 +62,7 @@ def _gain(view: View, places: Array, reach: Array) -> float:
     if not line.significance:
         return view.gain
     # The change shrinks to nothing as it becomes insignificant, so that chance never decides between two gains.
-    error = math.hypot(line.slope / line.significance, _SYSTEMATIC * view.gain)
+    error = abs(line.slope / line.significance)
     change = line.slope - view.gain
     least = (_TO_CHANGE if view.gain else _TO_ADD) * error
     return view.gain + change * (1 - (least / change) ** 2) if abs(change) > least else view.gain
