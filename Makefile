@@ -11,12 +11,12 @@ demo: .venv/plot
 	$(BIN)/nnlsfast demo --overwrite -o demo.png
 
 # The kernels are compiled first, so that no two workers compile the same one. Idle BLAS threads would spin.
-test: .venv/dev
+test: .venv/test
 	$(BIN)/nnlsfast compile nnls deconvolve methods
 	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m "not slow"
 
-test-all: test
-	$(PYTEST) -m slow
+test-all: .venv/dev test
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -49,6 +49,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 # A stamp for each extra that is installed.
-.venv/plot .venv/dev: .venv/%: pyproject.toml | $(BIN)/python
+.venv/plot .venv/test .venv/dev: .venv/%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -50,6 +50,7 @@ def forms(folder):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_any_ordinary_array_gives_the_clean_result_and_stays_as_it_was(name, tmp_path):
     clean = CALLS[name](IMAGE.astype(float))
@@ -63,6 +64,7 @@ def test_any_ordinary_array_gives_the_clean_result_and_stays_as_it_was(name, tmp
     np.testing.assert_array_equal(clean, kept)
 
 
+@pytest.mark.slow
 def test_threads_share_every_entry_point_and_one_solver():
     A = nf.Convolution(PSF, IMAGE.shape, engine="fft")
     solver = nf.Solver(A, max_iter=20)
@@ -87,6 +89,7 @@ def test_operators_solvers_and_results_pickle_after_use():
     assert (repr(stack2), len(stack2.plot().axes)) == (repr(stack), len(stack.plot().axes))
 
 
+@pytest.mark.slow
 def test_no_process_wide_setting_changes(python):
     script = """
 import logging, os, signal, sys, warnings
@@ -109,7 +112,7 @@ for old, new in zip(before, state()):
     python(script)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 @pytest.mark.parametrize(
     ("limit", "workers"),
@@ -154,7 +157,7 @@ ENDLESS = {
 }
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 @pytest.mark.parametrize("name", ENDLESS)
 def test_ctrl_c_ends_a_call_that_would_take_minutes(name):

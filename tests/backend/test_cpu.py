@@ -44,6 +44,7 @@ def test_result_does_not_depend_on_the_number_of_threads():
         np.testing.assert_array_equal(restore(0, workers), restore(0, 1))
 
 
+@pytest.mark.slow
 def test_eight_threads_at_once_give_the_serial_results():
     with ThreadPoolExecutor(8) as pool:
         np.testing.assert_array_equal(list(pool.map(restore, range(16))), [restore(k) for k in range(16)])
@@ -73,6 +74,7 @@ def _log_remainder(i, out, u, ratio):
     out[i] = log_remainder(u[i], ratio[i])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_logarithm_is_accurate_near_one_and_far_from_it(dtype):
     small = np.geomspace(1e-9, 1e-4, 200) * np.resize([1, -1], 200)

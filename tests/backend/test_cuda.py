@@ -101,7 +101,7 @@ main(["info"])
 
 
 def test_a_foreign_array_is_checked_for_its_gpu_and_read_whatever_its_idle_strides(monkeypatch):
-    driver = SimpleNamespace(get_current_device=lambda: SimpleNamespace(id=0))
+    driver = SimpleNamespace(get_current_device=lambda: SimpleNamespace(id=0), synchronize=lambda: None)
     driver.from_cuda_array_interface = lambda interface, **_: interface["strides"]
     monkeypatch.setattr(device_arrays, "driver", lambda: driver)
     monkeypatch.setattr(device_arrays, "_device_of", lambda address: address)
@@ -115,17 +115,18 @@ def test_a_foreign_array_is_checked_for_its_gpu_and_read_whatever_its_idle_strid
         view(1, None)
 
 
-def test_a_foreign_array_is_awaited_and_leaves_its_stream_and_may_offer_only_dlpack(monkeypatch):
+@pytest.mark.parametrize("named", [{"stream": 7}, {}], ids=["as CuPy", "as PyTorch"])
+def test_a_foreign_array_is_awaited_and_leaves_its_stream_and_may_offer_only_dlpack(named, monkeypatch):
     awaited, driver = [], SimpleNamespace(get_current_device=lambda: SimpleNamespace(id=0))
     driver.from_cuda_array_interface = lambda interface, **_: interface
-    driver.external_stream = lambda stream: SimpleNamespace(synchronize=lambda: awaited.append(stream))
-    interface = {"shape": (4,), "typestr": "<f4", "data": (0, False), "stream": 7}
+    driver.synchronize = lambda: awaited.append("device")
+    interface = {"shape": (4,), "typestr": "<f4", "data": (0, False), **named}
     cupy = SimpleNamespace(from_dlpack=lambda _: SimpleNamespace(__cuda_array_interface__=interface))
     monkeypatch.setattr(device_arrays, "driver", lambda: driver)
     monkeypatch.setitem(sys.modules, "cupy", cupy)
     on_gpu, on_host = (SimpleNamespace(__dlpack_device__=lambda kind=kind: (kind, 0)) for kind in (2, 1))
     assert device_arrays.holds(on_gpu) and not device_arrays.holds(on_host) and not device_arrays.holds(np.ones(1))
-    assert "stream" not in device_arrays._view(on_gpu) and awaited == [7]
+    assert "stream" not in device_arrays._view(on_gpu) and awaited == ["device"]
 
 
 def test_tiles_on_a_cluster_follow_the_workers_gpus_and_need_none_here(monkeypatch):

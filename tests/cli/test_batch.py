@@ -92,6 +92,7 @@ def test_fifty_files_with_a_bad_one_and_a_kill(run):
     assert [path.name for path in Path("out").glob(".*")] == [".nnlsfast"]
 
 
+@pytest.mark.slow
 def test_only_what_is_missing_or_has_changed_is_done_again(run):
     everything = ["0.tif", "1.tif", "2.tif"]
     assert run() == everything
@@ -111,12 +112,14 @@ def test_only_what_is_missing_or_has_changed_is_done_again(run):
     assert run("--smoothing 2", command=COMMAND.replace("psf.npy", "renamed.npy")) == []
 
 
+@pytest.mark.slow
 def test_a_report_of_an_earlier_result_does_not_pass_for_the_new_ones(run):
     for k in (1, 2):
         Path(f"raw/{k}.tif").unlink()
     assert run("--report") == run("--smoothing 2") == run("--smoothing 2 --report") == ["0.tif"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["1.tif", "summary.csv", "settings.toml"])
 def test_a_file_that_the_user_has_changed_is_not_replaced(name, run):
     run()
@@ -150,6 +153,7 @@ def test_two_runs_cannot_share_a_folder(run):
         assert run("--smoothing 2", status=1) == [] and "another run" in run.said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["csv", "ecsv", "fits"])
 def test_one_catalogue_and_a_row_for_each_file(ending, run):
     os.truncate("raw/1.tif", 999)
@@ -178,12 +182,14 @@ def test_a_name_stays_text_and_a_warning_names_its_file(run):
     assert "warning: full.tif: " in run.said
 
 
+@pytest.mark.slow
 def test_tiles_resume_too(run):
     assert len(run("--tile 40 --catalog spots.csv")) == 3 and run("--tile 40 --catalog spots.csv") == []
     assert len(Table.read("spots.csv")) == sum(int(row["sources"]) for row in summary()) == 18
     assert "overlapping tiles of 40 x 40" in record("out/0.tif")["description"]
 
 
+@pytest.mark.slow
 def test_crops_of_a_real_stack_share_their_offset_and_their_floor(shared, run):
     stack = tifffile.imread(shared / "data" / "microscopy" / "dapi_001.tif")
     for k, top in enumerate((0, 60, 130)):
@@ -196,6 +202,7 @@ def test_crops_of_a_real_stack_share_their_offset_and_their_floor(shared, run):
     assert 0 < estimates[0]["offset"] <= estimates[0]["sky"] < stack.min()
 
 
+@pytest.mark.slow
 def test_each_camera_of_a_folder_gets_its_own_offset(run):
     for k in range(6):
         light = problems.observe(900 * problems.cells((140, 140), seed=k) + 5 + 30 * (k // 2), PSF)[0]
@@ -219,6 +226,7 @@ def test_settings_stand_for_flags_which_the_command_line_overrides(run):
     np.testing.assert_array_equal(tifffile.imread("again/1.tif"), tifffile.imread("out/1.tif"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

@@ -28,6 +28,7 @@ def folder(tmp_path, monkeypatch):
     np.save("in.npy", IMAGE)
 
 
+@pytest.mark.slow
 def test_demo_draws_a_picture():
     done = subprocess.run([sys.executable, "-m", "nnlsfast", "demo"], capture_output=True, text=True, check=True)
     assert "The error fell" in done.stdout
@@ -42,6 +43,7 @@ def test_info_lists_versions_and_devices(capsys):
     assert "cuda: " in printed
 
 
+@pytest.mark.slow
 def test_says_what_it_decided_and_draws_a_report(capsys):
     assert main(["deconvolve", "in.npy", "psf.npy", "-o", "out.tif", "--report"]) == 0
     assert (
@@ -138,6 +140,7 @@ def test_misuse_is_one_line(capsys):
     assert len(capsys.readouterr().err.splitlines()) == 1
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
@@ -172,7 +175,7 @@ def test_job_too_large_is_refused_with_a_flag_that_works(monkeypatch, capsys):
     assert np.load("out.npy").mean() == pytest.approx(IMAGE.mean(), rel=0.01)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "target"),
     [("in.fits", "out.fits"), ("rice.fits", "out.npy"), ("in.tif", "out.zarr"), ("zip.tif", "out.ome.tif")],
@@ -193,6 +196,7 @@ def test_files_stream_through_tiles(monkeypatch, capsys, source, target):
     assert "restore [####" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_colours_stream_back_to_the_last_axis():
     image = np.dstack([IMAGE, IMAGE[::-1], IMAGE // 2])
     tifffile.imwrite("rgb.tif", image)

@@ -74,6 +74,7 @@ def test_these_are_all_the_flags_that_name_a_file():
     assert flags == set(ENDINGS) | inputs
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("aim", ["itself", "a link", "a plane", "a new plane", "within a store"])
 @pytest.mark.parametrize(("name", "flag"), OUTPUTS)
 def test_no_output_reaches_an_input(name, flag, aim, capsys):
@@ -124,6 +125,7 @@ def test_a_tiled_run_deletes_no_folder_that_it_did_not_make(names, capsys):
     assert_refused("deconvolve raw.npy psf.npy -o t.tif --tile 32", "holds other files", capsys)
 
 
+@pytest.mark.slow
 def test_report_takes_no_image_but_replaces_a_report(capsys):
     for name in ("a.png", "b.png"):
         imagecodecs.imwrite(name, IMAGE)

@@ -124,6 +124,7 @@ def test_micrometres_by_habit_are_refused_with_a_remedy_that_works(command, caps
     assert [one.converted("nm") for one in nf.io.read("out.fits").scales.values()] == pytest.approx([130, 130])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psf", ["psf.npy", "--psf psf.npy", "--psf estimate", ""])
 def test_a_voxel_size_calibrates_the_outputs_under_any_psf(psf):
     np.save("in.npy", nf.problems.poisson_noise(nf.problems.observe(900 * nf.problems.cells() + 20, PSF)[0]))

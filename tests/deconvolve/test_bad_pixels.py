@@ -47,6 +47,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("offset", [0, 1000])
 @pytest.mark.parametrize("kind", DAMAGE)
 def test_damage_is_left_out_and_counted(kind, offset):
@@ -92,6 +93,7 @@ def test_tiles_leave_damage_out_too(tmp_path):
     assert gain(x, good=COLUMNS >= 5) < 0.75
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("sigma", [0.45, 0.6, 1.0])
 @pytest.mark.parametrize("error", [1.0, 1.3])
 def test_undersampled_stars_survive_even_a_psf_that_is_too_wide(sigma, error, rng):

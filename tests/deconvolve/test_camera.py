@@ -22,6 +22,7 @@ def scmos(seed, shape=(16, 96, 96), peak=15, psf=VOLUME_PSF):
     return np.rint(rng.normal(2 * counts + offset, rms)), 2 * truth, offset, rms
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*bad pixels")
 @pytest.mark.parametrize("seed", [0, 1, 3])
 @pytest.mark.parametrize("peak", [15, 400])
@@ -51,6 +52,7 @@ def test_a_background_of_light_keeps_its_shot_noise(rng):
     assert not result.plan.background_is_offset and result.chi2 == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*bad pixels")
 def test_maps_of_one_frame_serve_a_series_its_channels_its_tiles_and_the_command(tmp_path, monkeypatch):
     image, _, offset, rms = scmos(2, (2, 70, 80), 60, PSF[None])
@@ -82,6 +84,7 @@ def test_stripes_in_a_known_offset_are_not_corrected_twice(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dark", [0.5, 20, 900, 985, 4000])
 def test_a_frame_of_another_brightness_keeps_its_flux(dark, rng):
     series = rng.poisson(1000, (10, 96, 96))
@@ -105,6 +108,7 @@ def test_another_cameras_plan_is_refused(factor, is_counted, rng):
             call(factor * image, PSF, plan=plan)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("shape", [(2, 2), (3, 3), (4, 4), (5, 5), (6, 6), (8, 8), (3, 9), (3, 3, 3), (4,), (9,)])
 @pytest.mark.parametrize("gain", [None, 1.0])
 def test_a_tiny_frame_is_not_made_noisier(shape, gain, rng):
@@ -136,11 +140,13 @@ def test_a_visible_misfit_gives_a_warning_that_the_right_psf_does_not(rng):
     assert nf.deconvolve(image, right).chi2 < 2
 
 
+@pytest.mark.slow
 def test_a_clipped_black_level_is_named(shared):
     with pytest.warns(UserWarning, match=r"does not fit.*of its pixels are zero.*black level"):
         nf.deconvolve(nf.io.read(shared / "data/formats/cluster.nd2"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planes", [2, 4, 16])
 def test_correlated_noise_is_not_amplified_under_a_widefield_psf(planes):
     """Such a PSF passes some light at every scale of a plane, so one plane cannot tell that noise from the scene."""

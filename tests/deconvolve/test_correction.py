@@ -37,6 +37,7 @@ IMAGE, TRUTH = observed(fibres((216, 216)), (2.0, 2.0))
 WIDE = nf.psf.gaussian(2.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "sigmas", "factors"),
     [
@@ -97,6 +98,7 @@ RIGHT = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", RIGHT)
 def test_the_right_psf_is_left_alone(name):
     image, psf = observed(RIGHT[name], (2.0, 2.0))[0], nf.psf.gaussian(2.0)
@@ -124,6 +126,7 @@ def test_stars_decide_the_width_for_every_frame_of_a_series():
         np.testing.assert_array_equal(frame.psf, result.psf)
 
 
+@pytest.mark.slow
 def test_a_series_its_tiles_and_its_plan_share_one_correction(tmp_path):
     series = np.array([IMAGE, observed(fibres((216, 216), 1), (2.0, 2.0))[0]])
     result = nf.deconvolve(series, WIDE)
@@ -154,6 +157,7 @@ def test_a_grid_and_an_oversampled_psf_are_corrected_too():
     assert fine.max() == pytest.approx(plain.max(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--tile", "100"]])
 def test_the_summary_says_how_much_the_psf_changed(flags, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -164,6 +168,7 @@ def test_the_summary_says_how_much_the_psf_changed(flags, tmp_path, monkeypatch,
     assert "corrected" not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:.*bad pixels", "ignore:psf does not match", "ignore:the result does not fit", "ignore:psf is far too wide"
 )

@@ -55,6 +55,7 @@ def test_options_need_a_method_and_a_penalty_takes_the_place_of_the_defaults():
     np.testing.assert_array_equal(deconvolve(COUNTS, PSF, penalty=None).x, deconvolve(COUNTS, PSF, method="sgp").x)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("shape", [(40,), (9, 11), (5, 6, 7)])
 @pytest.mark.parametrize("noise", ["gaussian", "poisson"])
 def test_with_its_weights_held_it_minimises_the_objective_of_the_manual(shape, noise, monkeypatch, rng):
@@ -275,6 +276,7 @@ def test_the_penalty_and_the_method_can_be_named_in_solve(shape, rng):
     np.testing.assert_allclose(result.model, A @ result.x + 1)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("seed", [6, 7])
 @pytest.mark.parametrize("photons", [200, 2000, 20000])
 @pytest.mark.parametrize(("width", "most"), [(0.9, 0.85), (1.1, 0.85), (1.2, 1.0)])

@@ -18,6 +18,7 @@ def star_field(flux, sky, seed=0):
     return np.random.default_rng(seed).poisson(ndimage.convolve(scene, PSF) + sky)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.filterwarnings("ignore:.*pixels are saturated")
 @pytest.mark.parametrize(
     ("dtype", "flux", "sky"), [("u2", 3e3, 400), ("u2", 8.8e5, 400), ("u4", 3e3, 400), ("u1", 1500, 9)]
@@ -38,6 +39,7 @@ def test_hot_and_saturated_pixels_on_a_dark_frame_are_no_wrap(rng):
     assert not nf.deconvolve(image, PSF).notes
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("is_rounded", [True, False])
 @pytest.mark.parametrize("excess", [0, 8, -8])
 def test_a_sky_that_was_clipped_at_zero_biases_no_flux(is_rounded, excess, rng):
@@ -76,6 +78,7 @@ def test_the_case_of_amplifiers(shared):
     assert np.ptp(np.median(sky, axis=1)) < 0.1 * case["step"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offsets", [[[0, 60], [-40, 90]], [[0, 0], [0, 50]], [[0, 50, -30]], [[40], [0]]])
 @pytest.mark.parametrize("planes", [(), (14,)])
 def test_seams_neither_ring_nor_change_the_flux(offsets, planes, rng):
@@ -99,6 +102,7 @@ def test_a_real_edge_is_no_seam(sigma, photons, rng):
     assert not any("steps" in note for note in result.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--tile", "70"]])
 def test_corrected_slices_are_named_for_each_frame(flags, tmp_path, monkeypatch, capsys):
     series = np.array([star_field(3e3, 400, seed) for seed in range(2)])

@@ -17,6 +17,7 @@ def with_and_without_the_floor(monkeypatch, *arguments, **keywords):
     return held, nf.deconvolve(*arguments, **keywords).x
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("shape", "sigma"), [((600,), 2.0), ((160, 160), 2.0), ((40, 80, 80), 1.4)])
 @pytest.mark.parametrize("width", [1.0, 1.1])
 def test_bright_knots_dig_no_rings_in_a_nebula(shape, sigma, width, rng, monkeypatch):
@@ -41,6 +42,7 @@ def test_dark_lines_and_holes_keep_their_depth(photons, rng, monkeypatch):
         assert photons - held[part].mean() > 0.95 * (photons - free[part].mean())
 
 
+@pytest.mark.slow
 def test_spitzers_stars_have_no_deep_rings(shared):
     """The wings of thousands of stars raise the image's faintest light, so rings are measured below the rest."""
     image = fits.getdata(shared / "data/astronomy/spitzer/spitzer_example_image.fits").astype(float)

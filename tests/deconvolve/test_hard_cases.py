@@ -27,6 +27,7 @@ def load(shared, name):
         return case["image"], case["psf"], case["truth"]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("keywords", [FIFTY_RL, {}, {"method": "rl"}], ids=["50 RL", "default", "RL, auto"])
 @pytest.mark.parametrize("name", CASES)
 def test_case(shared, name, keywords):

@@ -27,6 +27,7 @@ def assert_alike(x, other, truth, share):
     assert np.linalg.norm(x - other) < share * np.linalg.norm(x - truth)
 
 
+@pytest.mark.quick_cases(1)
 def test_the_units_of_the_image_and_of_the_psf_change_nothing(seed):
     """Powers of two leave the rounding as it is. Any other factor changes it, and the iteration amplifies that."""
     image, psf, truth = draw(seed)
@@ -38,6 +39,7 @@ def test_the_units_of_the_image_and_of_the_psf_change_nothing(seed):
     assert_alike(plain.x, rounded.x / 2.0**power, truth, 0.05)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("move", [np.transpose, np.flipud, np.fliplr])
 def test_a_transposed_or_flipped_image_gives_the_result_moved_alike(seed, move):
     image, psf, truth = draw(seed)
@@ -55,6 +57,7 @@ def test_the_flux_is_that_of_the_scene(seed):
     assert (result.x + result.background).sum() == pytest.approx(truth.sum(), rel=0.005)
 
 
+@pytest.mark.quick_cases(1)
 def test_tiles_give_the_result_of_the_whole_frame(seed):
     image, psf, truth = draw(seed)
     tile = tuple(np.random.default_rng(seed).integers(50, 90, 2).tolist())

@@ -134,6 +134,7 @@ def test_a_wide_saturated_area_does_not_turn_dark():
     assert deconvolve(np.minimum(counts, 4095), PSF).x[70:90, 70:90].min() > 4000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.05, 0.5, 3, 50, 1e4])
 def test_chance_ties_and_noiseless_plateaus_are_not_saturation(mean):
     for seed in range(20):
@@ -143,6 +144,7 @@ def test_chance_ties_and_noiseless_plateaus_are_not_saturation(mean):
     assert deconvolve(flat, np.ones((3, 3)), stop=None, max_iter=0).estimates["saturated"] == 0
 
 
+@pytest.mark.slow
 def test_channels_are_restored_one_by_one(counts):
     planes, psfs = [counts, 3 * counts.T, counts[::-1]], [PSF, nf.psf.gaussian(1.5, 21), nf.psf.moffat(3, 21)]
     same = np.stack([deconvolve(plane, PSF).x for plane in planes])
@@ -215,6 +217,7 @@ def test_constant_and_tiny_images(shape, level, method):
     np.testing.assert_allclose(result.x, max(level, 0), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_penalty_runs_to_its_minimum(scene, counts):
     keywords = {"noise": "poisson", "background": 20, "penalty": nf.EdgePreserving(0.005, 3.0)}
     result = deconvolve(counts, PSF, **keywords)
@@ -230,6 +233,7 @@ def test_isra_descends_on_a_black_sky_in_float32():
     assert (np.diff(objective) < 0).all()
 
 
+@pytest.mark.slow
 def test_noise_on_an_empty_sky_adds_no_flux_and_sources_keep_theirs(rng):
     psf, truth = nf.psf.gaussian(2.0), np.zeros((200, 200))
     truth[20::40, 20::40] = 300

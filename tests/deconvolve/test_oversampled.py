@@ -30,6 +30,7 @@ def sizes(monkeypatch):
     return found
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("shape", "psf"),
     [((151, 170), PSF), ((70, 40, 41), nf.psf.gaussian((4.5, 1.3, 1.3)))],

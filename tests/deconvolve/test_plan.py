@@ -34,6 +34,7 @@ def stars(seed):
     return sum(flux / 13.6 * (1 + ((y - b) ** 2 + (x - a) ** 2) / 8.656) ** -3 for b, a, flux in places)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "sgp"])
 @pytest.mark.parametrize(
     "keywords", [{}, {"background": "auto"}, {"background": 500}, {"electrons_per_count": 0.4, "read_noise": 6}]
@@ -75,6 +76,7 @@ def test_a_plan_serves_other_frames_of_any_shape_and_with_less_sky(shape, sky):
     assert other < 1.1 * own
 
 
+@pytest.mark.slow
 def test_a_series_shares_a_plan_and_each_channel_has_its_own(tmp_path):
     series = np.array([[unit * camera((80, 80), seed)[0] for seed in range(3)] for unit in (1, 5)])
     result = deconvolve(series, PSF, channel_axis=0)
@@ -93,6 +95,7 @@ def test_turning_or_scaling_a_frame_turns_or_scales_its_result(change):
     assert relative_error(deconvolve(change(IMAGE), PSF).x, change(deconvolve(IMAGE, PSF).x)) < 0.01
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("shape", [(301, 300), (250, 391), (90, 90)])
 @pytest.mark.parametrize("move", [np.transpose, np.flipud, np.fliplr])
 def test_a_turned_frame_has_the_same_noise(shape, move):
@@ -107,6 +110,7 @@ def test_a_peak_that_several_patches_hold_is_no_saturation(rng):
     assert estimate(image, nf.psf.gaussian(2.0)).saturation is None
 
 
+@pytest.mark.slow
 def test_bright_stars_do_not_spoil_the_gain(rng):
     """Only their wings show it, so one field gives it to about a tenth."""
     fields = [stars(seed) for seed in range(12)]

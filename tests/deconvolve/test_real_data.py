@@ -36,6 +36,7 @@ def test_frame_is_sharper_with_its_flux_and_no_bright_border(shared, name):
 LIGHT_CROSSES_THE_BORDER = ("Hubble, Abell 2744", "nuclei", "hollow bead")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIGHT_CROSSES_THE_BORDER[1:])  # Abell's sky is also over-subtracted
 def test_flux_is_kept_where_no_light_can_leave(shared, name):
     image, psf = real_images.frames(shared / "data")[name]()
@@ -58,6 +59,7 @@ def test_stars_do_not_move(shared, name):
     assert np.abs(np.median(after - before, axis=0)).max() < 0.05  # pixels
 
 
+@pytest.mark.slow
 def test_a_globular_cluster_gets_no_moats(shared):
     image, psf = real_images.frames(shared / "data")["M13"]()
     result = nf.deconvolve(image, psf)

@@ -35,6 +35,7 @@ def test_a_good_run_passes():
     assert not result.doubts and "This result passes every check" in text_of(result.plot())
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("image", "psf", "keywords", "words"),
     [
@@ -69,6 +70,7 @@ def test_good_and_bad_runs_on_real_images_are_told_apart(shared):
     assert [k for k, one in enumerate(bad) if not restored(*one).doubts] == []
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_doubtful_frame_by_its_name_with_a_scale_bar():
     data = np.array([[IMAGE, IMAGE], [IMAGE, IMAGE], [IMAGE, np.minimum(IMAGE, 300)]])
     scales = {"T": nf.io.Scale(30, "s"), "Y": nf.io.Scale(0.1, "um"), "X": nf.io.Scale(0.1, "um")}

@@ -61,6 +61,7 @@ def test_striped_rows_are_restored_as_if_their_offsets_were_known(shared):
     assert result.x.sum() == pytest.approx(truth.sum() + offsets.mean() * truth.size, rel=0.03)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("kind", "axis"), [("confocal", 0), ("confocal", 1), ("widefield", 0), ("image", 1)])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_dim_slices_are_found_along_any_axis(kind, axis, seed):
@@ -87,6 +88,7 @@ def test_mask_false_leaves_slices_as_they_are():
     assert not nf.deconvolve(image, PSFS["confocal"], mask=False).plan.slices
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("kind", "axis"), [("image", 0), ("image", 1), ("confocal", 2)])
 def test_stripes_do_not_depend_on_units_and_survive_a_mask(kind, axis):
     offsets = np.random.default_rng(1).normal(0, 25, SHAPES[kind][axis])
@@ -110,7 +112,7 @@ def aligned_scenes(shape):
     yield from (position % period < period // 2 for period in (4, 6, 10))
 
 
-@pytest.mark.quick_cases(4)
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PSFS)
 @pytest.mark.parametrize("photons", [1e2, 1e6])
 @pytest.mark.parametrize("width", [1, 0.9])

@@ -63,6 +63,7 @@ def test_one_view_gives_the_plain_result(method):
     np.testing.assert_array_equal(alone.x, plain.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [(0, 0), (0.4, -0.3), (-7, 12.5)])
 def test_offset_scale_and_level_are_found(offset):
     images = [view(0), 3.5 * view(1, 0.4 * SCENE, offset) + 100]
@@ -110,6 +111,7 @@ def test_stars_volumes_grids_channels_and_units():
     assert relative_error(both, pairs[0][1]) < 0.92 * relative_error(one, pairs[0][1])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", nf.methods)
 def test_every_method_takes_views(method):
     images = [view(0)[:60, :60], view(1)[:60, :60]]
@@ -150,7 +152,7 @@ STRANGERS = {
 }
 
 
-@pytest.mark.quick_cases(4)
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [0, 2])
 @pytest.mark.parametrize("kind", STRANGERS)
 @pytest.mark.filterwarnings("ignore:.*bad pixels")
@@ -179,6 +181,7 @@ def test_a_plan_holds_each_views_noise():
     np.testing.assert_array_equal(nf.deconvolve_views(images, PSFS, plan=result.plan).x, result.x)
 
 
+@pytest.mark.slow
 def test_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     images = [view(0), view(1, offset=(3, -2)) + 50]

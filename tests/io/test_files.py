@@ -68,7 +68,7 @@ def test_real_tiff_gives_the_result_of_its_array(run, shared, name, channel_axis
         assert after.pages[0].photometric == before.pages[0].photometric
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "extension"),
     [
@@ -108,6 +108,7 @@ def test_ambiguous_real_file_names_the_cause(run, shared, capsys, name, psf, cau
     assert re.search(cause, capsys.readouterr().err)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:psf is centred")
 def test_each_band_of_a_cube_takes_its_own_psf(run, shared):
     image, psfs = (shared / "data/astronomy/hst_hsc" / name for name in ("Cut_HSC1.fits", "PSF_HSC.fits"))
@@ -204,6 +205,7 @@ def test_mask_weights_and_background_come_from_files(run, rng):
     np.testing.assert_array_equal(np.load("out.npy"), expected.x)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("shape", [(30, 34), (30, 34, 3)])
 @pytest.mark.parametrize(("dtype", "divisor"), [("u1", 8), ("u2", 1)])
 def test_png_keeps_its_depth_and_units(run, tmp_path, shape, dtype, divisor):
@@ -241,6 +243,7 @@ def _write(name, image):
 NAMES = ["a.fits", "a.fits.gz", "a.tif", "a.ome.tif", "zip.tif", "ij.tif", "pages.tif", "a.npy", "a.png"]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("damage", ["empty", "half", "head", "text"])
 def test_damaged_file_gives_one_line_and_leaves_the_output(run, tmp_path, capfd, name, damage):
@@ -295,7 +298,7 @@ def test_header_that_claims_too_much_is_refused_under_a_memory_cap(run, tmp_path
     assert re.search("claims|pass --memory", line)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("out", ["out.fits", "out.tif", "out.npy", "out.png", "out.fits.gz", "out.zarr"])
 @pytest.mark.parametrize("fate", ["full disk", "kill"])
 def test_failed_write_leaves_the_old_file_whole(run, tmp_path, python, out, fate):

@@ -52,6 +52,7 @@ def gain(x, image, truth):
     return np.linalg.norm(x - truth) / np.linalg.norm(image - truth)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "flags", "most", "words"),
     [
@@ -83,6 +84,7 @@ SCALES = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("cards", SCALES.values(), ids=SCALES)
 def test_a_psf_on_finer_pixels_is_resampled(run, cards):
     fine = nf.psf.gaussian(4.4)
@@ -101,6 +103,7 @@ def test_the_size_of_a_print_is_no_pixel_size(run):
     assert "resampled" not in run("in.tif", "psf.tif", "-o", "out.tif", *PLAIN)
 
 
+@pytest.mark.slow
 def test_spitzers_frame_with_its_own_psf(shared, run):
     folder = shared / "data" / "astronomy" / "spitzer"
     image, header = fits.getdata(folder / "spitzer_example_image.fits", header=True)
@@ -127,6 +130,7 @@ def two_colour_stack():
     return problems.poisson_noise(np.stack(blurred, 1)).astype("u2"), np.stack(scenes, 1), psfs
 
 
+@pytest.mark.slow
 def test_an_ome_tiff_that_states_its_optics_needs_no_psf(run):
     image, truth, _ = two_colour_stack()
     steps = {"PhysicalSizeZ": 0.3, "PhysicalSizeY": 0.11, "PhysicalSizeX": 0.11}
@@ -164,6 +168,7 @@ def test_flags_stand_for_all_the_optics(run):
     assert gain(out.data, image, truth) < 0.6 and out.scales["Z"] == (300, "nm")
 
 
+@pytest.mark.slow
 def test_nikons_file_from_its_own_optics(shared, run):
     path = shared / "data" / "formats" / "cluster.nd2"
     said = run(path, "-o", "out.ome.tif")
@@ -180,6 +185,7 @@ def test_nikons_file_from_its_own_optics(shared, run):
         )
 
 
+@pytest.mark.slow
 def test_leicas_scans_in_depth(shared, run):
     path = shared / "data" / "formats" / "two_channel_xz.lif"
     assert "2 xz" in run(path, "-o", "out.ome.tif", status=1)
@@ -192,6 +198,7 @@ def test_leicas_scans_in_depth(shared, run):
         assert out.data.sum() == pytest.approx(given.data.sum(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_file_that_zeiss_own_library_writes(run):
     czi, (image, _, psfs) = pytest.importorskip("pylibCZIrw.czi"), two_colour_stack()
     with czi.create_czi("in.czi") as file:
@@ -358,6 +365,7 @@ def test_a_tiled_run_whose_own_files_are_cut_short(run, name):
     same(np.load("out.npy"), expected)
 
 
+@pytest.mark.slow
 def test_a_full_disk_under_tiles_blames_the_disk(python, tmp_path):
     np.save("in.npy", IMAGE)
     script = """

@@ -60,6 +60,7 @@ def test_a_medium_that_names_no_index_leaves_that_of_the_lens(tmp_path):
     assert _files.read(path).extras["optics"]["index"] == 1.515
 
 
+@pytest.mark.slow
 def test_an_airy_unit_is_the_objectives_in_any_sample():
     """Far from the axis, a point is seen only while its image lies within the pinhole."""
     size, lens = (10, 10), {"aperture": 1.49, "wavelength": 500, "shape": 501, "sample_index": 1.33}

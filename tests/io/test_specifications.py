@@ -40,6 +40,7 @@ def on_the_sky(unit):
     }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("of_the_image", "of_the_psf"),
     [
@@ -63,6 +64,7 @@ def test_a_sole_science_extension_is_the_image():
     np.testing.assert_array_equal(nf.io.read("cal.fits").data, IMAGE)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("mode", "name"),
     [
@@ -115,6 +117,7 @@ def test_two_photons_give_the_square_of_the_lasers_focus(capsys):
     assert main([*command, "--excitation", "900", "--iterations", "1"]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diameter", [48, 600])
 def test_a_pinholes_diameter_is_only_an_upper_bound(diameter):
     path = ome_tiff({"AcquisitionMode": "LaserScanningConfocalMicroscopy", "PinholeSize": diameter})
@@ -128,6 +131,7 @@ def test_the_medium_in_use_overrules_that_of_the_lens():
     np.testing.assert_allclose(made, nf.psf.confocal(0.8, 520, VOXELS, index=1.33))
 
 
+@pytest.mark.slow
 def test_a_stack_taken_towards_the_cover_slip_gets_the_mirrored_psf():
     flags, mode = {"sample_index": 1.33, "depth": 2e4}, {"AcquisitionMode": "SpinningDiskConfocal"}
     rising, falling = (psf_from(ome_tiff(mode, planes=planes), **flags) for planes in ((5, 6), (6, 5)))
@@ -181,6 +185,7 @@ def test_czi_is_read_by_scene_and_by_window_in_any_compression(compression, colo
     assert len(decoded) == 1
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("primary", "name", "cards", "bad", "advisory"),
     [

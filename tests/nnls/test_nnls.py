@@ -92,7 +92,7 @@ def test_recorded_cases(shared, name, way):
         assert np.abs(x - case["x"]).max(initial=0) <= 1e-8 * case["x"].max(initial=0)
 
 
-@pytest.mark.quick_cases(20)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("way", ["single", "shared", "lanes", "lanes of stacks", "stacked", "warm", "csr"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_hard_problems_meet_the_kkt_conditions_and_never_lose_to_scipy(kind, way, rng):
@@ -103,6 +103,7 @@ def test_hard_problems_meet_the_kkt_conditions_and_never_lose_to_scipy(kind, way
         assert norm <= np.linalg.norm(unit @ theirs - direction) * (1 + 1e-9) + 5 * rounding + 1e-14 * theirs.sum()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("shape", [(600, 260), (150, 500)])
 def test_large_problems_meet_the_kkt_conditions(kind, shape, rng):
@@ -137,6 +138,7 @@ def test_it_is_a_drop_in_for_scipy(rng):
         nnls(A * 1e-200, b * 1e200)
 
 
+@pytest.mark.slow
 def test_it_can_be_called_from_compiled_code(rng):
     @numba.njit
     def total_misfit(A, B):

@@ -62,7 +62,7 @@ def draw(names, kind, rng):
     return A, b, {name: options[name] for name in names}
 
 
-@pytest.mark.quick_cases(10)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("names", COMBINATIONS, ids=" ".join)
 def test_hard_problems_meet_the_kkt_conditions(names, rng):
     for kind, _ in itertools.product(KINDS, range(12)):
@@ -100,6 +100,7 @@ def test_bounds_agree_with_scipys_bvls(rng):
     np.testing.assert_allclose(nnls_batch(A, B, bounds=(None, None))[0], np.linalg.lstsq(A, B.T)[0].T, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_compiled_code_takes_the_same_constraints(rng):
     @numba.njit
     def solve(A, b, upper, weights):
@@ -182,6 +183,7 @@ def test_a_rule_that_cannot_be_met_says_so(rng):
     assert norms[0] == pytest.approx(nnls(A, B[0])[1]) and X[1:3].max() < 1e-15
 
 
+@pytest.mark.slow
 def test_the_t2_example():
     import t2_spectra
 

@@ -72,6 +72,7 @@ def draw(names, rng, m, n, count=9):
     return A, rng.poisson(truth @ A.T).astype(float), {name: options[name] for name in names}
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("names", COMBINATIONS, ids=" ".join)
 def test_any_options_together_meet_the_kkt_conditions(names, rng):
     for _ in range(4):
@@ -194,6 +195,7 @@ def test_a_count_that_no_column_reaches_is_an_error_or_a_status():
         assert nnls_batch(A, [b, [3, 0]], noise="poisson", full_output=True)[2].status.tolist() == [5, 0]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("names", [(), *((name,) for name in OPTIONS), OPTIONS], ids=" ".join)
 def test_few_unknowns_are_nearly_always_the_best_of_all_sets(names, rng):
     A, B, options = draw(names, rng, 25, 9, 40)

@@ -29,6 +29,7 @@ SHAPES = [
 ]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("kind", ["asymmetric", "symmetric", "separable"])
@@ -45,6 +46,7 @@ def test_equals_the_dense_matrix_and_its_transpose(engine, boundary, kind, rng):
         np.testing.assert_allclose(A.T @ y, (matrix.T @ y.ravel()).reshape(A.x_shape), atol=1e-12)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize(("shape", "taps"), [((70001,), (12,)), ((211, 257), (9, 14)), ((23, 41, 53), (5, 4, 7))])
@@ -85,6 +87,7 @@ def test_band_limited_psf_skips_columns_without_loss(rng):
     np.testing.assert_allclose(A @ x, convolve(x.astype(float), psf, "periodic"), rtol=2e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_awkward_sizes_are_padded_to_small_factors(boundary):
     size = Convolution(np.ones(9), 1021, boundary=boundary)._blur.grid().shape[-1]

@@ -24,6 +24,7 @@ def matrix(blur, adjoint):
     return np.array([blur.apply(unit, adjoint) for unit in np.eye(np.prod(blur.y_shape if adjoint else blur.x_shape))])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("is_grid", [False, True])
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ def test_the_adjoint_is_the_transposed_matrix(boundary, is_grid, shape, taps, sp
     np.testing.assert_allclose(matrix(blur, False), matrix(blur, True).T, atol=1e-11)
 
 
-@pytest.mark.quick_cases(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-2, 3e-3])
 @pytest.mark.parametrize("scene", [problems.cells, problems.texture])
 @pytest.mark.parametrize(("psf", "shape"), [(WIDEFIELD, (16, 96, 96)), (TELESCOPE, (256, 256))])
@@ -75,7 +76,7 @@ def stack():
     return problems.poisson_noise(blurred).astype(np.float32), truth
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sgp", "rl", "lbfgs", "isra"])
 def test_a_stack_is_restored_as_well_as_through_the_exact_convolution(stack, method, monkeypatch):
     image, truth = stack
@@ -106,6 +107,7 @@ def test_haze_gets_the_steps_that_it_needs(stack):
     assert error(nf.deconvolve(image, WIDEFIELD).x, truth) < 0.9 * error(few, truth)
 
 
+@pytest.mark.slow
 def test_a_grid_by_depth_is_split_too(stack):
     image, _ = stack
     grid = nf.psf.widefield(1.2, 520, (300, 110, 110), (31, 95, 95), index=1.4, sample_index=1.33, depth=[0, 4500])
@@ -116,6 +118,7 @@ def test_a_grid_by_depth_is_split_too(stack):
     assert np.std(A @ x - blurred) < 0.01 * blurred.std()
 
 
+@pytest.mark.slow
 def test_tiles_overlap_by_the_core_of_a_telescopes_psf(tmp_path):
     blurred, _ = problems.observe(1000 * problems.cells((620, 620), count=40) + 50, TELESCOPE)
     image = problems.poisson_noise(blurred).astype(np.float32)

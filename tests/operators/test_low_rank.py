@@ -12,6 +12,7 @@ from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.low_rank import factors_of
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("boundary", ["free", "zero"])
 @pytest.mark.parametrize(

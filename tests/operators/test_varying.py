@@ -107,6 +107,7 @@ def test_equal_psfs_give_the_plain_result(method):
     np.testing.assert_array_equal(on_grid, plain)
 
 
+@pytest.mark.slow
 def test_a_large_frame_beats_one_psf_whole_and_in_tiles():
     grid = widening()
     image, truth = observed(3000 * np.tile(problems.cells((190, 180)), (2, 2)) + 20, grid)
@@ -129,6 +130,7 @@ def test_a_store_knows_its_grid(tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:psf does not match", "ignore:the result does not fit")  # under one PSF
 def test_star_cluster(shared):
     arrays = np.load(shared / "data" / "satellite" / "star_cluster.npz")
@@ -165,6 +167,7 @@ def star_field(rng):
     return observed(scene, widening())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:psf does not match")  # as one PSF for the whole field does not
 def test_measure_over_cells_with_one_empty(rng):
     image, truth = star_field(rng)

@@ -23,6 +23,7 @@ def sigmas_of(psf):
     return [np.sqrt(np.sum(line * (np.arange(len(line)) - len(line) // 2) ** 2)) for line in lines]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scene", "sigmas"),
     [
@@ -41,12 +42,14 @@ def test_the_spectrum_gives_the_width_along_each_axis(scene, sigmas):
     assert relative_error(result.x, scene) < relative_error(image, scene)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
 def test_units_do_not_matter(unit):
     image = exposed(PHOTOGRAPH, 2).astype(float)
     np.testing.assert_allclose(nf.psf.estimate(unit * image), nf.psf.estimate(image), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_stars_give_their_own_shape(rng):
     scene, true = np.zeros((240, 240)), nf.psf.gaussian((1.2, 2.0), 21, angle=30)
     scene[20::40, 20::40] = rng.uniform(2e4, 2e5, (6, 6))
@@ -64,6 +67,7 @@ def test_undersampled_stars_count_although_their_widths_depend_on_their_place_in
     np.testing.assert_array_equal(nf.psf.estimate(image), nf.psf.measure(image))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "image",
     [
@@ -82,6 +86,7 @@ def test_an_image_with_no_blur_comes_back_as_it_was(image):
     assert relative_error(result.x, image) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_still", [True, False])
 def test_the_frames_of_a_series_are_not_mixed(is_still):
     series = np.array([exposed(2000 * problems.cells((80, 80), seed=k * (not is_still)), 1.5, k) for k in range(16)])
@@ -90,6 +95,7 @@ def test_the_frames_of_a_series_are_not_mixed(is_still):
     assert len(result.frames) == 16 and result.psf.ndim == 2
 
 
+@pytest.mark.slow
 def test_each_channel_gets_its_own_psf_and_colours_must_be_declared():
     image = np.stack([exposed(PHOTOGRAPH, sigma) for sigma in (1.3, 3, 0)], -1)
     result = nf.deconvolve(image, channel_axis=-1)
@@ -98,6 +104,7 @@ def test_each_channel_gets_its_own_psf_and_colours_must_be_declared():
         nf.deconvolve(image)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*bad pixels")
 def test_defects_and_masks_do_not_hide_the_blur(rng):
     image, mask = exposed(PHOTOGRAPH, 2), np.zeros(PHOTOGRAPH.shape, bool)
@@ -116,6 +123,7 @@ def test_bad_images_are_named(call, image, cause):
         call(image)
 
 
+@pytest.mark.slow
 def test_the_command_needs_no_psf(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     image, volume = exposed(PHOTOGRAPH, 2), exposed(5000 * problems.texture((32, 64, 64)), (3.0, 1.6, 1.6))
@@ -132,6 +140,7 @@ def test_the_command_needs_no_psf(tmp_path, monkeypatch, capsys):
     assert "leave out other PSFs, optics" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_axes_that_a_file_names_are_heeded():
     """Its frames change so slowly that a plain array of them would pass for a volume."""
     series = exposed(5000 * problems.texture((32, 64, 64)), (3.0, 1.6, 1.6))

@@ -30,6 +30,7 @@ def exposed(profile, flux, rng, extended=0.0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "profile",
     [
@@ -61,6 +62,7 @@ def test_a_few_stars_among_many_galaxies(rng):
     assert error(psf, fields.moffat) < 0.06
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("scene", "cause"),
     [
@@ -105,6 +107,7 @@ def test_beads_on_a_background_that_bleaches(rng):
     assert relative_error(psf, nf.psf.gaussian((2, 1.3, 1.3), psf.shape)) < 0.05
 
 
+@pytest.mark.slow
 def test_the_command_gives_nanometres_and_a_report(rng, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tifffile.imwrite("beads.tif", beads(rng))
@@ -118,6 +121,7 @@ def test_the_command_gives_nanometres_and_a_report(rng, tmp_path, monkeypatch, c
     assert (tmp_path / "psf.tif.report.png").stat().st_size > 2e4
 
 
+@pytest.mark.slow
 def test_a_stack_that_was_taken_for_a_series_is_refused_with_a_remedy(rng, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tifffile.imwrite("beads.tif", beads(rng))

@@ -100,6 +100,7 @@ def test_resample_keeps_the_flux_and_the_centre(shape, ratio):
     )
 
 
+@pytest.mark.slow
 def test_mismatch_agrees_with_gibson_and_lannis_scalar_integral():
     """At a low enough aperture polarisation hardly matters, and at this depth the aberration is strong."""
     aperture, oil, water, depth, k = 0.7, 1.515, 1.33, 3e5, 2 * np.pi / 500
@@ -125,7 +126,7 @@ def test_a_frame_is_the_plane_of_focus_and_a_sheet_has_its_thickness():
     assert ratio[[7, 13], 20, 20] / ratio[10, 20, 20] == pytest.approx([0.5, 0.5])
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("diameter", [None, 3.0])
 def test_measure_keeps_a_widefield_cone(rng, diameter):
     true, scene = psf.widefield(1.4, 520, (200, 100, 100), (31, 71, 71)), np.zeros((31, 216, 216))
@@ -143,6 +144,7 @@ def test_measure_keeps_a_widefield_cone(rng, diameter):
     assert details.fwhm == pytest.approx((2.63, 2.25, 2.25), rel=0.1)
 
 
+@pytest.mark.slow
 def test_measure_on_real_frames(shared):
     found = psf.measure(fits.getdata(shared / "data" / "astronomy" / "m13.fits"))
     assert found[len(found) // 2, found.shape[1] // 2 - 12 :][:25].all()

@@ -30,6 +30,7 @@ assert np.isclose(np.vdot(A @ x, x**2), np.vdot(x, A.T @ x**2))
 """
 
 
+@pytest.mark.slow
 def test_a_changed_pyfftw_costs_only_time_and_says_so(python):
     breakage = "import numba, importlib.resources as r, pathlib; r.files = pathlib.Path"
     assert "transforms are slower" in python(breakage + JOB).stderr
@@ -113,6 +114,7 @@ def test_a_system_with_no_cgroups_or_rlimit_has_its_whole_memory(cgroups, monkey
     assert machine.usable_memory() == psutil.virtual_memory().total
 
 
+@pytest.mark.slow
 def test_python_reads_no_freed_memory_while_it_exits(python):
     """With these settings glibc overwrites whatever is freed, so such a read crashes every time."""
     script = "import nnlsfast as nf; nf.nnls([[1.0]], [1.0]); nf.deconvolve(nf.problems.spacecraft(), nf.psf.airy(3))"

@@ -20,6 +20,7 @@ def test_report_shows_the_data_the_result_and_their_residual():
     np.testing.assert_array_equal(convergence.lines[0].get_ydata(), result.history["objective"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "axes"), [((60,), 1), ((9, 20, 22), 3), ((2, 20, 22), 2)])
 def test_report_draws_signals_volumes_and_stacks(shape, axes):
     result = nf.deconvolve(problems.poisson_noise(100 * problems.texture(shape)), psf.gaussian((1.0,) * axes))

@@ -37,6 +37,7 @@ def iterates(A, y, count, **keywords):
     return np.array(seen)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("boundary", reference.BOUNDARIES)
 @pytest.mark.parametrize(("name", "noise"), PAIRS)
 def test_iterates_are_feasible_and_descend_where_promised(name, noise, boundary):
@@ -71,6 +72,7 @@ def test_converges_to_scipys_nnls(name, boundary):
     assert relative_error(result.x, expected) < 1e-7
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("name", "noise"), CONVERGING)
 def test_meets_the_kkt_conditions_with_weights_and_penalties(name, noise, rng):
     A, matrix, y = blurred("zero", noise)
@@ -95,6 +97,7 @@ def test_box_bounds_on_a_signed_matrix_match_scipy(name, rng):
     assert relative_error(result.x, expected) < 1e-7
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("name", "noise"), PAIRS)
 @pytest.mark.parametrize(("data_unit", "psf_unit", "weight"), [(3e-25, 7.0, 1e9), (7e20, 1e-6, 0.3)])
 def test_units_do_not_matter(name, noise, data_unit, psf_unit, weight):
@@ -114,6 +117,7 @@ def test_float32_follows_float64(name, noise):
     assert relative_error(single, iterates(A, y, 3, **keywords)) < 1e-4
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("name", "noise"), PAIRS)
 def test_zero_data_and_long_runs_stay_finite(name, noise):
     A, _, y = blurred("free", noise)

@@ -15,7 +15,7 @@ def is_near(measured, printed, factor):
 
 
 # With less noise the others take thousands of iterations.
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "variance"), [*((m, 5) for m in benvenuto_2010.METHODS), ("gp", 1), ("sgp", 1)])
 def test_benvenuto_tables_3_and_4(shared, method, variance):
     error, iteration, *_ = benvenuto_2010.PRINTED[variance][benvenuto_2010.METHODS.index(method)]
@@ -82,6 +82,7 @@ def test_lanteri_it_is_the_normalisation_that_undoes_relaxation():
     assert 3 < lanteri_2001.gains("stars", "large", 1e6, method="isra", normalised=False)[1] < 5
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("level", [0.005, 0.1])
 @pytest.mark.parametrize("scene", wang_ma_2007.SCENES)
 def test_pbb_needs_fewer_products_than_the_papers_gpcg_for_the_same_error(scene, level):
@@ -99,11 +100,13 @@ def test_sgp_paper_table_1(shared, method):
     assert least == pytest.approx(error, abs=0.006) and is_near(best, count, 1.5)
 
 
+@pytest.mark.slow
 def test_sgp_paper_table_3_sgp_reaches_the_error_of_em_much_sooner():
     (em, em_sizes), (sgp, sgp_sizes) = sgp_denoising.deblurring((1, 2)).values()
     assert 2.5 < em.best_iteration / sgp.best_iteration < 8
     assert [error for error, _ in sgp_sizes] == pytest.approx([error for error, _ in em_sizes], rel=0.06)
 
 
+@pytest.mark.slow
 def test_denoising_ranks_sgp_then_gp_then_gp_bb():
     assert (np.diff([run.result.nit for run in sgp_denoising.denoising(0.1).values()]) > 0).all()

@@ -83,6 +83,7 @@ def command(tmp_path, monkeypatch):
     return lambda line: main(["deconvolve", "in.tif", "--psf", "psf.npy", "-o", "out.tif", "-q", *line.split()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--tile 70"])
 @pytest.mark.parametrize("changes", [False, True])
 def test_labels_count_the_spots_in_each_cell(command, flags, changes):

@@ -43,6 +43,7 @@ def test_spots_in_an_autofluorescent_cell(count, width, rng):
     assert found >= 0.95 * count and len(table) - found <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "keywords"), [(51, {"peak": 45}), (12, {"glow": 400, "peak": 110})])
 def test_faint_spots_on_bright_knots_are_found_and_vouch_for_the_psf(seed, keywords, shared):
     image, psf, places = runpy.run_path(str(shared / "prototypes/spots.py"))["fish"](seed, **keywords)
@@ -75,6 +76,7 @@ def test_size_is_the_width_over_the_psfs(rng):
     assert table["size"][~is_wider] == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "field", [ON_GALAXIES, fields.scattered(33, 60, 200, (10, 600), 1500 * problems.cells((200, 200), seed=33))]
 )
@@ -170,6 +172,7 @@ def test_a_difference_image_lists_its_negative_sources(rng):
     assert (listed(difference + 2000)["flux"] > 0).all()  # those are only dark spots
 
 
+@pytest.mark.slow
 def test_m2_against_hubble(shared):
     folder = shared / "data/astronomy/m2"
     true = np.genfromtxt(folder / "hubble.csv", delimiter=",", names=True)

@@ -34,6 +34,7 @@ def spread(scores):
     return np.nanmedian(np.abs(scores)) / 0.6745
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("width", [1.0, 1.1, 0.9])
 def test_isolated_stars_are_found_with_honest_errors_and_correct_the_psf(width):
     field = fields.isolated(12)
@@ -233,6 +234,7 @@ def test_scenes_without_stars_have_hardly_a_source():
         assert sum(len(deconvolve(*one, max_iter=0).sources) for one in frames) < len(frames) / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "profile",
     [
@@ -341,6 +343,7 @@ def test_the_frames_of_a_series_list_their_own_sources():
     assert np.abs(result.extended - 200).mean() < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, "12MB"])
 def test_tiles_list_each_source_once(memory, tmp_path):
     places = fields.isolated(18).places

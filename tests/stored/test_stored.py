@@ -53,6 +53,7 @@ def assert_holds(plan, text):
     compare(json.loads(plan.to_json()), stored)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["series", "views"])
 def test_what_1bbb51d_pickled_opens_whole(name):
     stored = pickle.loads(PICKLES.joinpath("1bbb51d.pickle").read_bytes())

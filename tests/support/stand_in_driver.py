@@ -106,9 +106,9 @@ def blocks(m, n):
 
     def noted(function, grid, count, operands):
         if function is batch_cuda.STAGES[batch_cuda._by_gram]:
-            space = operands[1]
+            (_, columns, _, _), *own = operands[1]
             found.setdefault("blocks", min(grid[0], -(-count // grid[1])))
-            found.update(matrices=len(space[1]), stride=max(one.strides[0] for one in space[4:]))
+            found.update(matrices=len(columns), stride=max(one.strides[0] for one in own))
 
     launch.launch = noted
     with np.errstate(all="ignore"):

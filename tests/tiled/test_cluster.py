@@ -90,6 +90,7 @@ with distributed.LocalCluster(**{CLUSTER}) as cluster:
     assert finished.items() <= markers(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_lazy_result_of_a_persisted_array_computes_on_the_cluster(client, source):
     image = np.load(source)[:150, :150]
     lazy = nf.deconvolve_tiled(client.persist(da.from_array(image, 64)), PSF, tile=60)
@@ -101,6 +102,7 @@ def test_store_that_workers_cannot_share_is_noticed(client, source):
         nf.deconvolve_tiled(np.load(source)[:99], PSF, tile=200, out=zarr.storage.MemoryStore(), scheduler=client)
 
 
+@pytest.mark.slow
 def test_command_line_takes_an_address(client, source, tmp_path):
     np.save(tmp_path / "psf.npy", PSF)
     files = map(str, (source, tmp_path / "psf.npy", "-o", tmp_path / "out.npy"))
@@ -108,6 +110,7 @@ def test_command_line_takes_an_address(client, source, tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), nf.deconvolve_tiled(np.load(source), PSF, tile=200))
 
 
+@pytest.mark.slow
 def test_tiles_suit_workers_that_start_only_after_the_call():
     with (
         LocalCluster(**CLUSTER | {"n_workers": 0}, memory_limit="6GiB") as cluster,
@@ -119,6 +122,7 @@ def test_tiles_suit_workers_that_start_only_after_the_call():
         assert (runner.threads, runner.memory) == (1, worker["memory_limit"] // 2)
 
 
+@pytest.mark.slow
 def test_a_store_is_listed_rather_than_asked_for_each_marker():
     class Counting(zarr.storage.MemoryStore):
         async def get(self, key, *arguments, **keywords):

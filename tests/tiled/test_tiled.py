@@ -45,7 +45,7 @@ SCENES = {
 }
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", SCENES)
 def test_error_is_that_of_the_whole_image_with_no_seams(scene):
     objects, psf, peak, tile, _ = SCENES[scene]()
@@ -60,7 +60,7 @@ def test_error_is_that_of_the_whole_image_with_no_seams(scene):
     assert tiled[..., :20].mean() == pytest.approx(whole[..., :20].mean(), rel=0.02)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", SCENES)
 def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
     """The memory holds a part of the frame only. One tile that follows the same recipe shows the seamless result."""
@@ -79,7 +79,7 @@ def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
         assert error < 0.75 * np.linalg.norm((image - truth)[where])
 
 
-@pytest.mark.quick_cases(4)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("boundary", ["free", "periodic", "zero", "reflect"])
 @pytest.mark.parametrize("method", ["rl", "isra", "pl", "fista"])
 def test_with_fixed_steps_tiles_are_parts_of_one_run(boundary, method):
@@ -88,7 +88,7 @@ def test_with_fixed_steps_tiles_are_parts_of_one_run(boundary, method):
     np.testing.assert_allclose(nf.deconvolve_tiled(IMAGE, PSF, tile=40, **keywords), whole, atol=3e-3 * whole.max())
 
 
-@pytest.mark.quick_cases(4)
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", nf.methods)
 @pytest.mark.filterwarnings("ignore:in 1 of 1 frames")
 def test_every_method_is_as_good_along_the_seams_or_warns(method):
@@ -108,6 +108,7 @@ def test_every_method_is_as_good_along_the_seams_or_warns(method):
             assert nf.deconvolve_tiled(IMAGE, PSF, tile=40, **keywords).min().compute() >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, "9MB"])
 def test_tiles_share_a_sloping_sky_and_a_resolution(memory, rng):
     truth = np.zeros((400, 420))
@@ -124,6 +125,7 @@ def test_with_a_penalty_tiles_reach_the_same_minimum():
     np.testing.assert_allclose(nf.deconvolve_tiled(IMAGE, PSF, tile=60, **keywords), whole, atol=3e-3 * whole.max())
 
 
+@pytest.mark.slow
 def test_every_kind_of_array_gives_one_result(tmp_path):
     np.save(tmp_path / "flipped.npy", np.pad(IMAGE[::-1], 2).astype(">f4"))
     kinds = [
@@ -165,6 +167,7 @@ def test_nothing_is_read_until_computed_and_no_block_is_held_meanwhile():
     assert len(reads) == 2 * image.npartitions
 
 
+@pytest.mark.slow
 def test_plans_are_reused_and_the_budget_sets_the_tile(monkeypatch):
     made, make = [], cpu.FftProduct
     monkeypatch.setattr(cpu, "FftProduct", lambda *arguments: made.append(arguments[0].shape) or make(*arguments))
@@ -196,6 +199,7 @@ def test_resuming_redoes_only_tiles_that_are_missing_or_torn(tmp_path, restored)
     assert zarr.open(out).attrs["nnlsfast"].items() >= {"format": 4, "complete": True}.items()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "change"),
     [
@@ -233,6 +237,7 @@ def test_later_format_is_refused(tmp_path):
         nf.deconvolve_tiled(IMAGE, PSF, out=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [{"zarr_format": 2}, {"shards": (34, 38)}])
 def test_a_given_array_is_filled_in_whole_chunks(tmp_path, form):
     out = zarr.create_array(tmp_path, shape=IMAGE.shape, dtype="f4", chunks=(17, 19), **form)

@@ -124,7 +124,7 @@ def borrow(array: Any, name: str) -> Any:
 
 
 def _view(array: Any) -> Any:
-    """It waits for the producer's stream, and belongs to the default one: a copy on any other could return early."""
+    """It belongs to the default stream, since a copy on any other could return early."""
     if not hasattr(array, "__cuda_array_interface__"):
         if hasattr(array, "__cuda_ndarray__"):  # the simulator's
             return array
@@ -137,8 +137,8 @@ def _view(array: Any) -> Any:
     # The stride of an axis of length 1 means nothing, but Numba would take the array for strided.
     if _are_packed(interface["shape"], interface.get("strides"), np.dtype(interface["typestr"]).itemsize):
         interface["strides"] = None
-    if (stream := interface.pop("stream", None)) is not None:
-        driver().external_stream(stream).synchronize()
+    interface.pop("stream", None)
+    driver().synchronize()  # all streams, since PyTorch does not name the one that may still be writing
     return driver().from_cuda_array_interface(interface, owner=array)
 
 
