@@ -48,6 +48,7 @@ def test_a_numba_that_lacks_a_private_part_is_refused_by_name(name, monkeypatch)
     ("name", "digits"), [("numba", 2), ("pyfftw", 2), ("numba-cuda", 2), ("numpy", 1), ("zarr", 1)]
 )
 def test_a_library_whose_private_parts_are_used_is_bounded_at_the_release_tested(name, digits):
+    pytest.importorskip(name.replace("-", "_"))
     *kept, last = map(int, importlib.metadata.version(name).split(".")[:digits])
     project = (Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8")
     bounds = re.findall(rf'"{name}(?:\[\w+\])?>=[\d.]+(?:,<([\d.]+))?', project)
