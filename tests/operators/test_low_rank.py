@@ -25,8 +25,10 @@ from nnlsfast._operators.low_rank import factors_of
         ((13, 37, 70), (4, 7, 8), (3, 5)),
     ],
 )
-def test_equals_scipys_convolution_and_has_its_adjoint(shape, taps, ranks, boundary, dtype, rng):
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_equals_scipys_convolution_and_has_its_adjoint(shape, taps, ranks, boundary, dtype, is_symmetric, rng):
     factors = Factors(*map(rng.random, [(taps[0], ranks[0]), (ranks[0], taps[1], ranks[1]), (taps[2], ranks[1])]))
+    factors = factors._replace(last=factors.last + is_symmetric * factors.last[::-1])
     psf, backend = factors.psf(), CpuBackend(dtype, 2)
     x_shape = Blur(psf, shape, boundary=boundary).x_shape
     before = tuple(0 if boundary == "free" else k - 1 - k // 2 for k in taps)

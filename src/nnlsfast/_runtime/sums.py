@@ -16,6 +16,11 @@ def weighted_sums(target: Any, pitch: int, rows: int, columns: int, source: Any,
 
 
 @primitive
+def folded_sums(target: Any, pitch: int, rows: int, columns: int, source: Any, last: int, weights: Any) -> None:
+    """As `weighted_sums`, of `source[k + j] + source[last - k + j]`. A symmetric filter so needs half the products."""
+
+
+@primitive
 def filter_row(target: Any, source: Any, offsets: Any, taps: Any, adds: bool) -> None:
     """Write `Σ_k taps[k] * source[offsets[k] + j]` to each `target[j]` or, if it `adds`, add that.
 

@@ -16,10 +16,11 @@ from nnlsfast._backend.factors import Factors, Shape
 from nnlsfast._backend.kernel import Vector
 from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.patterns import BOX, INT, VECTOR, takes
-from nnlsfast._runtime.sums import ROWS, SPAN_BYTES, weighted_sums
+from nnlsfast._runtime.sums import ROWS, SPAN_BYTES, folded_sums, weighted_sums
 from nnlsfast._runtime.threads import parallel
 
 _STRIP = 40  # spans, whose ring fits in the second cache
+_SYMMETRIC = 4  # roundings, by which the two halves of a symmetric filter may differ
 _COLUMNS = 16  # spans of every plane in a task
 _TASKS_FOR_A_THREAD = 2  # each repeats the rows of a ring, so there are only enough to even out the threads' speeds
 
@@ -37,10 +38,10 @@ def _load_line(line: Any, row: Any, start: int) -> None:
         line[j] = 0
 
 
-@takes(VECTOR, VECTOR, ("real[2]",) * 2, ("real[2]",) * 2, (INT,) * 4, (INT, INT), (INT,) * 5)
+@takes(VECTOR, VECTOR, ("real[2]",) * 2, ("real[2]",) * 2, (INT,) * 4, (INT, INT), (INT,) * 6)
 @parallel
 def _filter_planes(task: int, thread: int, job: Any) -> None:
-    x, out, (along, across), (lines, rings), given, wanted, (pitch, rank, span, band, strip) = job
+    x, out, (along, across), (lines, rings), given, wanted, (pitch, rank, taps, span, band, strip) = job
     height, width = wanted
     given_height, given_width, above, before = given
     strips, bands = -(-width // strip), -(-height // band)
@@ -50,7 +51,8 @@ def _filter_planes(task: int, thread: int, job: Any) -> None:
     spans = -(-min(strip, width - left) // span)
     ring = rings[thread]
     size = slots * rank * span
-    line = lines[thread, : spans * span + along.shape[1] // ROWS]
+    line = lines[thread, : spans * span + taps]
+    is_folded = along.shape[1] < taps * ROWS
     loaded = top
     for row in range(top, min(top + band, height), ROWS):
         while loaded < row + slots:
@@ -58,8 +60,12 @@ def _filter_planes(task: int, thread: int, job: Any) -> None:
             _load_line(line, x[(plane * given_height + loaded - above) * given_width :][:length], left - before)
             for group in range(len(along)):
                 slot = ring[(loaded % slots * rank + group * ROWS) * span :]
+                ranks = rank - group * ROWS
                 for k in range(spans):
-                    weighted_sums(slot[k * size :], span, rank - group * ROWS, span, line[k * span :], 1, along[group])
+                    if is_folded:
+                        folded_sums(slot[k * size :], span, ranks, span, line[k * span :], taps - 1, along[group])
+                    else:
+                        weighted_sums(slot[k * size :], span, ranks, span, line[k * span :], 1, along[group])
             loaded += 1
         for term in range(len(across)):
             weights = across[term, (slots - row % slots) * rank * ROWS :][: slots * rank * ROWS]
@@ -89,6 +95,15 @@ def _staggered(taps: NDArray[Any]) -> NDArray[Any]:
     for m in range(ROWS):
         weights[m : m + len(taps), ..., m] = taps
     return weights
+
+
+def _folded(taps: NDArray[Any], dtype: Any) -> NDArray[Any]:
+    """The first half of filters of unit length, for `folded_sums`, if they are symmetric. Otherwise, all their taps."""
+    if len(taps) == 1 or np.abs(taps - taps[::-1]).max() > _SYMMETRIC * np.finfo(dtype).eps:
+        return taps
+    half = (taps + taps[::-1])[: (len(taps) + 1) // 2] / 2
+    half[len(taps) // 2 :] /= 2  # a middle tap is its own mirror image
+    return half
 
 
 class LowRankProduct:
@@ -129,7 +144,8 @@ class LowRankProduct:
         span = self._span
         terms, _, rank = middle.shape
         middle = middle if self.in_place else middle * first.item()
-        groups = np.pad(last, [(0, 0), (0, -rank % ROWS)]).reshape(len(last), -1, ROWS).swapaxes(0, 1)
+        along = _folded(last, self._dtype)
+        groups = np.pad(along, [(0, 0), (0, -rank % ROWS)]).reshape(len(along), -1, ROWS).swapaxes(0, 1)
         # A ring's rows change their roles as it turns, so its weights are repeated for a second turn.
         turns = np.array([np.tile(_staggered(one).ravel(), 2) for one in middle], self._dtype)
         weights = np.ascontiguousarray(groups.reshape(len(groups), -1), self._dtype), turns
@@ -139,7 +155,7 @@ class LowRankProduct:
         band = math.ceil(height / bands / ROWS) * ROWS
         pitch = self._pitch(wanted) if self.in_place else height * width
         tasks = given[0] * math.ceil(height / band) * math.ceil(width / strip)
-        shapes = (*given[1:], *before[1:]), (height, width), (pitch, rank, span, band, strip)
+        shapes = (*given[1:], *before[1:]), (height, width), (pitch, rank, len(last), span, band, strip)
         in_planes = weights, (self._lines, self._rings), *shapes
         depths = given[0], depth, before[0]
         layout = height * width, pitch, terms, span

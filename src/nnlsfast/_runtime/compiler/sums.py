@@ -1,5 +1,6 @@
 """The LLVM code of the primitives in `_runtime.sums`."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,16 +26,29 @@ def _add_product(builder: Any, total: Any, factor: Any, values: Any) -> None:
 def weighted_sums(
     _: Any, target: Any, pitch: Any, rows: Any, columns: Any, source: Any, step: Any, weights: Any
 ) -> Any:
+    word = types.int64
+    return types.void(target, word, word, word, source, word, weights), _block_of_sums(target, is_folded=False)
+
+
+@intrinsic
+def folded_sums(_: Any, target: Any, pitch: Any, rows: Any, columns: Any, source: Any, last: Any, weights: Any) -> Any:
+    word = types.int64
+    return types.void(target, word, word, word, source, word, weights), _block_of_sums(target, is_folded=True)
+
+
+def _block_of_sums(target: Any, is_folded: bool) -> Any:
     count = SPAN_BYTES * 8 // target.dtype.bitwidth
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (out, _), (given, _), (factors, (length,)) = (parts(builder, target, arguments[k]) for k in (0, 4, 6))
-        pitch, rows, columns, step = (arguments[k] for k in (1, 2, 3, 5))
+        pitch, rows, columns, step_or_last = (arguments[k] for k in (1, 2, 3, 5))
         span = ir.VectorType(context.get_value_type(target.dtype), count)
         totals = [cgutils.alloca_once_value(builder, span(None)) for _ in range(ROWS)]
         with cgutils.for_range(builder, builder.udiv(length, WORD(ROWS))) as loop:
-            values = load(builder, builder.gep(given, [builder.mul(loop.index, step)]), count)
-            own = builder.gep(factors, [builder.mul(loop.index, WORD(ROWS))])
+            k = loop.index
+            starts = (k, builder.sub(step_or_last, k)) if is_folded else (builder.mul(k, step_or_last),)
+            values = functools.reduce(builder.fadd, (load(builder, builder.gep(given, [at]), count) for at in starts))
+            own = builder.gep(factors, [builder.mul(k, WORD(ROWS))])
             for m, total in enumerate(totals):
                 _add_product(builder, total, builder.load(builder.gep(own, [WORD(m)])), values)
 
@@ -48,8 +62,7 @@ def weighted_sums(
                 with partly:
                     store(builder, builder.load(total), pointer, first_lanes(builder, columns, count))
 
-    word = types.int64
-    return types.void(target, word, word, word, source, word, weights), emit
+    return emit
 
 
 @intrinsic
