@@ -15,7 +15,7 @@ import nnlsfast as nf
 from nnlsfast import _precompile
 from nnlsfast._backend import vectors
 from nnlsfast._backend.cpu.backend import CpuBackend, launcher
-from nnlsfast._backend.cpu.separable import along_axes
+from nnlsfast._backend.cpu.separable import along_axes, filtered
 from nnlsfast._backend.kernel import kernel
 from nnlsfast._backend.logarithm import log_remainder
 from nnlsfast._deconvolve.default import evidence
@@ -162,3 +162,14 @@ def test_matrices_along_each_axis_are_the_dense_ones(lengths, dtype, rng):
     found = along_axes(list(map(scipy.sparse.csr_array, matrices)), values)
     wanted = np.einsum("az,by,cx,zyx->abc", *matrices, values, optimize=True)
     np.testing.assert_allclose(found, wanted, rtol=100 * np.finfo(np.result_type(dtype, "f4")).eps)
+
+
+@pytest.mark.parametrize(("spacing", "stride"), [(1, 1), (2, 3), (30, 1)])
+def test_a_filter_takes_the_places_where_its_taps_fit(spacing, stride, rng):
+    values, taps = rng.random((2, 20, 90)), np.array([0, 2.0, -1, 0.5])
+    values[:, 0] = np.nan  # which only the tap of 0 reaches
+    wanted = values
+    for axis in (1, 2):
+        places = np.arange(0, values.shape[axis] - 3 * spacing, stride)
+        wanted = sum(taps[k] * wanted.take(places + k * spacing, axis) for k in (1, 2, 3))
+    np.testing.assert_allclose(filtered(values, taps, (-2, -1), spacing, stride), wanted, atol=1e-14, equal_nan=False)

@@ -126,7 +126,7 @@ def eigenvalues(matrices: Array) -> Array:
     if size < 3:
         return mean + spread * np.array([-1, 1])[:size]
     # The roots of the characteristic cubic (Smith 1961).
-    rest /= np.maximum(spread, np.finfo(float).tiny)[..., None]
+    rest /= np.where(spread > 0, spread, np.inf)[..., None]
     skew = np.einsum("...ab,...bc,...ca", rest, rest, rest)[..., None] * np.sqrt(2) / 3
     return mean + np.sqrt(2) * spread * np.cos((np.arccos(np.clip(skew, -1, 1)) + 2 * np.pi * np.array([1, 2, 0])) / 3)
 

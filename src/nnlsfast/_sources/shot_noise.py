@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._backend.cpu.separable import filtered
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.stamps import boxes, pixels_of
 from nnlsfast._sources.view import View
-from nnlsfast._terms.noise import DIFFERENCE, estimate_noise, filtered, fit_line, plane_axes
+from nnlsfast._terms.noise import DIFFERENCE, estimate_noise, fit_line, plane_axes
 
 Array = NDArray[Any]
 

@@ -1,6 +1,5 @@
 """A Gaussian filter on the host, along each axis in turn."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,11 +38,6 @@ def _filter_rows(task: int, thread: int, job: Any) -> None:
         filter_row(out[group + own[len(across) // 2] :][:width], padded, offsets, along, False)
 
 
-@functools.lru_cache(16)
-def _mirrored(n: int, reach: int, step: int) -> Array:
-    return step * np.pad(np.arange(n), reach, "symmetric")
-
-
 def gaussians(sigmas: Array, shape: Sequence[int]) -> list[Array]:
     """The taps along each axis."""
     reaches = np.minimum(np.ceil(_REACH * sigmas), np.subtract(shape, 1))
@@ -59,7 +53,8 @@ def blurred(values: Array, taps: list[Array], threads: int, out: Array | None = 
     scratch = thread_rows(threads, width + len(taps[2]), np.float32)
 
     def filter_into(target: Array, across: Array, along: Array, n: int, step: int, pitch: int) -> Array:
-        filters = (across, _mirrored(n, len(across) // 2, step)), (along, np.arange(len(along)))
+        starts = step * np.pad(np.arange(n), len(across) // 2, "symmetric")
+        filters = (across, starts), (along, np.arange(len(along)))
         job = target.reshape(-1), flat, *filters, (width, n, pitch, rows), scratch
         _filter_rows(threads, True, -(-depth * height // rows), job)
         return target

@@ -76,9 +76,10 @@ def nearest_pixel(place: Any) -> tuple[int, int, int]:
 
 
 @inlined
-def _place_in_row(column: int, step: int, phase: int) -> int:
-    """A table's row holds every `step`-th coefficient, then the next `phase` of as many, and so on."""
-    return column % step * phase + column // step
+def _three_places(first: int, spacing: int, step: int, phase: int) -> tuple[int, int, int]:
+    """Of coefficients in a table's row, which holds a `phase` of every `step`-th one, then the next, and so on."""
+    a, b, c = first, first + spacing, first + 2 * spacing
+    return a % step * phase + a // step, b % step * phase + b // step, c % step * phase + c // step
 
 
 @internal
@@ -89,14 +90,7 @@ def _along_rows(out: Any, tables: Any, shares: Any, spans: Any, step: int, width
     left = max(-(x0 // step), 0)
     right = min((tables.shape[3] - 1 - _DEGREE * k - x0) // step + 1, width)
     x = x0 + left * step
-    offsets = (
-        *(_place_in_row(x, step, phase), _place_in_row(x + k, step, phase), _place_in_row(x + 2 * k, step, phase)),
-        *(
-            _place_in_row(x + 3 * k, step, phase),
-            _place_in_row(x + 4 * k, step, phase),
-            _place_in_row(x + 5 * k, step, phase),
-        ),
-    )
+    offsets = _three_places(x, k, step, phase) + _three_places(x + 3 * k, k, step, phase)
     for i in range(depth * height * width):
         out[i] = 0
     adds = False

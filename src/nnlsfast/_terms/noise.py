@@ -10,11 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._backend.base import Field
-from nnlsfast._backend.cpu.separable import along_axes
+from nnlsfast._backend.cpu.separable import filtered
 from nnlsfast._backend.kernel import Real, formula, larger
 
 DIFFERENCE = np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)  # keeps the variance of white noise
@@ -94,21 +93,6 @@ def sample_of(values: NDArray[Any]) -> NDArray[Any]:
 def plane_axes(shape: Sequence[int], least: int) -> list[int]:
     """The last two axes of a frame that have `least` pixels, counted from the end."""
     return [axis for axis in range(-len(shape), 0) if shape[axis] >= least][-2:]
-
-
-def filtered(values: NDArray[Any], taps: Any, axes: Sequence[int], spacing: int, stride: int) -> NDArray[Any]:
-    """At every `stride`-th place where the `taps`, which lie `spacing` apart, fit."""
-    return along_axes([_sliding(tuple(taps), values.shape[axis], spacing, stride) for axis in axes], values, axes)
-
-
-@functools.lru_cache(64)
-def _sliding(taps: tuple[float, ...], length: int, spacing: int, stride: int) -> Any:
-    """The matrix of `filtered` along one axis. It has no entry for a tap of 0, which would spread a NaN."""
-    starts = np.arange(0, length - (len(taps) - 1) * spacing, stride)
-    used = np.flatnonzero(taps)
-    weights = np.tile(np.take(taps, used), len(starts))
-    columns = (starts[:, None] + spacing * used).ravel()
-    return scipy.sparse.csr_array((weights, columns, len(used) * np.arange(len(starts) + 1)), (len(starts), length))
 
 
 def block_means(values: NDArray[Any], axes: Sequence[int], side: int) -> NDArray[Any]:

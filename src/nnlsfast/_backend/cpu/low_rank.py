@@ -98,7 +98,7 @@ def _staggered(taps: NDArray[Any]) -> NDArray[Any]:
 
 
 def _folded(taps: NDArray[Any], dtype: Any) -> NDArray[Any]:
-    """The first half of filters of unit length, for `folded_sums`, if they are symmetric. Otherwise, all their taps."""
+    """The first half of filters of unit norm, for `folded_sums`, if they are symmetric. Otherwise, all their taps."""
     if len(taps) == 1 or np.abs(taps - taps[::-1]).max() > _SYMMETRIC * np.finfo(dtype).eps:
         return taps
     half = (taps + taps[::-1])[: (len(taps) + 1) // 2] / 2

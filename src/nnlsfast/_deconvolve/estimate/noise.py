@@ -9,9 +9,10 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from nnlsfast._backend.cpu.separable import filtered
 from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.optics import contrast_kept
-from nnlsfast._terms.noise import DIFFERENCE, NOISELESS, Noise, block_means, filtered, leakage, plane_axes, windows
+from nnlsfast._terms.noise import DIFFERENCE, NOISELESS, Noise, block_means, leakage, plane_axes, windows
 from nnlsfast.psf._correct import SCALES
 
 _STRIDE = 3  # windows this far apart have nearly independent noise
