@@ -260,6 +260,40 @@ def test_a_psf_of_the_wrong_shape_is_corrected_or_gives_one_warning_and_no_furth
     assert deconvolve(image, nf.psf.measure(image)).estimates["psf_error"] < 0.02
 
 
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize(("share", "offset"), [(0.3, (2.5, 1)), (0.2, (-3.5, 0)), (0.5, (2.6, 2.6)), (0.25, (5, -3))])
+def test_a_lobe_that_the_psf_lacks_is_no_second_star(share, offset, rng):
+    def profile(y, x):
+        return (1 - share) * fields.moffat(y, x) + share * fields.moffat(y - offset[0], x - offset[1])
+
+    field = fields.isolated(17, 300, (20, 3000))
+    image = rng.poisson(fields.light((300, 300), field.places, field.fluxes, profile) + 200)
+    result = deconvolve(image, PSF)
+    found = fields.match(field, result.sources, within=4)  # either half of a doubled star may stand for it
+    assert found.false <= 2 and np.isfinite(found.flux).mean() > 0.95 and np.nanmedian(np.abs(found.flux)) < 0.02
+    assert "shape is corrected" in repr(result)
+
+
+@pytest.mark.slow
+def test_tiles_and_given_places_share_the_lobe(rng, tmp_path):
+    def profile(y, x):
+        return 0.7 * fields.moffat(y, x) + 0.3 * fields.moffat(y - 2.5, x - 1)
+
+    field = fields.scattered(18, 200, 400, (15, 600))
+    image = rng.poisson(fields.light((400, 400), field.places, field.fluxes, profile) + 200)
+    nf.deconvolve_tiled(image, PSF, tile=200, out=tmp_path / "run.zarr")
+    for table in (nf.tiled_sources(tmp_path / "run.zarr"), deconvolve(image, PSF, sources=field.places).sources):
+        found = fields.match(field, table)
+        assert found.false <= 2 and np.isfinite(found.flux).mean() > 0.95 and abs(np.nanmedian(found.flux)) < 0.01
+
+
+def test_a_dense_array_under_uneven_light_is_no_lobe():
+    places = 7.0 * np.argwhere(np.ones((16, 16))) + 20
+    field = fields.field(places, 30 * 1.1 ** (np.arange(256) // 16), 170, 0)
+    found = fields.match(field, deconvolve(field.image, PSF).sources)
+    assert np.isfinite(found.flux).mean() > 0.95 and np.nanmedian(np.abs(found.flux)) < 0.03
+
+
 def gaussian_light(shape, places, fluxes, sigmas):
     def profile(sigma):
         return lambda *offsets: np.exp(-sum((d / s) ** 2 for d, s in zip(offsets, sigma, strict=True)) / 2)

@@ -73,9 +73,10 @@ class SourceList:
     """`rows` has one for each source, with fluxes in the views' unit. The views' `light` always matches it.
 
     `psf_error` is the residual that the brightest share, and `psf_scatter` how far each differs from the PSF.
+    `start` has the refinement that each view's PSF had at first.
     """
 
-    def __init__(self, views: Sequence[View], radius: Array, refinement: Refinement) -> None:
+    def __init__(self, views: Sequence[View], radius: Array, refinements: Sequence[Refinement]) -> None:
         self.views = views
         self.radius = radius
         self.axes = np.flatnonzero(radius)
@@ -89,7 +90,8 @@ class SourceList:
         self._windows = Windows(radius, 1 + _NEIGHBOURS, views[0].threads)
         for view in views:
             view.light = np.empty(view.shape, np.float32)
-        self.refine([refinement] * len(views))
+        self.start = refinements
+        self.refine(refinements)
 
     def refine(self, refinements: Sequence[Refinement]) -> None:
         """Use these for the PSF of each view."""

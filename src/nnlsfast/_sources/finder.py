@@ -78,12 +78,16 @@ class Peaks(NamedTuple):
 
 
 class Finder:
-    """Filters the views. `response` is the flux that a point would have at each pixel, in the mean of all views."""
+    """Filters the views for points under their `psfs`.
 
-    def __init__(self, views: Sequence[View], axes: Array) -> None:
-        self._filters = [Filter(view) for view in views]
+    `response` is the flux that a point would have at each pixel, in the mean of all views.
+    """
+
+    def __init__(self, views: Sequence[View], psfs: Sequence[Array], axes: Array) -> None:
+        self._filters = [Filter(view, psf) for view, psf in zip(views, psfs, strict=True)]
         self._blurred = axes
-        self._centre, self._threads = views[0].centre, views[0].threads
+        self._centre = self._filters[0].centre
+        self._threads = views[0].threads
         self._weights: Any = sum((one.weights for one in self._filters[1:]), self._filters[0].weights)
         shares = np.array([np.mean(one.weights) for one in self._filters], float)
         taps = tuple(one.taps for one in self._filters)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._operators.psf_core import core_of
 from nnlsfast._sources.smoothing import blurred, gaussians
 from nnlsfast._sources.stamps import in_3d
 from nnlsfast._sources.view import View
@@ -52,9 +53,10 @@ def _taps_for(psf: Array, sigmas: tuple[float, ...], centre: tuple[float, ...], 
 class Filter:
     """Filters a view with its `taps`. `weights` are the inverse variances of the `response`."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, psf: Array) -> None:
         self._view = view
-        self.taps = _taps_for(view.psf.values, tuple(view.sigmas), tuple(view.centre), view.shape)
+        self.centre = np.array(in_3d(tuple(core_of(psf)[1]), 0.0))
+        self.taps = _taps_for(psf, tuple(view.sigmas), tuple(self.centre), view.shape)
         self._narrow, self._wide = self.taps.narrow, self.taps.wide
         peak = float(self.taps.point.max())
         self._gain = np.float32(1 / peak)  # so that the response is a source's flux

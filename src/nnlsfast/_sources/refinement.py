@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from nnlsfast._operators import psf_grid
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import stack
 from nnlsfast._sources.criteria import DETECTION, EXTENDED, GOOD_FIT, MIN_STARS, PSF_UNCERTAINTY
@@ -15,6 +16,7 @@ from nnlsfast._sources.curvature import eigenvalues
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT
 from nnlsfast._sources.view import View
+from nnlsfast._util.windows import middle
 
 Array = NDArray[Any]
 
@@ -162,14 +164,17 @@ def _stacked_change(view: View, field: SourceList, best: Array, number: int) -> 
     if len(each) < _WITNESSES:
         return before, 0.0
     mean = stack.stacked(each)
-    known = 0.0 if before.change is None else before.change
+    # What the search started from is not measured again, and may reach farther.
+    changes = (np.zeros((1, 1, 1)) if one.change is None else one.change for one in (field.start[number], before))
+    first, so_far, _ = psf_grid.alike([*changes, mean.values])
+    known = (so_far - first)[middle(first.shape, mean.values.shape)]
     # Beyond the window of a fit, what the sources share may as well be the light that they lie on.
     lines = np.meshgrid(*(np.linspace(-2, 2, n) * (n > 1) for n in mean.values.shape), indexing="ij", sparse=True)
     taper = np.square(np.sin(np.pi / 2 * np.clip(2 - np.sqrt(sum(line**2 for line in lines)), 0, 1)))
     change = stack.denoised(mean._replace(values=taper * mean.values + known), view.sigmas, steps) * (taper > 0)
     energy = np.square(view.psf.values).sum() * math.prod(steps)
     error = math.sqrt(np.square(change - known).sum() / energy)
-    return before._replace(change=change, steps=steps), error
+    return before._replace(change=np.add(*psf_grid.alike([first, change])), steps=steps), error
 
 
 def psf_scatter(field: SourceList, is_point: Array) -> float:

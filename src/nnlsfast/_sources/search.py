@@ -59,17 +59,29 @@ UNKNOWN = Known()
 class Search:
     """Finds the sources of a scene in its `views`.
 
-    With `takes_all` there is no extended light, so every significant peak is a source.
+    With `takes_all` there is no extended light, so every significant peak is a source. Unless the refinement of the PSF
+    is `known`, each view may have one to `start` from.
     """
 
-    def __init__(self, views: Sequence[View], radius: Array, known: Known = UNKNOWN, takes_all: bool = False) -> None:
+    def __init__(
+        self,
+        views: Sequence[View],
+        radius: Array,
+        known: Known = UNKNOWN,
+        takes_all: bool = False,
+        start: Sequence[Refinement] = (),
+    ) -> None:
         self._views = views
         self._radius = radius
         self._takes_all = takes_all
         self._known, self._given_population = known.refinement, known.population
-        self._finder = Finder(views, np.flatnonzero(radius))
+        self._start = start or [known.refinement or Refinement()] * len(views)
+        # The census allows for the widths.
+        shapes = (own._replace(widths=Refinement().widths) for own in self._start)
+        psfs = [own.applied_to(view.psf)[0].values for own, view in zip(shapes, views, strict=True)]
+        self._finder = Finder(views, psfs, np.flatnonzero(radius))
         self.peaks = self._finder.peaks(SOUGHT)
-        self._census([self._known or Refinement()])
+        self._census(self._start)
         self._field: SourceList | None = None
         self._rejected = np.zeros((0, 3))  # the places of knots, which are not tried again
 
@@ -77,13 +89,13 @@ class Search:
     def field(self) -> SourceList:
         """It is made only when there is something to fit."""
         if self._field is None:
-            self._field = SourceList(self._views, self._radius, self._known or Refinement())
+            self._field = SourceList(self._views, self._radius, self._start)
         return self._field
 
     @property
     def refinement(self) -> Refinement:
         """Of the first view's PSF."""
-        return self._views[0].stamps.refinement if self._field else self._known or Refinement()
+        return self._views[0].stamps.refinement if self._field else self._start[0]
 
     def dips(self, least: float) -> Array:
         """The pixels at which the filtered residual lies so many standard deviations below zero."""

@@ -69,7 +69,7 @@ def blobs(view_under: Callable[[Array], View], shape: tuple[int, ...], count: in
     best: tuple[float, View, Peaks] | None = None
     for scale in (one for one in _SCALES if one == _SCALES[0] or _BOXES[0] * one <= min(np.compress(is_long, shape))):
         view = view_under(np.diag(scale**2 * is_long))
-        peaks = Finder([view], np.flatnonzero(is_long)).peaks(DETECTION)
+        peaks = Finder([view], [view.psf.values], np.flatnonzero(is_long)).peaks(DETECTION)
         peaks = peaks.where(peaks.borders == 0)
         peaks = peaks.where(np.argsort(-peaks.flux / peaks.noise))
         peaks = peaks.where(np.flatnonzero(~_are_spikes(view.data, peaks.places[: _SPARE * count])))

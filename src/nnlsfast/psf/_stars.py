@@ -178,7 +178,7 @@ class _Stars:
         self._count = count
         view = image.under(guess)
         self._is_star = np.array([blob.has_size(size, _STARS) for blob in blobs])
-        self.field = SourceList([view], radius_for(view.sigmas), Refinement())
+        self.field = SourceList([view], radius_for(view.sigmas), [Refinement()])
         fluxes = np.array([blob.height for blob in blobs]) / guess.max()
         # A Gaussian may not resemble them at all, so they stay at their centroids for the first stack.
         self.field.add(np.array([blob.place for blob in blobs]), fluxes, np.inf, is_given=True, is_pinned=True)

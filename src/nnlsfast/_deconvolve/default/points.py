@@ -14,6 +14,7 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.default.subtraction import without_sources
+from nnlsfast._deconvolve.frames import Frame
 from nnlsfast._deconvolve.model import Model
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._runtime.machine import available_threads
@@ -23,6 +24,7 @@ from nnlsfast._sources import catalogue, forced, refinement
 from nnlsfast._sources.admission import Population
 from nnlsfast._sources.criteria import DETECTION, MIN_STARS
 from nnlsfast._sources.field import SourceList
+from nnlsfast._sources.lobes import with_shared_lobe
 from nnlsfast._sources.negative import negative_sources
 from nnlsfast._sources.search import UNKNOWN, Known, Search
 from nnlsfast._sources.stamps import radius_for
@@ -107,12 +109,17 @@ def find(
     has_places = not isinstance(wanted, str)
     if not radius.any() or not (can_search or has_places):
         return None
-    search = Search(views, radius, known, takes_all=not has_places and wanted == "only")
-    if has_places:
-        places = wanted - frame.corner
-        ids = np.flatnonzero(is_inside(places, frame.shape))
-        listed = forced.add_given(search, np.pad(places[ids], [(0, 0), (3 - len(frame.shape), 0)]))
-    has_any = search.run(lambda places: can_search)
+    ids, given = _inside(wanted, frame) if has_places else (None, None)
+
+    def searched(start: Sequence[Refinement]) -> tuple[Search, Any, bool]:
+        """With the rows of the given sources, and whether it has any sources."""
+        search = Search(views, radius, known, not has_places and wanted == "only", start)
+        listed = None if given is None else forced.add_given(search, given)
+        return search, listed, search.run(lambda places: can_search)
+
+    search, listed, has_any = searched(())
+    if has_any and not known.refinement and (with_lobe := with_shared_lobe(search.field)):
+        search, listed, has_any = searched(with_lobe)
     negatives = None if has_places else negative_sources(search, views, radius, threshold)
     if can_search and threshold < DETECTION:
         search.add_faint()
@@ -127,8 +134,14 @@ def find(
         table = np.concatenate([table, catalogue.negated(_admitted(*negatives, unit, frame.shape))])
     if not (len(table) or is_kept.any()):
         return None
-    table["id"] = (ids if has_places else np.arange(len(table)))[:, None]
+    table["id"] = (np.arange(len(table)) if ids is None else ids)[:, None]
     return _subtracted(models, search, is_kept, candidates[:, 0], table.ravel(), unit, known.are_points)
+
+
+def _inside(places: Array, frame: Frame) -> tuple[Array, Array]:
+    """The numbers of those that lie in a frame or a tile, and their places along three of its axes."""
+    ids = np.flatnonzero(is_inside(own := places - frame.corner, frame.shape))
+    return ids, np.pad(own[ids], [(0, 0), (3 - len(frame.shape), 0)])
 
 
 def _view(model: Model, unit: float, threads: int) -> View:
