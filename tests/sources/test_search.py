@@ -30,6 +30,19 @@ def distances(places, table):
     return spatial.distance.cdist(places, places_of(table)).min(axis=1, initial=np.inf)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "count", "depth"),
+    [((13, 128, 128), 100, 2.5), ((32, 80, 80), 400, 2.5), ((32, 128, 128), 100, 2.0)],
+    ids=["thin", "crowded", "PSF too short"],
+)
+def test_the_bright_spots_of_a_stack_are_listed(shape, count, depth, rng):
+    truth = 2e4 * problems.stars(shape, count=count, seed=2)
+    image = rng.poisson(50 + ndimage.gaussian_filter(truth, (2.5, 1.5, 1.5), mode="constant"))
+    table = listed(image, nf.psf.gaussian((depth, 1.5, 1.5)))
+    assert np.mean(distances(np.argwhere(truth > 1500), table) < 2) > 0.9
+
+
 @pytest.mark.parametrize(("count", "width"), [(48, 1.0), (48, 0.87), (0, 1.0)])
 def test_spots_in_an_autofluorescent_cell(count, width, rng):
     sigmas, shape = np.array([1.6, 1.3, 1.3]), (24, 96, 96)

@@ -51,14 +51,16 @@ class Population(NamedTuple):
     def of(cls, peaks: Peaks, size: float) -> "Population":
         """From the peaks of an image whose `size` is in the PSF's sigma along each axis.
 
-        The peaks of a residual would not serve, since the pieces of a filament look like points.
+        The peaks of a residual would not serve, since the pieces of a filament look like points. Nor do those at a
+        border, which are most in a thin stack, since a point that is cut off looks like a knot.
         """
         peaks = peaks.where(peaks.flux > _COUNTED * peaks.noise)
         cells = size / _BLEND_WIDTH ** peaks.curvatures.shape[1]
-        found = cls((0.5,) * len(_RATIOS))._fitted(peaks)
+        whole = peaks.where(peaks.borders == 0)
+        found = cls((0.5,) * len(_RATIOS))._fitted(whole)
         found = found._replace(crowding=min(found.share**2 * len(peaks.flux) / cells, _MAX_CROWDING))
         # Only a frame of points is fitted with its crowding, or a web of filaments could be explained as blends.
-        return found._fitted(peaks) if found.share > _PLAINLY_POINTS else found
+        return found._fitted(whole) if found.share > _PLAINLY_POINTS else found
 
     def _fitted(self, peaks: Peaks) -> "Population":
         """By the EM algorithm, from this one."""

@@ -71,7 +71,7 @@ def _describe(task: int, thread: int, job: Any) -> None:
 class Curvatures:
     """For the mean response to some filters, which have these `shares` in it, over a frame of that `shape`.
 
-    `size` is that of the frame, in the PSF's sigma.
+    They are measured along its `axes`, and `size` is that of the frame along those, in the PSF's sigma.
     """
 
     def __init__(
@@ -82,6 +82,7 @@ class Curvatures:
         # A frame that is thinner than a point shows no curvature across it.
         is_long = np.take(shape / np.maximum(sigmas, 1), axes) > _THINNEST
         axes = axes[is_long] if is_long.any() else axes
+        self.axes = axes
         self.size = float(np.prod(np.take(shape, axes) / sigmas[axes]))
         self._steps = np.maximum(np.rint(sigmas), 1).astype(int) * np.isin(range(3), axes)
         self._margins = _BORDER * sigmas * (self._steps > 0)
@@ -94,12 +95,12 @@ class Curvatures:
         self._noise_gain = sum(share * one.laplacian_gain(self._steps, self._along) for share, one in pairs)
 
     def at(self, response: Array, weights: Array, pixels: Array, threads: int) -> tuple[Array, Array, Array]:
-        """For each pixel, as in `Peaks`: the clutter, the borders, and the curvatures times the flux."""
+        """For each pixel, as in `Peaks`: the clutter, the borders, and the Hessian times the flux."""
         borders = (pixels < self._margins) | (pixels > np.subtract(response.shape, 1) - self._margins)
         hessians, (squares, variances) = self._measured(response, weights, pixels, self._annulus, threads)
         # Clutter is measured in the Laplacian, since the fit's own background takes up any smoother light.
         clutter = _CLUTTER_GAIN * np.sqrt(np.maximum(squares - _NOISE_MARGIN * self._noise_gain * variances, 0))
-        return clutter, borders.sum(axis=1), eigenvalues(self._over_point @ hessians)
+        return clutter, borders.sum(axis=1), self._over_point @ hessians
 
     def _measured(self, values: Array, weights: Array, pixels: Array, offsets: Array, threads: int) -> tuple[Any, Any]:
         steps = np.diag(self._steps)[self._steps > 0]

@@ -12,7 +12,7 @@ from nnlsfast._backend.cpu.backend import CHUNK
 from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.patterns import BOX, INT, takes
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._sources.curvature import curvatures_for
+from nnlsfast._sources.curvature import curvatures_for, eigenvalues
 from nnlsfast._sources.matched_filter import Filter
 from nnlsfast._sources.stamps import pixels_of
 from nnlsfast._sources.view import View
@@ -59,6 +59,7 @@ class Peaks(NamedTuple):
     noise: Array  # the standard deviation of the flux
     clutter: Array  # the same from the structure around it
     borders: Array  # the number of axes along which the frame ends within it
+    hessians: Array  # over a point's
     curvatures: Array  # along its principal axes, in rising order
 
     @property
@@ -122,6 +123,11 @@ class Finder:
             places = places[which]
         return self._described(places, pixels, response[*pixels.T].astype(float), self._noise(pixels), 0.0)
 
+    def under_wider_psf(self, peaks: Peaks, widths: Array) -> Peaks:
+        """Along each axis, points are then flatter than expected. The filter's own width halves that effect."""
+        factors = (1 + np.square(np.maximum(widths[self._curvatures.axes], 1))) / 2
+        return peaks._replace(curvatures=eigenvalues(factors[:, None] * peaks.hessians))
+
     def fitted(self, places: Array, flux: Array, errors: Array) -> Peaks:
         """Of sources that are subtracted. A fitted flux is free of the smooth light that a peak's height includes."""
         pixels = np.stack(pixels_of(places + self._centre, self.response.shape), axis=1)
@@ -134,9 +140,9 @@ class Finder:
 
     def _described(self, places: Array, pixels: Array, flux: Array, noise: Array, subtracted: float) -> Peaks:
         """`subtracted` is the curvature that was taken off with a fitted source."""
-        clutter, borders, curvatures = self._curvatures.at(self.response, self._weights, pixels, self._threads)
-        curvatures /= np.maximum(flux, np.finfo(np.float32).tiny)[:, None]
-        return Peaks(places, flux, noise, clutter, borders, subtracted + curvatures)
+        clutter, borders, hessians = self._curvatures.at(self.response, self._weights, pixels, self._threads)
+        hessians /= np.maximum(flux, np.finfo(np.float32).tiny)[:, None, None]
+        return Peaks(places, flux, noise, clutter, borders, hessians, subtracted + eigenvalues(hessians))
 
     def _noise(self, pixels: Array) -> Array:
         return np.broadcast_to(self._weights, self.response.shape)[*pixels.T].astype(float) ** -0.5

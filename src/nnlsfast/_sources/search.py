@@ -316,9 +316,7 @@ class Search:
             self.fit()
 
     def _census(self, refinements: Sequence[Refinement]) -> None:
-        """Under a wider PSF, the points are flatter than the finder expects. Its own filter halves that effect."""
-        width = max(float(np.mean([np.take(one.widths, np.flatnonzero(self._radius)) for one in refinements])), 1.0)
-        peaks = self.peaks._replace(curvatures=self.peaks.curvatures * (1 + width**2) / 2)
+        peaks = self._finder.under_wider_psf(self.peaks, np.mean([one.widths for one in refinements], axis=0))
         self.population = self._given_population or Population.of(peaks, self._finder.size)
 
     def _refine_shape(self) -> None:
