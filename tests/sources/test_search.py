@@ -33,7 +33,7 @@ def distances(places, table):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "count", "depth"),
-    [((13, 128, 128), 100, 2.5), ((32, 80, 80), 400, 2.5), ((32, 128, 128), 100, 2.0)],
+    [((13, 128, 128), 100, 2.5), ((32, 80, 80), 400, 2.5), ((32, 128, 128), 250, 2.0)],
     ids=["thin", "crowded", "PSF too short"],
 )
 def test_the_bright_spots_of_a_stack_are_listed(shape, count, depth, rng):
