@@ -228,4 +228,4 @@ def test_names_in_any_case_and_aliases():
 def test_seeded_noise_does_not_depend_on_the_rounding_of_the_blur(sky, rng):
     image = np.where(np.arange(400) < 200, sky, 50.0)
     rounded = image + 1e-13 * rng.normal(size=400)
-    np.testing.assert_array_equal(problems.poisson_noise(rounded), problems.poisson_noise(image))
+    np.testing.assert_array_equal(nf.problems.poisson_noise(rounded), nf.problems.poisson_noise(image))
