@@ -86,14 +86,15 @@ def _move(i: int, x: Vector, point: Point, change: Real) -> Real:
 
 
 @takes(VECTOR, VECTOR, _POINT_TYPES, REAL, REAL, REAL)
-@kernel(sums=1)
-def _step(i: int, x: Vector, gradient: Vector, point: Point, scale: Real, a: Real, b: Real) -> tuple[Real]:
+@kernel(sums=2)
+def _step(i: int, x: Vector, gradient: Vector, point: Point, scale: Real, a: Real, b: Real) -> tuple[Real, Real]:
+    """Return the slope along the step, and its squared length."""
     g, h = _in_u(i, gradient[i], point)
     s, last = point[3], point[4]
     move = _move(i, x, point, -scale * h * (g - a * (g - last[i])) - b * s[i] if h > 0 else type(a)(0))
     s[i] = move
     last[i] = g
-    return (g * move,)
+    return g * move, move * move
 
 
 @takes(VECTOR, _POINT_TYPES, REAL)
@@ -136,6 +137,7 @@ class Problem:
     weight: float = 0.0  # the mean of the weights that it chose last
     freedom: float = 0.0  # the degrees of freedom for each pixel that the data determine at those weights
     gain: float = 0.0  # in log-posterior for each pixel, since those weights were chosen
+    path: float = 0.0  # the sum of the steps' lengths in `u`
 
 
 def iterate(f: Iterate, *, problem: Problem) -> Iterations:
@@ -155,9 +157,9 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
         return run(_measure, f.gradient, point, sign, carry)
 
     def step(*factors: Scalar) -> Sequence[Scalar]:
-        (slope,) = run(_step, f.x, f.gradient, point, *factors)
+        slope, square = run(_step, f.x, f.gradient, point, *factors)
         f.evaluate()
-        return slope, *measure()
+        return slope, square, *measure()
 
     take_step = f.compiled(step, advances=False)
     renew, measure_again = f.backend.compiled(smoothness.renew), f.backend.compiled(measure)
@@ -179,7 +181,8 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
         scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)
         b = a - (tg - a * tt) / tt if a else 0.0
         before = f.value / misfit_unit + penalty / 2
-        slope, penalty, sg, st, tg, tt = take_step(scale, a, b)
+        slope, square, penalty, sg, st, tg, tt = take_step(scale, a, b)
+        length = math.sqrt(square)
         for _ in range(MAX_BACKTRACKS):
             rise = f.value / misfit_unit + penalty / 2 - before
             if rise <= SUFFICIENT_DECREASE * min(slope, 0.0) + f.backend.eps * abs(before) or not slope:
@@ -189,6 +192,8 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
             f.evaluate()
             penalty, sg, st, tg, tt = measure()
             slope = keep * slope
+            length = keep * length
+        problem.path += length
         problem.gain = (at_update - f.value / misfit_unit - penalty / 2) / term.count
 
 
