@@ -13,6 +13,10 @@ class Processor(NamedTuple):
     name: str
     features: str = ""
 
+    @property
+    def has_avx512(self) -> bool:
+        return "avx512f" in LEVELS.get(self, ()) or "+avx512f" in self.features.split(",")
+
     def machine(self) -> Any:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()

@@ -25,4 +25,5 @@ def filter_row(target: Any, source: Any, offsets: Any, taps: Any, adds: bool) ->
     """Write `Σ_k taps[k] * source[offsets[k] + j]` to each `target[j]` or, if it `adds`, add that.
 
     `offsets` and `taps` are two arrays or two tuples. Unlike a loop of LLVM's, it is also fast on a short row.
+    The `target` must not overlap the `source`.
     """

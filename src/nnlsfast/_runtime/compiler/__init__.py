@@ -17,6 +17,7 @@ from nnlsfast._runtime.compiler import bits as _bits  # noqa: F401 (it registers
 from nnlsfast._runtime.compiler import native, payload
 from nnlsfast._runtime.compiler.pipeline import INLINE, OPTIONS, TRANSLATED, symbol_of
 from nnlsfast._runtime.compiler.port import Port
+from nnlsfast._runtime.compiler.vectors import choose_register
 from nnlsfast._runtime.language import named_after
 from nnlsfast._runtime.processors import Processor
 
@@ -93,6 +94,7 @@ def _as_call(function: Any, read: Any) -> Any:
 
 def optimised(module: Any, processor: Processor, as_written: bool) -> Any:
     module = module.clone()
+    choose_register(module, processor)
     machine = _machine(processor)
     level = 0 if numba.config.BOUNDSCHECK else 2 if as_written else 3  # code for debugging need only compile quickly
     for _ in range(2 if level == 3 else 1):  # a body with nested loops vectorises only once they have been unrolled

@@ -10,11 +10,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from nnlsfast._runtime.compiler.raw_arrays import parts
-from nnlsfast._runtime.compiler.vectors import WORD, first_lanes, load, repeat, store
+from nnlsfast._runtime.compiler.vectors import WORD, first_lanes, for_each_register, load, repeat, store
 from nnlsfast._runtime.sums import ROWS, SPAN_BYTES
 
-_REGISTER_BYTES = 64
-_REGISTERS = 4  # that `filter_row` fills at once, to hide the latency of its additions
+_ACCUMULATORS = 8  # registers of a block: fewer would wait on each other, and more would not fit into those of AVX2
+_WIDE_BYTES = 256  # that `filter_row` fills at once, to hide the latency of its additions
 
 
 def _add_product(builder: Any, total: Any, factor: Any, values: Any) -> None:
@@ -37,38 +37,48 @@ def folded_sums(_: Any, target: Any, pitch: Any, rows: Any, columns: Any, source
 
 
 def _block_of_sums(target: Any, is_folded: bool) -> Any:
-    count = SPAN_BYTES * 8 // target.dtype.bitwidth
+    item_bytes = target.dtype.bitwidth // 8
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (out, _), (given, _), (factors, (length,)) = (parts(builder, target, arguments[k]) for k in (0, 4, 6))
         pitch, rows, columns, step_or_last = (arguments[k] for k in (1, 2, 3, 5))
-        span = ir.VectorType(context.get_value_type(target.dtype), count)
-        totals = [cgutils.alloca_once_value(builder, span(None)) for _ in range(ROWS)]
-        with cgutils.for_range(builder, builder.udiv(length, WORD(ROWS))) as loop:
-            k = loop.index
-            starts = (k, builder.sub(step_or_last, k)) if is_folded else (builder.mul(k, step_or_last),)
-            values = functools.reduce(builder.fadd, (load(builder, builder.gep(given, [at]), count) for at in starts))
-            own = builder.gep(factors, [builder.mul(k, WORD(ROWS))])
-            for m, total in enumerate(totals):
-                _add_product(builder, total, builder.load(builder.gep(own, [WORD(m)])), values)
 
-        is_whole = builder.icmp_signed(">=", columns, WORD(count))
-        for m, total in enumerate(totals):
-            pointer = builder.gep(out, [builder.mul(WORD(m), pitch)])
-            is_wanted = builder.icmp_signed(">", rows, WORD(m))
-            with builder.if_then(is_wanted), builder.if_else(is_whole, likely=True) as (whole, partly):
-                with whole:
-                    store(builder, builder.load(total), pointer)
-                with partly:
-                    store(builder, builder.load(total), pointer, first_lanes(builder, columns, count))
+        def sums(source: Any, count: int) -> list[Any]:
+            zeros = ir.VectorType(out.type.pointee, count)(None)
+            totals = [cgutils.alloca_once_value(builder, zeros) for _ in range(ROWS)]
+            with cgutils.for_range(builder, builder.udiv(length, WORD(ROWS))) as loop:
+                k = loop.index
+                starts = (k, builder.sub(step_or_last, k)) if is_folded else (builder.mul(k, step_or_last),)
+                terms = (load(builder, builder.gep(source, [at]), count) for at in starts)
+                values = functools.reduce(builder.fadd, terms)
+                own = builder.gep(factors, [builder.mul(k, WORD(ROWS))])
+                for m, total in enumerate(totals):
+                    _add_product(builder, total, builder.load(builder.gep(own, [WORD(m)])), values)
+            return [builder.load(total) for total in totals]
+
+        def write(register_bytes: int) -> None:
+            count = _ACCUMULATORS // ROWS * register_bytes // item_bytes
+            for first in range(0, SPAN_BYTES // item_bytes, count):
+                left = builder.sub(columns, WORD(first))
+                is_whole = builder.icmp_signed(">=", left, WORD(count))
+                for m, total in enumerate(sums(builder.gep(given, [WORD(first)]), count)):
+                    pointer = builder.gep(out, [builder.add(builder.mul(WORD(m), pitch), WORD(first))])
+                    is_wanted = builder.icmp_signed(">", rows, WORD(m))
+                    with builder.if_then(is_wanted), builder.if_else(is_whole, likely=True) as (whole, partly):
+                        with whole:
+                            store(builder, total, pointer)
+                        with partly:
+                            store(builder, total, pointer, first_lanes(builder, left, count))
+
+        for_each_register(builder, write)
 
     return emit
 
 
 @intrinsic
 def filter_row(_: Any, target: Any, source: Any, offsets: Any, taps: Any, adds: Any) -> Any:
-    narrow = _REGISTER_BYTES * 8 // target.dtype.bitwidth
-    wide = _REGISTERS * narrow
+    item_bytes = target.dtype.bitwidth // 8
+    wide = _WIDE_BYTES // item_bytes
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (out, (length,)), (given, _) = (parts(builder, target, one) for one in arguments[:2])
@@ -82,20 +92,33 @@ def filter_row(_: Any, target: Any, source: Any, offsets: Any, taps: Any, adds: 
             with cgutils.for_range(builder, count) as loop:
                 yield tuple(builder.load(builder.gep(one, [loop.index])) for one in (places, factors))
 
-        def fill(start: Any, count: int, mask: Any = None) -> None:
-            pointer = builder.gep(out, [start])
+        def result(start: Any, count: int, mask: Any = None) -> Any:
             total = cgutils.alloca_once_value(builder, ir.VectorType(out.type.pointee, count)(None))
             with builder.if_then(arguments[4]):
-                builder.store(load(builder, pointer, count, mask), total)
+                builder.store(load(builder, builder.gep(out, [start]), count, mask), total)
             for offset, tap in terms():
                 values = load(builder, builder.gep(given, [builder.add(start, offset)]), count, mask)
                 _add_product(builder, total, tap, values)
-            store(builder, builder.load(total), pointer, mask)
+            return builder.load(total)
 
-        rest = builder.sub(length, builder.srem(length, WORD(wide)))
-        with cgutils.for_range_slice(builder, WORD(0), rest, WORD(wide)) as (start, _):
-            fill(start, wide)
-        with cgutils.for_range_slice(builder, rest, length, WORD(narrow)) as (start, _):
-            fill(start, narrow, first_lanes(builder, builder.sub(length, start), narrow))
+        def fill(first: Any, stop: Any, count: int) -> None:
+            with cgutils.for_range_slice(builder, first, stop, WORD(count)) as (start, _):
+                store(builder, result(start, count), builder.gep(out, [start]))
+
+        def write(register_bytes: int) -> None:
+            narrow = register_bytes // item_bytes
+            last = builder.sub(length, WORD(narrow))
+            with builder.if_else(builder.icmp_signed("<", last, WORD(0))) as (short, long):
+                with short:
+                    mask = first_lanes(builder, length, narrow)
+                    store(builder, result(WORD(0), narrow, mask), out, mask)
+                with long:  # a masked store is slow on some processors, so the last register overlaps the one before
+                    end = result(last, narrow)
+                    rest = builder.sub(length, builder.srem(length, WORD(wide)))
+                    fill(WORD(0), rest, wide)
+                    fill(rest, last, narrow)
+                    store(builder, end, builder.gep(out, [last]))
+
+        for_each_register(builder, write)
 
     return types.void(target, source, offsets, taps, types.boolean), emit

@@ -1,12 +1,36 @@
 """What the primitives share for writing LLVM's vector code."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils
 
+from nnlsfast._runtime.processors import Processor
+
 WORD, LANE = ir.IntType(64), ir.IntType(32)
+_HAS_AVX512 = "nnlsfast_has_avx512"
+
+
+def for_each_register(builder: Any, write: Callable[[int], None]) -> None:
+    """Code is translated once for all processors, so `write` is called with the bytes of each kind of register.
+
+    `choose_register` keeps one version. Other processors have as much room in all their registers as AVX2 has.
+    """
+    flag = builder.module.globals.get(_HAS_AVX512) or ir.GlobalVariable(builder.module, ir.IntType(1), _HAS_AVX512)
+    with builder.if_else(builder.load(flag)) as (avx512, others):
+        with avx512:
+            write(64)
+        with others:
+            write(32)
+
+
+def choose_register(module: Any, processor: Processor) -> None:
+    if any(one.name == _HAS_AVX512 for one in module.global_variables):
+        flag = binding.parse_assembly(f"@{_HAS_AVX512} = constant i1 {int(processor.has_avx512)}")
+        flag.triple, flag.data_layout = module.triple, module.data_layout
+        module.link_in(flag)
+        module.get_global_variable(_HAS_AVX512).linkage = "internal"
 
 
 def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
