@@ -30,6 +30,8 @@ __all__ = [
 Image = NDArray[np.float64]
 Shape = int | Sequence[int]
 
+_MEAN_DECIMALS = 6  # of a mean count: far above the error of an FFT, and far below what noise can show
+
 
 def _coordinates(shape: Shape, axes: int | None = None) -> list[Image]:
     """From -1 to 1 along each axis."""
@@ -119,7 +121,8 @@ def gaussian_noise(image: ArrayLike, level: float, *, seed: int = 0) -> Image:
 
 def poisson_noise(image: ArrayLike, *, seed: int = 0) -> Image:
     """Draw Poisson counts whose mean is the image."""
-    mean = np.maximum(check.finite_array(image, "image"), 0)
+    # NumPy changes its sampler at means of 0 and 10, so an FFT's rounding of such a sky would change all later draws.
+    mean = np.maximum(check.finite_array(image, "image"), 0).round(_MEAN_DECIMALS)
     return np.random.default_rng(seed).poisson(mean).astype(np.float64)
 
 

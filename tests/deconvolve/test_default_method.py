@@ -28,15 +28,34 @@ def test_a_stop_only_ends_the_default_method():
         np.testing.assert_array_equal(result.x, default.x)
 
 
-def test_each_frame_gets_the_steps_that_it_needs():
-    blurred, truth = problems.observe(problems.nebula((184, 184)), PSF)
-    images = [problems.poisson_noise(photons * blurred) for photons in (300, 1e4, 1e6)]
-    dim, bright, brighter = (deconvolve(image, PSF) for image in images)
-    assert dim.nit < 20 <= bright.nit < brighter.nit and "within the noise" in dim.message
-    longer = deconvolve(images[0], PSF, stop=None, max_iter=40)
-    assert relative_error(dim.x, 300 * truth) < 1.02 * relative_error(longer.x, 300 * truth)
-    cut_short = deconvolve(images[2], PSF, max_iter=bright.nit)
-    assert (cut_short.nit, cut_short.success) == (bright.nit, False)
+def with_steps(scene, photons, seed, steps):
+    """The default result, and its error over that after so many steps."""
+    blurred, truth = problems.observe(photons * scene((184, 184)), PSF)
+    image = problems.poisson_noise(blurred, seed=seed)
+    result, fixed = deconvolve(image, PSF), deconvolve(image, PSF, stop=None, max_iter=steps)
+    return result, relative_error(result.x, truth) / relative_error(fixed.x, truth)
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("seed", range(10, 14))
+def test_each_frame_gets_the_steps_that_it_needs(seed):
+    noisy, loss = with_steps(problems.cells, 100, seed, 40)
+    assert noisy.nit < 20 and "within the noise" in noisy.message and loss < 1.02
+    grainy, loss = with_steps(problems.nebula, 2, seed, 20)
+    assert grainy.nit > 20 and loss < 0.97
+    bright, loss = with_steps(problems.cells, 1e6, seed, 20)
+    assert bright.nit > 20 and loss < 0.9
+
+
+@pytest.mark.parametrize("photons", [1e4, 1e6])
+def test_a_bright_object_on_a_black_sky_settles_as_soon_as_any(photons):
+    result, loss = with_steps(problems.nebula, photons, 0, 100)
+    assert result.nit <= 25 and loss < 1.1
+
+
+def test_max_iter_ends_a_run_that_has_not_settled():
+    result = deconvolve(COUNTS, PSF, max_iter=7)
+    assert (result.nit, result.success) == (7, False)
 
 
 @pytest.mark.parametrize(

@@ -222,3 +222,10 @@ def test_iocg_ends_by_itself_near_its_best_error(kind):
 def test_names_in_any_case_and_aliases():
     assert methods["PLW"] is methods["pl"] and methods["em"] is methods["rl"]
     assert methods["rl"].options == {"exponent": 1, "relaxed": False, "conserve_flux": False}
+
+
+@pytest.mark.parametrize("sky", [0.0, 10.0])
+def test_seeded_noise_does_not_depend_on_the_rounding_of_the_blur(sky, rng):
+    image = np.where(np.arange(400) < 200, sky, 50.0)
+    rounded = image + 1e-13 * rng.normal(size=400)
+    np.testing.assert_array_equal(nf.problems.poisson_noise(rounded), nf.problems.poisson_noise(image))

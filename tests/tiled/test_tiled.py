@@ -23,8 +23,7 @@ def observed(scene, psf, peak):
     """The left third is empty."""
     scene[..., : scene.shape[-1] // 3] = 0
     blurred, truth = problems.observe(peak * scene + 10, psf)
-    # NumPy changes its sampler at a mean of 10, so the FFT's rounding of this sky would decide all the draws.
-    return problems.poisson_noise(blurred.round(6)).astype(np.float32), truth
+    return problems.poisson_noise(blurred).astype(np.float32), truth
 
 
 IMAGE, TRUTH = observed(problems.cells((150, 170)), PSF, 3000)

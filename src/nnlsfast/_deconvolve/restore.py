@@ -85,7 +85,8 @@ class Restoration:
             lambda: Run(settings.backend(dtype), blur, noise, (0.0, math.inf), hold_below),
         )
         run.objective.term.takes_negative = least_photons > 0
-        start: Any = "flat" if settings.starts_flat else "back-projected"
+        # A start that is kept above zero raises a black sky, which the default's smoothing is slow to lower again.
+        start: Any = "local mean" if settings.is_default else "flat" if settings.starts_flat else "back-projected"
         penalties = _beyond_the_frame(settings.penalties, blur)
         try:
             run.load(run.backend.operand(term.data), term.background, term.weights, penalties, start, levels)

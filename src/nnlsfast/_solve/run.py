@@ -25,7 +25,7 @@ from nnlsfast._solve.workspace import Workspace
 from nnlsfast._terms.penalty import Penalty
 from nnlsfast._util.progress import Progress
 
-Start = Field | Literal["flat", "back-projected"]
+Start = Field | Literal["flat", "back-projected", "local mean"]
 
 
 @takes(VECTOR, VECTOR, REAL, BOUNDS)
@@ -78,7 +78,7 @@ class Run:
         with self.workspace.briefly():
             scaling.split(self.x, self.workspace.pair()[1], levels)
         if isinstance(start, str):
-            scaling.start(self.x, start == "back-projected")
+            scaling.start(self.x, start != "flat", may_be_zero=start == "local mean")
         else:
             run(vectors.assign, self.x, self.backend.operand(start, scaling.x_unit), 1.0)
         run(vectors.project, self.x, *scaling.bounds)

@@ -97,9 +97,10 @@ class Scaling:
             sensitivity.shift(back, self.part, levels.shift)
         self.levels = levels
 
-    def start(self, back: Vector, back_project: bool) -> None:
+    def start(self, back: Vector, back_project: bool, *, may_be_zero: bool) -> None:
         """Turn what `split` left into a start: the data's local mean, or flat with their flux."""
         if self.sensitivity is None:
             self._objective.backend.run(vectors.assign, back, self._back_norm / math.sqrt(len(back)), 1.0)
         else:
-            self.sensitivity.start(back, self.levels.flat, _MIN_START * self.levels.flat, back_project)
+            least = 0.0 if may_be_zero else _MIN_START * self.levels.flat
+            self.sensitivity.start(back, self.levels.flat, least, back_project)
