@@ -88,13 +88,13 @@ def _move(i: int, x: Vector, point: Point, change: Real) -> Real:
 @takes(VECTOR, VECTOR, _POINT_TYPES, REAL, REAL, REAL)
 @kernel(sums=2)
 def _step(i: int, x: Vector, gradient: Vector, point: Point, scale: Real, a: Real, b: Real) -> tuple[Real, Real]:
-    """Return the slope along the step, and its squared length."""
+    """Return the slope along the step, and its squared length in units of the noise, as far as the data see it."""
     g, h = _in_u(i, gradient[i], point)
-    s, last = point[3], point[4]
+    _, _, curvature, s, last, _ = point
     move = _move(i, x, point, -scale * h * (g - a * (g - last[i])) - b * s[i] if h > 0 else type(a)(0))
     s[i] = move
     last[i] = g
-    return g * move, move * move
+    return g * move, curvature[i] * move * move
 
 
 @takes(VECTOR, _POINT_TYPES, REAL)
@@ -137,7 +137,7 @@ class Problem:
     weight: float = 0.0  # the mean of the weights that it chose last
     freedom: float = 0.0  # the degrees of freedom for each pixel that the data determine at those weights
     gain: float = 0.0  # in log-posterior for each pixel, since those weights were chosen
-    path: float = 0.0  # the sum of the steps' lengths in `u`
+    path: float = 0.0  # the sum of the steps' lengths
 
 
 def iterate(f: Iterate, *, problem: Problem) -> Iterations:
