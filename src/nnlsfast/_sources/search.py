@@ -142,8 +142,9 @@ class Search:
         return True
 
     def _is_confused(self, counts: Sequence[int]) -> bool:
-        """From the number of sure sources after each round. A crowded frame gets one round more."""
-        return len(counts) > 1 + self._is_crowded() and counts[-1] <= (1 + _MIN_YIELD) * counts[-2]
+        """From the number of sure sources after each round. In a crowded frame a split may need a second try."""
+        tries = 1 + self._is_crowded()
+        return len(counts) > tries and counts[-1] <= (1 + _MIN_YIELD) * counts[-1 - tries]
 
     def _add_first(self, is_wanted: Callable[[Array], Any]) -> bool:
         """The saturated cores, and the peaks that are clear or beside one that is. Return whether to fit anything."""
