@@ -77,7 +77,8 @@ def test_real_tiff_gives_the_result_of_its_array(run, shared, name, channel_axis
         ("o4sp040b0_raw.fits", (4,)),
     ],
 )
-@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning", "ignore:the result does not fit")
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+@pytest.mark.filterwarnings("ignore:the result does not fit", "ignore:psf is far too wide")  # it is not the files' own
 def test_real_fits_gives_the_result_of_its_array_and_keeps_its_header(run, shared, name, extension):
     source = shared / "data/formats" / name
     run(source, "psf.npy", "-o", "out.fits", *(["--hdu", "sci,2"] if extension else []))

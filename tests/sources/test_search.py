@@ -155,6 +155,34 @@ def test_the_stars_of_tight_clusters_are_listed_if_there_is_no_extended_light(rn
     assert np.count_nonzero(distances(field.places, table) < 1) >= 40
 
 
+def wide_spots(shape, sigmas, count, seed):
+    rng, grid = np.random.default_rng(seed), np.indices(shape, sparse=True)
+    places = rng.uniform(6, np.subtract(shape, 7), (count, len(shape)))
+    squares = (sum(((g - c) / s) ** 2 for g, c, s in zip(grid, place, sigmas, strict=True)) for place in places)
+    return rng.poisson(100 + sum(rng.uniform(200, 500) * np.exp(-one / 2) for one in squares)), places
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("width", [0.72, 0.55])
+@pytest.mark.parametrize(("shape", "sigmas"), [((200, 200), (1.8, 1.8)), ((32, 96, 96), (2.0, 1.5, 1.5))])
+def test_spots_under_a_far_too_narrow_psf_give_a_warning_whose_remedies_work(shape, sigmas, width):
+    image, places = wide_spots(shape, sigmas, 40, 8)
+    psf = nf.psf.gaussian(np.multiply(width, sigmas))
+    with pytest.warns(UserWarning, match="objects of one size .* pass psf=None .* pass sources=None"):
+        result = nf.deconvolve(image, psf)
+    assert result.estimates["resolved"] > 20 and not result.plan.psf_correction.shares
+    assert np.mean(distances(places, listed(image, None, stop=None)) < 1) > 0.9
+    assert not nf.deconvolve(image, psf, sources=None).doubts
+
+
+@pytest.mark.slow
+def test_tiles_warn_of_a_far_too_narrow_psf_too(tmp_path):
+    with pytest.warns(UserWarning, match="objects of one size"):
+        nf.deconvolve_tiled(
+            wide_spots((200, 200), (1.8, 1.8), 40, 8)[0], nf.psf.gaussian(1.2), tile=100, out=tmp_path / "x"
+        )
+
+
 def test_a_few_stars_of_another_shape_do_not_narrow_the_psf(rng):
     places = [[60.3, 70.1], [140.6, 50.4], [110.2, 150.7]]
     image = rng.poisson(

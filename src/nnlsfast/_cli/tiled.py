@@ -18,7 +18,7 @@ from nnlsfast._deconvolve.estimate.sky import surface
 from nnlsfast._deconvolve.optics import prepared
 from nnlsfast._deconvolve.series import as_one
 from nnlsfast._deconvolve.settings import ImageSettings
-from nnlsfast._deconvolve.verdict import of_the_sources
+from nnlsfast._deconvolve.verdict import of_the_pilots
 from nnlsfast._report import account
 from nnlsfast._report.sharpness import widths_of
 from nnlsfast._tiled import deconvolve_tiled
@@ -101,14 +101,14 @@ def _of_recipes(recipes: list[Any], given: Inputs, settings: ImageSettings, reco
     tiles = f"it is restored in overlapping tiles of {' x '.join(map(str, record['tile']))} pixels"
     counted = {"sources": record["source_count"]}
     psf = prepared(given.psf[0] if isinstance(given.psf, list) else given.psf, plan.shape)
-    doubt = of_the_sources(max(recipe.shared.psf_error for recipe in fitted), settings)
+    doubts = of_the_pilots([recipe.shared for recipe in fitted], settings)
     return {
         "method": summary.method_name(settings.method.name),
         "description": account.paragraph(own, found["fitted_noise"], found["nit"], plan, counted, (*told, tiles)),
         "psf_fwhm": widths_of(psf.values),
         **found,
         **({"notes": list(told)} if told else {}),
-        **({"doubts": [doubt.text]} if doubt else {}),
+        **({"doubts": doubts} if doubts else {}),
     }
 
 

@@ -47,6 +47,7 @@ class Shared(NamedTuple):
     population: Population | None = None  # of its peaks
     are_points: bool = False  # whether its sources plainly share one size
     psf_error: float = 0.0
+    resolved: int = 0  # objects of one size that are too wide for points
     nit: int | None = None  # None to run each tile to its own stop
     failure: str | None = None  # why the pilot did not succeed
 

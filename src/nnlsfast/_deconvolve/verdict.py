@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._deconvolve.restore import Shared
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._operators.psf_grid import mean_of
@@ -73,7 +74,7 @@ def _unfinished(frame: Result, _: ImageSettings) -> Doubt | None:
     return Doubt(0, f"the stopping rule was not met in {frame.nit} iterations: raise {more}, or fix them with {exact}")
 
 
-def of_the_sources(error: float, settings: ImageSettings) -> Doubt | None:
+def _of_the_residual(error: float, settings: ImageSettings) -> Doubt | None:
     """From the share of their light that the PSF fails to model."""
     if error <= PSF_UNCERTAINTY:
         return None
@@ -88,7 +89,29 @@ def of_the_sources(error: float, settings: ImageSettings) -> Doubt | None:
 
 
 def _unlike_the_sources(frame: Result, settings: ImageSettings) -> Doubt | None:
-    return of_the_sources(frame.estimates.get("psf_error", 0), settings)
+    return _of_the_residual(frame.estimates.get("psf_error", 0), settings)
+
+
+def _of_the_widths(resolved: float) -> Doubt | None:
+    if not resolved:
+        return None
+    return Doubt(
+        resolved,
+        f"{resolved:.0f} objects of one size are over a fifth wider than psf, so they are not listed as point sources: "
+        f"if they are stars or spots, pass {option('psf=None', '--psf estimate')} to measure the PSF from them, and if "
+        f"they have a size of their own, pass {option('sources=None', '--sources none')}",
+    )
+
+
+def _narrower_than_the_sources(frame: Result, _: ImageSettings) -> Doubt | None:
+    return _of_the_widths(frame.estimates.get("resolved", 0))
+
+
+def of_the_pilots(pilots: Sequence[Shared], settings: ImageSettings) -> list[str]:
+    """The doubts of a tiled run, from the pilot of each frame."""
+    error = max((one.psf_error for one in pilots), default=0.0)
+    resolved = max((one.resolved for one in pilots), default=0)
+    return [doubt.text for doubt in (_of_the_residual(error, settings), _of_the_widths(resolved)) if doubt]
 
 
 def _misfit(frame: Result, settings: ImageSettings) -> Doubt | None:
@@ -160,6 +183,7 @@ def _saturated(frame: Result, _: ImageSettings) -> Doubt | None:
 _CHECKS: tuple[Callable[[Result, ImageSettings], Doubt | None], ...] = (
     _misfit,
     _unlike_the_sources,
+    _narrower_than_the_sources,
     _far_from_the_psf,
     _undersampled,
     _saturated,

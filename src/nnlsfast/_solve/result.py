@@ -65,7 +65,7 @@ class Result:
     - `sky_excess` is the level that was subtracted to remove the bias of `x >= 0` on an empty sky.
     - `weight` is the mean regularisation weight of the default method.
     - `sources` is the number of point sources. `psf_error` is the fraction of the brightest sources' light that the
-      PSF fails to model.
+      PSF fails to model. `resolved` counts objects of one size that are too wide to be listed, if they are most.
     - `psf_width_x` and so on are the factors by which the sources or the image's spectrum changed the PSF's width.
     """
     frames: tuple["Result", ...] = ()

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from nnlsfast._operators.psf_core import FWHM
 from nnlsfast._runtime.patterns import takes
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._sources.curvature import eigenvalues
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.refinement import size_scatter
 from nnlsfast._sources.stamps import in_3d, pixels_of
+from nnlsfast._util.eigenvalues import eigenvalues
 
 Array = NDArray[Any]
 

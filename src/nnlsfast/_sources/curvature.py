@@ -118,20 +118,6 @@ class Curvatures:
 curvatures_for = functools.lru_cache(4)(Curvatures)  # for the frames of a series
 
 
-def eigenvalues(matrices: Array) -> Array:
-    """Of matrices that have real ones, in rising order. For many small ones LAPACK would take twenty times as long."""
-    size = matrices.shape[-1]
-    mean = np.einsum("...aa", matrices)[..., None] / size
-    rest = matrices - mean[..., None] * np.eye(size)
-    spread = np.sqrt(np.maximum(np.einsum("...ab,...ba", rest, rest), 0) / size)[..., None]
-    if size < 3:
-        return mean + spread * np.array([-1, 1])[:size]
-    # The roots of the characteristic cubic (Smith 1961).
-    rest /= np.where(spread > 0, spread, np.inf)[..., None]
-    skew = np.einsum("...ab,...bc,...ca", rest, rest, rest)[..., None] * np.sqrt(2) / 3
-    return mean + np.sqrt(2) * spread * np.cos((np.arccos(np.clip(skew, -1, 1)) + 2 * np.pi * np.array([1, 2, 0])) / 3)
-
-
 def _annulus(sigmas: Array, axes: Array) -> Array:
     """Offsets around a peak, beyond its own response. They lie symmetrically, so a flip does not change them."""
     lines = np.arange(-_ANNULUS[1], _ANNULUS[1] + 0.1, _SPACINGS[len(axes) - 1])

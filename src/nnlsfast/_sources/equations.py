@@ -40,6 +40,7 @@ def _copy_box(out: Any, values: Any, frame: Any, box: Any, outside: float) -> No
     for z in range(max(first[0], 0), min(first[0] + shape[0], frame[0]) if len(values) > 1 and left < right else 0):
         for y in range(max(first[1], 0), min(first[1] + shape[1], frame[1])):
             target = out[((z - first[0]) * shape[1] + y - first[1]) * shape[2] + left - first[2] :][: right - left]
+            # One tap of 1 is a copy, which for so short a row is faster than a loop.
             filter_row(target, values, ((z * frame[1] + y) * frame[2] + left,), (np.float32(1),), False)
 
 

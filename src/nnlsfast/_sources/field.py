@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import photometry
 from nnlsfast._sources.criteria import PSF_UNCERTAINTY
-from nnlsfast._sources.curvature import eigenvalues
 from nnlsfast._sources.equations import Windows
 from nnlsfast._sources.stamps import Stamps
 from nnlsfast._sources.view import View
+from nnlsfast._util.eigenvalues import eigenvalues
 from nnlsfast._util.windows import is_inside
 
 Array = NDArray[Any]
@@ -39,11 +39,6 @@ def _overlap(separations: Array) -> Array:
     """A Moffat profile, which has a PSF's wings."""
     inverse = 1 / (1 + np.square(separations) / 6)
     return inverse * inverse * inverse
-
-
-def _tree(places: Array) -> Any:
-    """Each is asked once, so balancing it would cost more than it saves."""
-    return scipy.spatial.KDTree(places, balanced_tree=False, compact_nodes=False)
 
 
 def _row_type(views: int, axes: int) -> np.dtype[Any]:
@@ -114,13 +109,8 @@ class SourceList:
         if not len(places):
             return
         new: Any = np.zeros(len(places), self.rows.dtype)
-        for name, values in {
-            "place": places,
-            "flux": flux[:, None],
-            "contrast": contrast,
-            "is_new": True,
-            **marks,
-        }.items():
+        fields = {"place": places, "flux": flux[:, None], "contrast": contrast, "is_new": True}
+        for name, values in (fields | marks).items():
             new[name] = values
         self._draw(new["place"], new["flux"])
         self.rows = np.concatenate([self.rows, new])
@@ -157,17 +147,21 @@ class SourceList:
         """In units in which the PSF is round, with a sigma of 1."""
         return np.einsum("na,ab->nb", places, self._metric, order="F")
 
+    def tree(self, places: Array) -> Any:
+        """Of these places, `whitened`. It is seldom asked again, so balancing it would cost more than it saves."""
+        return scipy.spatial.KDTree(self.whitened(places), balanced_tree=False, compact_nodes=False)
+
     def is_near(self, places: Array, others: Array, within: float) -> Array:
         """Whether each place has one of the others within so many of the PSF's sigma."""
         if not (len(places) and len(others)):
             return np.zeros(len(places), bool)
-        return _tree(self.whitened(others)).query(self.whitened(places), distance_upper_bound=within)[0] < within
+        return self.tree(others).query(self.whitened(places), distance_upper_bound=within)[0] < within
 
     def neighbours(self, places: Array, within: float) -> Array:
         """For each place, its own index and then those of its nearest others. `len(places)` stands for none."""
-        scaled = self.whitened(places)
+        tree = self.tree(places)
         own = np.arange(len(places))[:, None]
-        members = _tree(scaled).query(scaled, 1 + _NEIGHBOURS, distance_upper_bound=within)[1]
+        members = tree.query(tree.data, 1 + _NEIGHBOURS, distance_upper_bound=within)[1]
         others = np.where(members == own, members[:, :1], members)  # of equal places, any may come first
         return np.hstack([own, others[:, 1:]])
 
@@ -250,9 +244,8 @@ class SourceList:
             ((changes - _ROUNDING * np.abs(old["flux"])) / (least * new["flux_error"])).max(axis=1),
         )
         has_moved = lengths > 1
-        shares = (moves / limit).max(axis=1) + (changes / np.maximum(np.abs(new["flux"]), new["flux_error"])).max(
-            axis=1
-        )
+        scales = np.maximum(np.abs(new["flux"]), new["flux_error"])
+        shares = (moves / limit).max(axis=1) + (changes / scales).max(axis=1)
         new["is_settled"] = ~has_moved | (_NONLINEAR * shares * lengths < 1)
         new["place"][~has_moved], new["flux"][~has_moved] = old["place"][~has_moved], old["flux"][~has_moved]
         before, after = old.compress(has_moved), new.compress(has_moved)

@@ -12,10 +12,11 @@ from nnlsfast._backend.cpu.backend import CHUNK
 from nnlsfast._runtime.language import internal
 from nnlsfast._runtime.patterns import BOX, INT, takes
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._sources.curvature import curvatures_for, eigenvalues
+from nnlsfast._sources.curvature import curvatures_for
 from nnlsfast._sources.matched_filter import Filter
 from nnlsfast._sources.stamps import pixels_of
 from nnlsfast._sources.view import View
+from nnlsfast._util.eigenvalues import eigenvalues
 
 Array = NDArray[Any]
 
@@ -126,7 +127,7 @@ class Finder:
     def under_wider_psf(self, peaks: Peaks, widths: Array) -> Peaks:
         """Along each axis, points are then flatter than expected. The filter's own width halves that effect."""
         factors = (1 + np.square(np.maximum(widths[self._curvatures.axes], 1))) / 2
-        return peaks._replace(curvatures=eigenvalues(factors[:, None] * peaks.hessians))
+        return peaks._replace(curvatures=eigenvalues(factors[:, None] * peaks.hessians)) if max(factors) > 1 else peaks
 
     def fitted(self, places: Array, flux: Array, errors: Array) -> Peaks:
         """Of sources that are subtracted. A fitted flux is free of the smooth light that a peak's height includes."""

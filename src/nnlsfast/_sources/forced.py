@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._sources.criteria import DETECTION
@@ -25,7 +24,7 @@ def add_given(search: Search, places: Array) -> NDArray[np.intp]:
     if not len(places):
         return np.zeros(0, np.intp)
     places, owners = _distinct(field, places)
-    distances, nearest = scipy.spatial.cKDTree(field.whitened(places)).query(field.whitened(peaks.places))
+    distances, nearest = field.tree(places).query(field.whitened(peaks.places))
     meant = np.flatnonzero((distances < _MEANT) & (peaks.flux > DETECTION * peaks.noise))
     meant = meant[np.argsort(-distances[meant])]  # of several for one place, the nearest is assigned last
     fluxes = np.zeros(len(places))
@@ -36,14 +35,13 @@ def add_given(search: Search, places: Array) -> NDArray[np.intp]:
 
 def _distinct(field: SourceList, places: Array) -> tuple[Array, NDArray[np.intp]]:
     """The mean of each group of places that stand for one source, and the group of each place."""
-    whitened = field.whitened(places)
-    tree = scipy.spatial.cKDTree(whitened)
+    tree = field.tree(places)
     owners = np.full(len(places), -1)
-    is_alone = tree.query(whitened, 2)[0][:, 1] > _SAME
+    is_alone = tree.query(tree.data, 2)[0][:, 1] > _SAME
     owners[is_alone] = np.flatnonzero(is_alone)
     for k in np.flatnonzero(~is_alone).tolist():
         if owners[k] < 0:
-            near = np.array(tree.query_ball_point(whitened[k], _SAME))
+            near = np.array(tree.query_ball_point(tree.data[k], _SAME))
             owners[near[owners[near] < 0]] = k
     owners = np.unique(owners, return_inverse=True)[1]
     return np.transpose([np.bincount(owners, line) for line in places.T]) / np.bincount(owners)[:, None], owners

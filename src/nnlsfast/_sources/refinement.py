@@ -12,10 +12,10 @@ from nnlsfast._operators import psf_grid
 from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources import stack
 from nnlsfast._sources.criteria import DETECTION, EXTENDED, GOOD_FIT, MIN_STARS, PSF_UNCERTAINTY
-from nnlsfast._sources.curvature import eigenvalues
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT
 from nnlsfast._sources.view import View
+from nnlsfast._util.eigenvalues import eigenvalues
 from nnlsfast._util.windows import middle
 
 Array = NDArray[Any]

@@ -12,6 +12,7 @@ from nnlsfast._sources.admission import Population
 from nnlsfast._sources.criteria import DETECTION, EXTENDED, GOOD_FIT
 from nnlsfast._sources.field import MIN_SEPARATION, STEPS, SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT, Finder, Peaks, saturated_cores
+from nnlsfast._sources.resolved import count_resolved
 from nnlsfast._sources.shot_noise import refine_gains
 from nnlsfast._sources.view import View
 
@@ -96,6 +97,11 @@ class Search:
     def refinement(self) -> Refinement:
         """Of the first view's PSF."""
         return self._views[0].stamps.refinement if self._field else self._start[0]
+
+    @property
+    def resolved(self) -> int:
+        """The number of peaks of one size that the search has left out as too wide, if they are most."""
+        return count_resolved(self.peaks, int(self._is_sure().sum()) if self._field else 0)
 
     def dips(self, least: float) -> Array:
         """The pixels at which the filtered residual lies so many standard deviations below zero."""

@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, TaskRef
 
 from nnlsfast._deconvolve.report import check_blank
 from nnlsfast._deconvolve.settings import ImageSettings
-from nnlsfast._deconvolve.verdict import of_the_sources, warn_of_bad_pixels
+from nnlsfast._deconvolve.verdict import of_the_pilots, warn_of_bad_pixels
 from nnlsfast._operators.psf_grid import PsfGrid
 from nnlsfast._tiled.graphs import Graph
 from nnlsfast._tiled.inputs import TiledInput
@@ -52,9 +52,8 @@ class StoredRun:
             self._worker.cancelled = True  # after Ctrl-C or an error, tiles still running end within an iteration
         self._store.finish()
         warn_of_bad_pixels(bad_pixel_count)
-        psf_error = max((recipe.shared.psf_error for recipe in recipes if recipe), default=0.0)
-        if doubt := of_the_sources(psf_error, self.tiling.settings):
-            warn(doubt.text)
+        for doubt in of_the_pilots([recipe.shared for recipe in recipes if recipe], self.tiling.settings):
+            warn(doubt)
         if late := [recipe.shared.failure for recipe in recipes if recipe and recipe.shared.failure]:
             warn(f"in {len(late)} of {len(recipes)} frames, {late[0]}")
 

@@ -53,7 +53,12 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
     variances = (np.nanmean(one.noise.variance(one.frame.with_nan())) for one in models)
     noise = math.sqrt(plan.correlation * max(variances)) if plan.correlation > 1 else 0.0
     mixture = correction(Spectrum(lights, sigmas), psf.sharpest(), noise)
-    if not (found := (mixture.shares or is_series) and points.find([mosaic(models)], "auto", workers)):
+    if not (mixture.shares or is_series):
+        return PsfCorrection(digest(psf.values), *mixture)
+    found, resolved = points.find([mosaic(models)], "auto", workers)
+    if resolved:  # objects of one size that are wider than the PSF have a flat spectrum too
+        return PsfCorrection(digest(psf.values))
+    if not found:
         return PsfCorrection(digest(psf.values), *mixture)
     if found.show_the_psf:
         widths, change, steps = found.refinements[0].to_lists(len(sigmas)) if is_series else ((), (), ())

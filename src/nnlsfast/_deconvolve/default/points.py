@@ -91,16 +91,23 @@ class Found(NamedTuple):
         )
 
 
+class Outcome(NamedTuple):
+    """`resolved` counts the objects of one size that are too wide to be points under the PSF."""
+
+    found: Found | None = None
+    resolved: int = 0
+
+
 def find(
     models: Sequence[Model],
     wanted: Any,
     workers: int | None,
     known: Known = UNKNOWN,
     threshold: float = DETECTION,
-) -> Found | None:
+) -> Outcome:
     """`wanted` is as `sources` in `deconvolve`. The sources refine the PSF, unless its refinement is `known`."""
     if wanted is None:
-        return None
+        return Outcome()
     frame, unit = models[0].frame, models[0].noise.sigma
     views = [_view(model, unit, available_threads(workers)) for model in models]
     radius = radius_for(np.max([view.sigmas for view in views], axis=0) * np.all([view.sigmas for view in views], 0))
@@ -108,7 +115,7 @@ def find(
     can_search = radius[np.greater(views[0].shape, 1)].all()
     has_places = not isinstance(wanted, str)
     if not radius.any() or not (can_search or has_places):
-        return None
+        return Outcome()
     ids, given = _inside(wanted, frame) if has_places else (None, None)
 
     def searched(start: Sequence[Refinement]) -> tuple[Search, Any, bool]:
@@ -120,22 +127,24 @@ def find(
     search, listed, has_any = searched(())
     if has_any and not known.refinement and (with_lobe := with_shared_lobe(search.field)):
         search, listed, has_any = searched(with_lobe)
+    nothing = Outcome(resolved=0 if has_places else search.resolved)
     negatives = None if has_places else negative_sources(search, views, radius, threshold)
     if can_search and threshold < DETECTION:
         search.add_faint()
     elif not (has_any or negatives):
-        return None
+        return nothing
     is_admitted = search.field.admitted(threshold)
     if not ((is_kept := is_admitted | search.field.rows["is_given"]).any() or negatives):
-        return None
+        return nothing
     candidates = _table(search.field, unit, frame.shape)
     table = candidates[listed if has_places else is_admitted & _is_in_frame(search.field)]
     if negatives:
         table = np.concatenate([table, catalogue.negated(_admitted(*negatives, unit, frame.shape))])
     if not (len(table) or is_kept.any()):
-        return None
+        return nothing
     table["id"] = (np.arange(len(table)) if ids is None else ids)[:, None]
-    return _subtracted(models, search, is_kept, candidates[:, 0], table.ravel(), unit, known.are_points)
+    found = _subtracted(models, search, is_kept, candidates[:, 0], table.ravel(), unit, known.are_points)
+    return Outcome(found, nothing.resolved)
 
 
 def _inside(places: Array, frame: Frame) -> tuple[Array, Array]:

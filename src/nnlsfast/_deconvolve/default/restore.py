@@ -86,7 +86,7 @@ def restore(
     shape = models[0].frame.shape
     known = shared.refinement if settings.correct_psf else Refinement()
     of_the_whole = Known(known, shared.population, shared.are_points)
-    found = points.find(models, settings.sources, settings.workers, of_the_whole, settings.threshold)
+    found, resolved = points.find(models, settings.sources, settings.workers, of_the_whole, settings.threshold)
     each = [_agreed(one.frame.psf, found.refinements[k] if found else known) for k, one in enumerate(models)]
     models = [_with_psf(one, own) for one, own in zip(found.models if found else models, each, strict=True)]
 
@@ -105,7 +105,7 @@ def restore(
         result,
         sources=catalogue.empty(len(shape)),
         psf=psf.grid or psf.values,
-        estimates=_with_widths(result.estimates, factors),
+        estimates=_with_widths(result.estimates, factors) | ({"resolved": resolved} if resolved else {}),
         notes=notes.on_the_sources(each[0], len(shape)),
     )
     return found.added_to(result, with_sources) if found else result
@@ -184,12 +184,14 @@ def _counted(models: Sequence[Model], origin: float | None) -> list[Model]:
 def pilot(whole: Model, settings: ImageSettings, least: float) -> Shared:
     """Tiles share what the sources show of the PSF and of themselves, unless the pilot sees too few."""
     wanted = "auto" if settings.has_places else settings.sources
-    found = points.find([whole], wanted, settings.workers, Known(None if settings.correct_psf else Refinement()))
+    known = Known(None if settings.correct_psf else Refinement())
+    found, resolved = points.find([whole], wanted, settings.workers, known)
     if not found or len(found.table) < MIN_STARS:
-        return UNSHARED
+        return Shared(resolved=resolved)
     return Shared(
         refinement=found.refinements[0],
         population=found.population,
         are_points=found.are_points,
         psf_error=found.psf_error,
+        resolved=resolved,
     )

@@ -30,7 +30,7 @@ def without_stars(pieces: Sequence[Frame], plan: Plan, camera: Camera, workers: 
     number, window = busiest([one.light() for one in pieces], bounded(pieces[0].shape, _PIXELS), 1, 1)[0]
     frame = pieces[number].window(window)
     model = build_model(frame, plan)
-    if not (found := points.find([model], "auto", workers)) or len(found.table) < MIN_STARS:
+    if not (found := points.find([model], "auto", workers).found) or len(found.table) < MIN_STARS:
         return plan
     data = model.frame.light()
     weights = np.broadcast_to(model.noise.weights, frame.shape)
