@@ -110,7 +110,10 @@ def test_a_transposed_globular_cluster_lists_the_same_stars(shared):
     psf = nf.psf.measure(image)
     table, turned = listed(image, psf), listed(image.T, psf.T)
     clear = places_of(table[table["snr"] > 10])
-    assert len(clear) > 600 and distances(clear[:, ::-1], turned).max() < 0.5
+    offsets = distances(clear[:, ::-1], turned)
+    assert len(clear) > 600 and np.quantile(offsets, 0.9) < 0.002
+    # Rounding decides whether a neighbour at the limit of detection is fitted, and differs between processors.
+    assert offsets.max() < 1.5 and np.mean(offsets > 0.5) < 0.005
 
 
 def test_small_galaxies_are_not_divided_into_pairs(shared):
