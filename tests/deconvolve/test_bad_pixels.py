@@ -162,3 +162,9 @@ def test_a_psf_with_its_origin_in_a_corner(shared):
     with pytest.warns(UserWarning, match="recenter"):
         deconvolve(image, psf, max_iter=1, mask=False)
     assert gain(deconvolve(image, nf.psf.recenter(psf)).x, image, truth) <= 0.5
+
+
+@pytest.mark.filterwarnings("ignore:psf is far too wide", "ignore:the result does not fit", "ignore:psf does not match")
+def test_a_frame_that_is_sharper_than_its_psf_all_over_is_not_damaged(rng):
+    image = rng.poisson(3e4 * problems.stars((100, 100), count=2000) + 10)
+    assert not deconvolve(image, nf.psf.gaussian(1.5), stop=None, max_iter=0, sources=None).estimates["damaged"]

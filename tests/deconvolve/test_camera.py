@@ -157,3 +157,10 @@ def test_correlated_noise_is_not_amplified_under_a_widefield_psf(planes):
     result = nf.deconvolve(image, psf)
     assert result.plan.correlation > 2
     assert relative_error(result.x + result.background, truth) < relative_error(image, truth)
+
+
+@pytest.mark.slow
+def test_small_dim_frames_share_one_plan(rng):
+    mean = ndimage.gaussian_filter(problems.cells((24, 24)), 1.5) + 0.02
+    result = nf.deconvolve(rng.poisson(mean, (30, 24, 24)), nf.psf.gaussian(1.5))
+    assert len({frame.plan.sigma for frame in result.frames}) == 1

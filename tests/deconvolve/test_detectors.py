@@ -39,6 +39,17 @@ def test_hot_and_saturated_pixels_on_a_dark_frame_are_no_wrap(rng):
     assert not nf.deconvolve(image, PSF).notes
 
 
+@pytest.mark.quick_cases(2)
+@pytest.mark.filterwarnings("ignore:.*bad pixels", "ignore:.*pixels are saturated")
+@pytest.mark.parametrize("flux", [1.2e6, 2e6, 3e6, 2e7])
+def test_saturated_stars_are_listed_and_saturated_hot_pixels_add_no_light(flux, rng):
+    image = np.minimum(star_field(flux, 3), 65535).astype("u2")
+    image[rng.random(image.shape) < 0.003] = 65535
+    result = nf.deconvolve(image, PSF)
+    np.testing.assert_allclose(result.sources["flux"], [flux] * 36, rtol=0.01)
+    assert result.x.sum() == pytest.approx(36 * flux + 3 * image.size, rel=0.005)
+
+
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("is_rounded", [True, False])
 @pytest.mark.parametrize("excess", [0, 8, -8])
@@ -114,3 +125,11 @@ def test_corrected_slices_are_named_for_each_frame(flags, tmp_path, monkeypatch,
     np.save("in.npy", series), np.save("psf.npy", PSF)
     assert main(["deconvolve", "in.npy", "psf.npy", "-o", "out.npy", *flags]) == 0
     assert result.notes[0] in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:3 bad pixels")
+def test_a_few_hot_pixels_just_under_the_top_are_no_wrap(rng):
+    image = rng.poisson(100, (100, 100)).astype(np.uint16)
+    image[[10, 40, 70], [20, 50, 5]] = 65000, 64000, 63000
+    result = nf.deconvolve(image, PSF)
+    assert result.estimates["damaged"] == 3 and not result.notes

@@ -79,6 +79,14 @@ def test_offset_scale_and_level_are_found(offset):
     result.plot()
 
 
+@pytest.mark.parametrize("scale", [1, 0.5, 4])
+def test_noise_does_not_bias_the_scale_of_dim_views(scale, rng):
+    psf = nf.psf.gaussian(1.5)
+    mean = problems.observe(12 * problems.cells((200, 200)) + 20, psf)[0]
+    result = nf.deconvolve_views([rng.poisson(mean), rng.poisson(scale * mean)], [psf] * 2, stop=None, max_iter=0)
+    assert result.estimates["view1_scale"] == pytest.approx(scale, rel=0.08)
+
+
 def test_each_view_has_its_own_noise_and_mask(rng):
     clean, hole = problems.observe(SCENE, PSFS[1])[0], np.zeros(TRUTH.shape, bool)
     hole[40:70, 50:90] = True

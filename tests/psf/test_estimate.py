@@ -145,3 +145,12 @@ def test_the_axes_that_a_file_names_are_heeded():
     """Its frames change so slowly that a plain array of them would pass for a volume."""
     series = exposed(5000 * problems.texture((32, 64, 64)), (3.0, 1.6, 1.6))
     assert [nf.deconvolve(nf.io.Image(series, axes), max_iter=0).psf.ndim for axes in ("TYX", "ZYX")] == [2, 3]
+
+
+@pytest.mark.slow
+def test_discs_of_one_size_are_not_taken_for_stars(rng):
+    centres = np.ones((300, 300), bool)
+    centres[20::37, 20::37] = False
+    discs = 500.0 * (ndimage.distance_transform_edt(centres) <= 5)
+    psf = nf.psf.estimate(rng.poisson(ndimage.gaussian_filter(discs, 1.2) + 20))
+    assert np.count_nonzero(psf > psf.max() / 2) < 20  # a disc covers 81 pixels, and the true PSF 5

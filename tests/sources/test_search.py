@@ -180,10 +180,18 @@ def test_spots_under_a_far_too_narrow_psf_give_a_warning_whose_remedies_work(sha
 
 @pytest.mark.slow
 def test_tiles_warn_of_a_far_too_narrow_psf_too(tmp_path):
+    image, _ = wide_spots((200, 200), (1.8, 1.8), 40, 8)
     with pytest.warns(UserWarning, match="objects of one size"):
-        nf.deconvolve_tiled(
-            wide_spots((200, 200), (1.8, 1.8), 40, 8)[0], nf.psf.gaussian(1.2), tile=100, out=tmp_path / "x"
-        )
+        nf.deconvolve_tiled(image, nf.psf.gaussian(1.2), tile=100, out=tmp_path / "x")
+
+
+@pytest.mark.parametrize("planes", [2, 4])
+def test_a_stack_that_is_thinner_than_a_spot_lists_the_spots_in_focus(planes):
+    sigmas = 2.0, 1.3, 1.3
+    image, places = wide_spots((16, 128, 128), sigmas, 30, 9)
+    table = listed(image[8 - planes // 2 : 8 + planes // 2], nf.psf.gaussian(sigmas))
+    in_focus = places[np.abs(places[:, 0] - 7.5) < planes / 2, 1:]
+    assert np.mean(distances(in_focus, table[["y", "x"]]) < 1) > 0.8
 
 
 def test_a_few_stars_of_another_shape_do_not_narrow_the_psf(rng):

@@ -66,7 +66,7 @@ class Job:
         tell_notes(path, given, target, arguments)
         try:
             if is_tiled(arguments):
-                outcome = Outcome(*tiled.restore(given, target, record, self._settings, arguments))
+                outcome = Outcome(*tiled.restore(given, target, record, self._keywords, arguments))
             else:
                 keywords = self._keywords | given.keywords(in_memory=True)
                 keywords["plan"] = plan or keywords["plan"]

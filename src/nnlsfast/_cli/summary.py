@@ -42,19 +42,15 @@ def settings(
 
 def of_result(result: Result, given: Inputs) -> dict[str, Any]:
     frames = [(frame.noise, frame.nit, frame.estimates) for frame in result.frames or [result]]
-    found = {
-        "method": method_name(result.method),
-        "description": result.describe(),
-        "chi2": result.chi2,
-        "source_count": len(result.sources),
-        "psf_fwhm": widths_of(mean_of(result.psf)),
-        **decisions(frames, given),
-    }
-    return found | {name: list(texts) for name in ("notes", "doubts") if (texts := getattr(result, name))}
+    found = outcome(result.method, result.describe(), mean_of(result.psf), result.notes, result.doubts)
+    return {**found, "chi2": result.chi2, "source_count": len(result.sources), **decisions(frames, given)}
 
 
-def method_name(name: str) -> str:
-    return "penalised likelihood" if name == DEFAULT.name else name
+def outcome(method: str, description: str, psf: Any, notes: Sequence[str], doubts: Sequence[str]) -> dict[str, Any]:
+    """What a record says of any run, whole or in tiles."""
+    name = "penalised likelihood" if method == DEFAULT.name else method
+    texts = {key: list(own) for key, own in (("notes", notes), ("doubts", doubts)) if own}
+    return {"method": name, "description": description, "psf_fwhm": widths_of(psf), **texts}
 
 
 def figures(record: Mapping[str, Any]) -> dict[str, str]:

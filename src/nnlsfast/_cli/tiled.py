@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nnlsfast._cli import deconvolve_flags, protection, summary
+from nnlsfast._cli import protection, summary
 from nnlsfast._cli.inputs import Inputs
 from nnlsfast._deconvolve import notes
 from nnlsfast._deconvolve.estimate.camera import noise_estimates
@@ -20,7 +20,6 @@ from nnlsfast._deconvolve.series import as_one
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._deconvolve.verdict import of_the_pilots
 from nnlsfast._report import account
-from nnlsfast._report.sharpness import widths_of
 from nnlsfast._tiled import deconvolve_tiled
 from nnlsfast._util.atomic import replace_folder
 from nnlsfast._util.extras import require
@@ -29,31 +28,27 @@ from nnlsfast.io import _files, _ome_zarr
 
 
 def restore(
-    given: Inputs, target: Path, record: dict[str, Any], settings: ImageSettings, arguments: argparse.Namespace
+    given: Inputs, target: Path, record: dict[str, Any], keywords: dict[str, Any], arguments: argparse.Namespace
 ) -> tuple[dict[str, Any], Any]:
     """Return the record with what was decided, and the table of sources if it is wanted."""
     with only_writer(work := protection.work_folder(target)):  # until the store has become the output
         try:
-            return _restore(given, target, record, settings, arguments)
+            return _restore(given, target, record, keywords, arguments)
         finally:
             with suppress(OSError):
                 work.rmdir()  # if the run failed before its first tile
 
 
 def _restore(
-    given: Inputs, target: Path, record: dict[str, Any], settings: ImageSettings, arguments: argparse.Namespace
+    given: Inputs, target: Path, record: dict[str, Any], keywords: dict[str, Any], arguments: argparse.Namespace
 ) -> tuple[dict[str, Any], Any]:
     for module in ("dask.array", "zarr"):
         require(module, "dask", "working in tiles")
     from nnlsfast._tiled.store import OtherRunError, Store
 
     division = {"tile": _tile(arguments.tile), "memory": arguments.memory, "scheduler": arguments.scheduler}
-    keywords = {
-        "channel_axis": given.channel_axis,
-        **deconvolve_flags.keywords(arguments),
-        **given.keywords(),
-        **division,
-    }
+    settings = ImageSettings.checked_for_workers(**keywords)
+    keywords = {"channel_axis": given.channel_axis, **keywords, **given.keywords(), **division}
     protection.check_work_folder(work := protection.work_folder(target), _ome_zarr.FULL_SIZE)
     names = _ome_zarr.names(given.axes, given.image.shape) if _files.format_of(target) is _ome_zarr else ""
     is_level = bool(names) and not given.encode and _ome_zarr.in_order(names) == tuple(range(len(names)))
@@ -89,7 +84,7 @@ def _restore(
 
 
 def _of_recipes(recipes: list[Any], given: Inputs, settings: ImageSettings, record: dict[str, Any]) -> dict[str, Any]:
-    """As `summary.of_result`. Tiles have no chi-square in common, and the PSF's width is that before any correction."""
+    """Tiles have no chi-square in common, and the PSF's width is that before any correction."""
     frames = [_decided(recipe, settings.noise) if recipe else ("", None, {}) for recipe in recipes]
     found = summary.decisions(frames, given)
     fitted = [recipe for recipe in recipes if recipe]
@@ -102,14 +97,8 @@ def _of_recipes(recipes: list[Any], given: Inputs, settings: ImageSettings, reco
     counted = {"sources": record["source_count"]}
     psf = prepared(given.psf[0] if isinstance(given.psf, list) else given.psf, plan.shape)
     doubts = of_the_pilots([recipe.shared for recipe in fitted], settings)
-    return {
-        "method": summary.method_name(settings.method.name),
-        "description": account.paragraph(own, found["fitted_noise"], found["nit"], plan, counted, (*told, tiles)),
-        "psf_fwhm": widths_of(psf.values),
-        **found,
-        **({"notes": list(told)} if told else {}),
-        **({"doubts": doubts} if doubts else {}),
-    }
+    description = account.paragraph(own, found["fitted_noise"], found["nit"], plan, counted, (*told, tiles))
+    return summary.outcome(settings.method.name, description, psf.values, told, doubts) | found
 
 
 def _decided(recipe: Any, noise: str) -> tuple[str, int | None, dict[str, float]]:

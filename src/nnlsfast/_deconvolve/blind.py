@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._deconvolve.estimate import inspected, patches
-from nnlsfast._deconvolve.frames import Frame, ImageStack, unwrapped
+from nnlsfast._deconvolve.frames import Frame, ImageStack, unpacked
 from nnlsfast._deconvolve.optics import prepared
 from nnlsfast._deconvolve.report import check_blank
 from nnlsfast._util import checks as check
@@ -21,7 +21,7 @@ _PROVISIONAL = 1.0  # pixels: the sigma under which defects are sought, since th
 
 def psfs_of(image: Any, fields: Mapping[str, Any], workers: int | None) -> tuple[Any, list[str]]:
     """The `psf` for `deconvolve`, with notes on it. `fields` are the other arguments of an `ImageStack`."""
-    shape = check.not_empty(check.real_array(unwrapped(image, None, 1.0)[0], "image"), "image").shape
+    shape = check.not_empty(check.real_array(unpacked(image, None, 1.0)[0], "image"), "image").shape
     has_channels = fields["channel_axis"] is not None
     looks_coloured = not has_channels and len(shape) > 2 and shape[-1] in (3, 4) and shape[-2] > 4
     axes = 2 if looks_coloured else max(min(len(shape) - has_channels, 3), 1)  # the stack then asks about colours

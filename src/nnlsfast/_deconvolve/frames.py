@@ -203,7 +203,7 @@ class ImageStack(Framing):
     def __init__(
         self, image: Any, psf: Any, channel_axis: Any, *, background: Any, mask: Any, weights: Any, read_noise: Any
     ) -> None:
-        image, masks, weights, finds_bad_pixels = unwrapped(image, mask, weights)
+        image, masks, weights, finds_bad_pixels = unpacked(image, mask, weights)
         self.image = check.not_empty(check.real_array(image, "image"), "image")
         super().__init__(tuple(self.image.shape), psf, channel_axis, finds_bad_pixels)
         self._fields = [
@@ -228,7 +228,7 @@ class OnlyMask:
     values: Any
 
 
-def unwrapped(image: Any, mask: Any, weights: Any) -> tuple[Any, list[Any], Any, bool]:
+def unpacked(image: Any, mask: Any, weights: Any) -> tuple[Any, list[Any], Any, bool]:
     """The values, masks and weights, with those that a masked array or `CCDData` brings; and whether to find more."""
     own_mask = np.ma.getmask(image)
     finds = not (mask is False or isinstance(mask, OnlyMask))

@@ -76,11 +76,20 @@ def as_field(values: Any, shape: tuple[int, ...]) -> Field:
 
 def _without_saturated(frame: Frame, plan: Plan) -> tuple[Frame, Saturation | None]:
     level = plan.saturation or saturation_level(frame.data, frame.usable, planned_noise(plan))
-    if level is None or not (pixels := frame.data == level).any():
+    if level is None or not (pixels := _at_the_top(frame, level)).any():
         return frame, None
     usable = ~_with_trail_ends(pixels)
     usable = usable if frame.usable is None else usable & frame.usable
     return dataclasses.replace(frame, usable=usable), Saturation(level, pixels)
+
+
+def _at_the_top(frame: Frame, level: float) -> NDArray[np.bool_]:
+    """A region that is wholly bad or masked, as a hot pixel is, holds no light that the result must keep."""
+    pixels = frame.data == level
+    if frame.usable is None:
+        return pixels
+    regions = scipy.ndimage.label(pixels)[0]
+    return np.isin(regions, regions[pixels & frame.usable])
 
 
 def _with_trail_ends(pixels: NDArray[np.bool_]) -> NDArray[np.bool_]:

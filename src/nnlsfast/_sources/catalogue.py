@@ -100,9 +100,8 @@ def table_of(field: SourceList, unit: float, axes: int) -> Array:
     is_cut = ((places < field.radius - 0.5) | (places > np.subtract(views[0].shape, field.radius + 0.5))).any(axis=1)
     table["flags"] = (BLEND * is_blended + BORDER * is_cut)[:, None] + BAD_FIT * (rows["chi2"] > _BAD_FIT)
     for flags, view in zip(table["flags"].T, views, strict=True):
-        pixels = pixels_of(places, view.shape)
-        is_saturated = view.saturated is not None and view.saturated[pixels]
-        flags += np.where(is_saturated, SATURATED, MASKED * np.isnan(view.data[pixels]))
+        is_masked = np.isnan(view.data[pixels_of(places, view.shape)])
+        flags += np.where(view.is_saturated(places), SATURATED, MASKED * is_masked)
     for name in ("flux", "flux_error", "snr", "size"):
         table[name][is_unseen(field)] = np.nan
     return table

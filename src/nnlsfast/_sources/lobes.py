@@ -20,7 +20,6 @@ from nnlsfast._sources.view import View
 Array = NDArray[Any]
 
 _WITNESSES = 32  # or up to twice as many, spread over the brighter half of the sources, whose lobes are plain
-_LEAST_SHARE = 1 / 3  # of those, which must agree: under a doubled PSF, half of them are the lobes
 _SAME_PLACE = 0.5  # in the PSF's sigma
 _SAME_RATIO = 0.2  # in the logarithm of the ratio of two fluxes
 _LEAST_RANGE = 2.0  # the factor between the witnesses' fluxes, without which equal ratios prove nothing
@@ -46,7 +45,7 @@ def _shared_lobe(field: SourceList, is_sure: Array) -> _Lobe | None:
     others = field.members[witnesses, 1:]
     ratios = np.append(flux * is_sure, 0)[others] / flux[witnesses, None]
     which, slots = np.nonzero((ratios > 0) & (ratios < np.exp(_SAME_RATIO)))
-    if len(which) < (least := max(MIN_STARS, _LEAST_SHARE * len(witnesses))):
+    if len(which) < MIN_STARS:
         return None
     owners = witnesses[which]
     places = field.rows["place"]
@@ -58,7 +57,7 @@ def _shared_lobe(field: SourceList, is_sure: Array) -> _Lobe | None:
     offset = np.median(offsets[alike], axis=0)
     # In a regular array, each source is itself the companion of another.
     alike &= ~field.is_near(places[owners] - offset, places, _SAME_PLACE)
-    if alike.sum() < least or flux[owners[alike]].max() < _LEAST_RANGE * flux[owners[alike]].min():
+    if alike.sum() < MIN_STARS or flux[owners[alike]].max() < _LEAST_RANGE * flux[owners[alike]].min():
         return None
     return _Lobe(offset, float(np.exp(np.median(logs[alike]))))
 

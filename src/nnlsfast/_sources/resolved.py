@@ -8,7 +8,7 @@ _FLATTEST, _SHARPEST = 0.3, 0.85  # the curvatures, over a point's, of objects f
 _SPREAD = 0.1  # of their curvature: the difference between them that sampling and a real PSF's variation explain
 _SAME = 2.0  # standard deviations, within which two curvatures agree
 _MOST = 0.7  # of the prominent peaks, which must agree: knots and galaxies do not
-_FEWEST = 10  # since some knots agree by chance
+_FEWEST = 20  # since a dozen knots of a real cell can agree by chance
 
 
 def count_resolved(peaks: Peaks, points: int) -> int:

@@ -82,6 +82,7 @@ class Search:
         psfs = [own.applied_to(view.psf)[0].values for own, view in zip(shapes, views, strict=True)]
         self._finder = Finder(views, psfs, np.flatnonzero(radius))
         self.peaks = self._finder.peaks(SOUGHT)
+        self._unsaturated = self.peaks.where(~views[0].is_saturated(self.peaks.places))  # the others have flat tops
         self._census(self._start)
         self._field: SourceList | None = None
         self._rejected = np.zeros((0, 3))  # the places of knots, which are not tried again
@@ -101,7 +102,7 @@ class Search:
     @property
     def resolved(self) -> int:
         """The number of peaks of one size that the search has left out as too wide, if they are most."""
-        return count_resolved(self.peaks, int(self._is_sure().sum()) if self._field else 0)
+        return count_resolved(self._unsaturated, int(self._is_sure().sum()) if self._field else 0)
 
     def dips(self, least: float) -> Array:
         """The pixels at which the filtered residual lies so many standard deviations below zero."""
@@ -323,7 +324,7 @@ class Search:
             self.fit()
 
     def _census(self, refinements: Sequence[Refinement]) -> None:
-        peaks = self._finder.under_wider_psf(self.peaks, np.mean([one.widths for one in refinements], axis=0))
+        peaks = self._finder.under_wider_psf(self._unsaturated, np.mean([one.widths for one in refinements], axis=0))
         self.population = self._given_population or Population.of(peaks, self._finder.size)
 
     def _refine_shape(self) -> None:

@@ -28,13 +28,12 @@ _OUTER = 60  # the percentile of the distance from a source, beyond which its sk
 _STRAY = 3.0  # standard deviations, at which a value counts half as much
 _ROUNDS = 3
 _SKY_SAMPLES = 2048  # the most: far more than a source has, and so few that BLAS starts no threads
-_SKY_PIXELS = 2  # the least for each term of a sky
 _DOMINANT = 3.0  # times a typical source's weight: the most that one has, so that its surroundings cannot decide
 _WITNESSES = 3  # the fewest sources that must show a node, if there are so many
 # A pixel passes nothing at one cycle for each pixel, so no source shows that on a finer grid. This damps it.
 _BELOW_A_CYCLE = np.array([1, -6, 15, 172, 15, -6, 1]) / 192
 _GROUPS = 8  # of sources, whose scatter shows the noise that is not white
-_CORE, _SKY = 3.0, 4.5  # in the PSF's sigma: where its core ends, and the nearest that a sky is measured
+_CORE = 3.0  # in the PSF's sigma: where its core ends
 _NOISE_POWER = 2.0  # times its variance, which the mean square of some neighbouring values of noise seldom reaches
 _SIGNIFICANT_POWER = 9.0  # the same, which it never does
 
@@ -91,7 +90,7 @@ def residuals(
         nearest = np.floor(place + 0.5).astype(int)
         data, light, weights, base = boxes(frames, nearest, margin)
         values = data - light
-        if (is_sky := is_outer & ~np.isnan(values)).sum() < _SKY_PIXELS * len(terms):
+        if (is_sky := is_outer & ~np.isnan(values)).sum() < len(terms):
             continue
         coefficients, scatter = _robust_fit(basis[:, is_sky], values[is_sky])
         sky = np.einsum("k...,k", basis, coefficients)
@@ -186,9 +185,8 @@ def denoised(mean: Stacked, sigmas: Array, steps: Sequence[int]) -> Array:
     totals = gathered(weights) + np.finfo(np.float32).tiny
     rest = np.concatenate([mean.values[None], mean.errors])
     is_shown = weights[focus] > np.finfo(np.float32).tiny
-    if (
-        is_outer := is_shown & (radii >= max(np.percentile(radii[is_shown | (radii == 0)], _OUTER), _SKY * width))
-    ).any():
+    is_outer = is_shown & (radii >= np.percentile(radii[is_shown | (radii == 0)], _OUTER))
+    if is_outer.any():
         # The skies of the single residuals leave a little in their mean.
         rest -= np.median(rest[:, focus, is_outer], axis=1)[:, None, None, None]
     profiles = np.array([gathered(one) for one in weights * rest]) / totals

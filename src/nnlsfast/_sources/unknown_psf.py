@@ -23,7 +23,6 @@ Array = NDArray[Any]
 
 _SCALES = 1.0, 2.0, 4.0, 8.0  # pixels: the sigmas of the Gaussians that stand for the PSF, in turn
 _BRIGHT = 25.0  # standard deviations: peaks so high need no wider filter
-_BETTER = 1.2  # the factor by which a wider filter must raise them, since it also joins neighbours
 _FAINT = 0.4  # of that, or of the brightest peaks: fainter objects have uncertain sizes
 _SMOOTHING = 0.7  # of the scale, which calms the outlines of objects
 _BOXES = 8, 16, 32  # in the scale: how far from its peak an object's outline is sought, in turn
@@ -74,7 +73,7 @@ def blobs(view_under: Callable[[Array], View], shape: tuple[int, ...], count: in
         peaks = peaks.where(np.argsort(-peaks.flux / peaks.noise))
         peaks = peaks.where(np.flatnonzero(~_are_spikes(view.data, peaks.places[: _SPARE * count])))
         height = float(np.median((peaks.flux / peaks.noise)[:_TOP_PEAKS])) if len(peaks.flux) else 0.0
-        if not best or height > _BETTER * best[0]:
+        if not best or height > best[0]:
             best = height, view, peaks
         if height > _BRIGHT:
             break
@@ -91,9 +90,8 @@ def blobs(view_under: Callable[[Array], View], shape: tuple[int, ...], count: in
 def _are_spikes(data: Array, places: Array) -> Array:
     """Whether the brightest pixel at each place is narrower than any optics along an axis of its plane."""
     around = np.array(list(itertools.product((0,), (-1, 0, 1), (-1, 0, 1))))
-    values = np.nan_to_num(data[pixels_of((places[:, None] + around).reshape(-1, 3), data.shape)]).reshape(
-        -1, len(around)
-    )
+    block = pixels_of((places[:, None] + around).reshape(-1, 3), data.shape)
+    values = np.nan_to_num(data[block]).reshape(-1, len(around))
     pixels = np.rint(places) + around[values.argmax(axis=1)]
     top, base = values.max(axis=1, initial=-np.inf), np.minimum(values.min(axis=1, initial=np.inf), 0)
     is_spike = np.zeros(len(places), bool)

@@ -67,6 +67,9 @@ class View:
         """Whether the data at each of these pixels lie below those of no light, by more than their typical noise."""
         return self.data[*pixels.T] < np.broadcast_to(self._dark, self.shape)[*pixels.T] - 1
 
+    def is_saturated(self, places: Array) -> Array:
+        return np.zeros(len(places), bool) if self.saturated is None else self.saturated[pixels_of(places, self.shape)]
+
     def negated(self) -> "View":
         """The negative of what the sources leave, with the noise of a typical pixel."""
         view = copy.copy(self)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._deconvolve import footprint
-from nnlsfast._deconvolve.frames import Framing, checked_background, is_array, is_from_a_file, unwrapped
+from nnlsfast._deconvolve.frames import Framing, checked_background, is_array, is_from_a_file, unpacked
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._tiled.inputs import TiledInput
@@ -42,7 +42,7 @@ class Job:
         if any(getattr(penalty, "operator", None) is not None for penalty in settings.penalties):
             raise ValueError("penalty has an operator for the whole frame, which tiles do not support: use Roughness")
         self.axis_names = [str(name) for name in image.dims] if hasattr(image, "dims") else None
-        image, masks, weights, finds_bad_pixels = unwrapped(image, keywords["mask"], keywords["weights"])
+        image, masks, weights, finds_bad_pixels = unpacked(image, keywords["mask"], keywords["weights"])
         self.image = TiledInput(image, "image")
         shape = self.image.shape
         self.framing = Framing(shape, psf, keywords["channel_axis"], finds_bad_pixels)

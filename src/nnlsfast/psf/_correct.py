@@ -29,7 +29,6 @@ _COARSE = 0.2  # cycles for each sigma: below it, an error in the PSF hardly cha
 _LEAST_SLOPE, _STEEPEST = 1.0, 3.0  # the power of extended scenes falls as these powers of the frequency
 _UNIT_SUM = 10.0  # the weight of the equation that makes the shares sum to 1
 _WHITE = 0.1  # the scatter of a flat log amplitude, which is what points show under the right PSF and no other
-_PERIODIC = 10.0  # times a lower band's amplitude: such a peak is a grating's, and hides the rest of the spectrum
 _SLACK = 1.1  # the factor by which a scene's amplitude may stand above a falling curve
 
 
@@ -93,8 +92,6 @@ def _without_dips(values: Array) -> Array:
 
 def _shares(amplitudes: Array, radii: Array, modulus: Callable[[float], Array]) -> tuple[Array, bool] | None:
     """Of each of the `SCALES` and whether that is certain, or None. `modulus` is that of a copy's transfer function."""
-    if np.any(amplitudes > _PERIODIC * np.minimum.accumulate(_without_dips(amplitudes))):
-        return None
     needed = _without_dips(amplitudes / modulus(1.0))
     if np.std(np.log(needed[radii >= min(_COARSE / 2, radii[-_MIN_BANDS])])) < _WHITE:
         return None

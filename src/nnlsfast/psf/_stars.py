@@ -205,9 +205,8 @@ class _Stars:
     def residuals(self, reach: Array, steps: Sequence[int]) -> list[stack.Residual]:
         rows = self.chosen()
         view = self.field.views[0]
-        is_sky_curved = (
-            not reach[0] and len(rows) >= MIN_STARS
-        )  # a stack's cone, or one star's frame, has no room for it
+        # A stack's cone, or one star's frame, leaves no room to measure a curved sky.
+        is_sky_curved = not reach[0] and len(rows) >= MIN_STARS
         return list(
             stack.residuals(view, rows["place"], rows["flux"][:, 0], reach, steps, is_sky_curved, self.given()["place"])
         )

@@ -29,17 +29,13 @@ _FAR_ABOVE = 1e10  # the same above them, which no detector's range spans
 # Padding.
 _STEP = 0.6  # the share of its height that light gains within one pixel, at an edge that no blur has softened
 _LEAST_STEP = 2.0  # standard deviations: lower steps are noise
-_LASTING = 1 / 3  # of a step's height, which must remain three pixels on, or it is a spike
 _MIN_RIM = 10  # pixels with such a step, from which regions are looked for; a region needs twice as many
 # Spikes.
 _SHARPEST_STAR = 0.6  # pixels: the sigma of a star that is never taken for a spike, whatever the PSF
-_BRIGHT_LINE = 1 / 3  # of the PSF's peak: a fainter line through it cannot make a sharp run
-_MOST_LINES = 64  # of those, which bounds the cost for a large PSF
 _LEAST_RISE = 0.06  # of a star's peak: a lower run is too faint to set a limit
 # Clipped cores.
 _PLATEAU = 0.06  # of the peak: the ripple that a flat field leaves on a clipped core
 _MIN_CORE = 4  # pixels on that plateau, and places on its rim: fewer may be the top of a star
-_KINK = 4.0  # times the slope inside the rim: the least that the slope outside it must be
 _LEAST_SIDE = 9  # pixels along an axis, which hold a spike and its surroundings
 
 
@@ -119,18 +115,16 @@ def _fills(image: _Image) -> Mask | None:
     """Find padding: regions of zeros, or of the minimum, with a sharp edge. A real dark region has a blurred edge."""
     data = image.data
     found = None
-    axes = [axis for axis in image.axes if np.abs(np.diff(_lines(image.psf, axis))).max() < _STEP]
+    axes = [axis for axis in image.axes if np.abs(np.diff(_line(image.psf, axis))).max() < _STEP]
     strides = [math.prod(data.shape[axis:][1:]) for axis in axes]
     for value in {0.0, float(np.fmin.reduce(data, axis=None))} if axes else ():
         is_it = data == value
         if sum(np.count_nonzero(is_it.ravel()[k:] & is_it.ravel()[:-k]) for k in strides) < _MIN_RIM:
             continue  # scattered pixels make no region
         rims = [_rim(is_it, axis, way, (1, 4), data) for axis in axes for way in (1, -1)]
-        places, (first, later) = (
-            np.hstack([one for one, _ in rims]),
-            np.abs(np.hstack([one for _, one in rims]) - value),
-        )
-        is_step = (first > np.maximum(_LEAST_STEP * image.sigma, _STEP * later)) & (later > _LASTING * first)
+        places, beyond = (np.hstack(parts) for parts in zip(*rims, strict=True))
+        first, later = np.abs(beyond - value)
+        is_step = first > np.maximum(_LEAST_STEP * image.sigma, _STEP * later)
         if np.count_nonzero(is_step) >= _MIN_RIM:
             regions, count = scipy.ndimage.label(is_it)
             steps, rim = (np.bincount(regions.ravel()[places], v, count + 1) for v in (is_step, first + later >= 0))
@@ -142,17 +136,10 @@ def _fills(image: _Image) -> Mask | None:
 @formula
 def _rise(data: Vector, i: int, stride: int, width: int) -> tuple[Real, Real]:
     """How far the run from `i + 2 * stride` stands above or below the two values on each side, and their range."""
-    a, b, c, d = (
-        near(data, i),
-        near(data, i + stride),
-        near(data, i + (width + 2) * stride),
-        near(data, i + (width + 3) * stride),
-    )
-    p, q, r = (
-        near(data, i + 2 * stride),
-        near(data, i + (2 + width // 2) * stride),
-        near(data, i + (1 + width) * stride),
-    )
+    first, last = i + 2 * stride, i + (1 + width) * stride
+    a, b = near(data, i), near(data, i + stride)
+    p, q, r = near(data, first), near(data, first + width // 2 * stride), near(data, last)
+    c, d = near(data, last + stride), near(data, last + 2 * stride)
     top = larger(larger(a, b), larger(c, d))
     bottom = -larger(larger(-a, -b), larger(-c, -d))
     rise = larger(-larger(larger(-p, -q), -r) - top, bottom - larger(larger(p, q), r))
@@ -212,23 +199,21 @@ def _local_sigma(image: _Image, places: NDArray[np.intp], axis: int) -> NDArray[
 
 
 @once_per_array
-def _lines(psf: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
-    """The bright lines of the PSF along an axis, the brightest first, each with peak 1."""
+def _line(psf: NDArray[np.float64], axis: int) -> NDArray[np.float64]:
+    """Along an axis through the PSF's peak, with a peak of 1."""
     lines = np.moveaxis(psf, axis, -1).reshape(-1, psf.shape[axis])
-    peaks = lines.max(axis=1)
-    bright = np.argsort(-peaks)[: min(np.count_nonzero(peaks > _BRIGHT_LINE * psf.max()), _MOST_LINES)]
-    return np.pad(lines[bright] / peaks[bright, None], ((0, 0), (4, 4)))
+    return np.pad(lines[lines.max(axis=1).argmax()] / psf.max(), 4)
 
 
 @once_per_array
 def _sharpest_star(psf: NDArray[np.float64], axis: int) -> list[float]:
     """For each width of run, the most that it rises over the range beside it, in the PSF or in a sharper star."""
-    lines = _lines(psf, axis)
+    line = _line(psf, axis)
     limits = []
-    sigma = min(_SHARPEST_STAR, lines[0].sum() / math.sqrt(2 * math.pi) / _PSF_ERROR)
+    sigma = min(_SHARPEST_STAR, line.sum() / math.sqrt(2 * math.pi) / _PSF_ERROR)
     for width in _WIDTHS:
         stars = np.exp(-0.5 * ((np.arange(width + 4) - (width + 3) / 2 + np.linspace(0, 0.5, 6)[:, None]) / sigma) ** 2)
-        runs = np.vstack([stars, np.lib.stride_tricks.sliding_window_view(lines, width + 4, 1).reshape(-1, width + 4)])
+        runs = np.vstack([stars, np.lib.stride_tricks.sliding_window_view(line, width + 4)])
         sides = runs[:, [0, 1, -2, -1]]
         rise = runs[:, 2:-2].min(axis=1) - sides.max(axis=1)
         rise[len(stars) :] *= _PSF_ERROR  # for a PSF whose own core is that sharp
@@ -237,7 +222,7 @@ def _sharpest_star(psf: NDArray[np.float64], axis: int) -> list[float]:
 
 
 def _clipped_cores(image: _Image) -> Mask | None:
-    """Find saturated cores that flat-fielding has made uneven: plateaus at the top with a kink at their rim."""
+    """Find saturated cores that flat-fielding has made uneven: plateaus at the top with too steep a rim."""
     data = image.data
     top = float(np.fmax.reduce(image.data, axis=None))
     height = top - image.low
@@ -252,5 +237,5 @@ def _clipped_cores(image: _Image) -> Mask | None:
         for way in (1, -1):
             _, (inmost, inner, last, beyond) = _rim(is_high, axis, way, (-2, -1, 0, 1), data)
             is_wide = (np.minimum(inmost, inner) > top - _PLATEAU * height) & (beyond < top)
-            ratios += ((last - beyond) / np.maximum(_KINK * (inner - last), least))[is_wide].tolist()
+            ratios += ((last - beyond) / least)[is_wide].tolist()
     return is_high if len(ratios) >= _MIN_CORE and np.median(ratios) > 1 else None

@@ -14,7 +14,6 @@ from nnlsfast._util.warn import warn
 _NEAR_AN_END = 1 / 16  # of an integer's range: the noise of a sky stays within this of zero
 _MIN_JUMPS = 20  # between neighbours at the two ends of the range
 _CLIPPED = 0.2  # how far the share of zeros is from a half, in a clipped sky that lies within half a sigma of zero
-_BLOCK_SCATTER = 0.15  # three standard deviations of that share in one block
 _MIN_SKY = 0.2  # of the blocks
 _STARRY = 1.5  # times the mean of a typical block of the sky: a brighter one holds a star
 _QUANTILES = np.array([0.2, 0.4, 0.6, 0.8])  # of the sky's positive values
@@ -80,7 +79,7 @@ def unclipped(frame: Frame) -> Frame:
 def _noise_of_clipped_sky(data: np.ndarray, axes: list[int]) -> float | None:
     """If much of the frame has zeros scattered among the upper tail of a normal distribution."""
     shares = block_means((data == 0).astype(np.float32), axes, BLOCK)
-    is_sky = np.abs(shares - 0.5) < _CLIPPED + _BLOCK_SCATTER
+    is_sky = np.abs(shares - 0.5) < _CLIPPED
     if is_sky.mean() < _MIN_SKY:
         return None
     means = block_means(data, axes, BLOCK)

@@ -21,12 +21,10 @@ _MAX_OFFSET = 0.4  # of the frame: the largest offset that is searched, so that 
 _PLACES = 2**16  # at which two views are compared
 _WELL_SEEN = 0.9  # of the blurred light at a place, which must come from usable pixels
 _SHARED = 0.25  # the least squared correlation of two views of one scene
-_NOISE_MARGIN = 2.0  # times their noise, which is only roughly known after the blur
 _MISMATCH = 0.3  # of the PSF's width: views that differ as much as a shift of this would make them show other scenes
 # Blocks whose brightness has changed.
 _BLOCK = 10  # pixels along each side, which hold one star
 _ABOVE_NOISE = 16.0  # times its variance: the power from which a block is lit, or has changed
-_PSF_DIFFERENCE = 0.02  # of a block's light, by which the errors of two PSFs make it differ
 _MOST_CHANGED = 0.25  # of the lit blocks: if more differ, the cause is not a few variable sources
 
 
@@ -69,14 +67,19 @@ def match(first: Frame, view: Frame, noises: list[Noise], offset: Any, scale: An
             return None
         # What they do not share, beyond their noise, is compared with the change that a small shift would make.
         factor = math.sqrt(b_power / a_power)
-        unshared = np.var(there / factor - here) - _NOISE_MARGIN * (a_noise + b_noise / factor**2)
+        unshared = np.var(there / factor - here) - (a_noise + b_noise / factor**2)
         width = max(_passed(one.psf.values) for one in (first, view)) ** (-1 / a.ndim) / math.sqrt(2 * math.pi)
         if unshared > (_MISMATCH * width) ** 2 * np.square(terms[:, 2:]).mean() > 0:
             return None
-    # Noise flattens a slope only if it lies in the regressor, so that is the cleaner view.
-    is_cleaner = a_noise * b_power <= b_noise * a_power
-    scale = scale or float(both / a_power if is_cleaner else b_power / both) * b_unit / a_unit
+    scale = scale or _slope(a_power, b_power, both, b_noise / a_noise) * b_unit / a_unit
     return Match(moved, scale, float(there.mean()) * b_unit - scale * float(here.mean()) * a_unit)
+
+
+def _slope(a_power: float, b_power: float, both: float, noise_ratio: float) -> float:
+    """By Deming's (1943) regression, since noise in the first view would flatten that of least squares."""
+    excess = b_power - noise_ratio * a_power
+    root = math.hypot(excess, 2 * both * math.sqrt(noise_ratio))
+    return float((root + excess) / (2 * both) if excess > 0 else 2 * both * noise_ratio / (root - excess))
 
 
 def _is_steady(places: NDArray[Any], here: NDArray[Any], there: NDArray[Any], *noises: Any) -> NDArray[np.bool_]:
@@ -89,7 +92,7 @@ def _is_steady(places: NDArray[Any], here: NDArray[Any], there: NDArray[Any], *n
     a, b = (values - means(values)[blocks] for values in (here, there))
     if (is_lit := (power := means(a * a)) > _ABOVE_NOISE * noises[0]).any():
         scale = np.median(means(a * b)[is_lit] / power[is_lit])
-        allowed = _ABOVE_NOISE * (scale**2 * noises[0] + noises[1]) + (_PSF_DIFFERENCE * scale) ** 2 * power
+        allowed = _ABOVE_NOISE * (scale**2 * noises[0] + noises[1])
         has_changed = means(np.square(b - scale * a)) > allowed
         if has_changed.sum() < _MOST_CHANGED * is_lit.sum():
             return ~has_changed[blocks]

@@ -21,7 +21,6 @@ _DARK = 2.0  # times that noise: a block so little above the plane always counts
 _SKY_MARGIN = 0.5  # in the scatter of its blocks: the wings of sources raise a fitted sky
 _FLOOR_MARGIN = 2.0  # the same for a sky that only bounds the fit, which must leave room for noise
 # How far anything may lie under a sky that is in view.
-_DARKEST_BLOCK = 6.0  # in that scatter
 _FEATURE_SIDE = 3  # pixels along each side of a small dark feature
 _FEATURE_SCATTER, _FEATURE_NOISE = 4.0, 8.0  # for such a feature, in that scatter and in its own noise
 # A stack's haze.
@@ -93,7 +92,7 @@ def fit_sky(patches: NDArray[Any], corners: Sequence[tuple[int, ...]], sigma: fl
     # Small dark features hide in a block's mean, and the blur has made them shallower than they are.
     darkest = float(np.fmin.reduce(block_means(patches, axes, min(side, _FEATURE_SIDE)), axis=None))
     allowed = _FEATURE_SCATTER * scatter + _FEATURE_NOISE * sigma / math.sqrt(_FEATURE_SIDE ** len(axes))
-    if is_flat and (levels - fitted).min() > -_DARKEST_BLOCK * scatter and darkest > fitted.min() - allowed:
+    if is_flat and darkest > fitted.min() - allowed:
         first = plane[0] - plane[1:] @ centre[: columns - 1]
         return Sky((float(first), *plane[1:].tolist()), float(fitted.min()), scatter, True, is_negative)
     faintest = float(levels.min())

@@ -30,20 +30,16 @@ _WIDTHS = (1, 2, 3)  # of a run of faulty slices
 _AGREEMENT = 5.0  # standard deviations, by which the parts of a slice must agree; so it needs the square of that
 _FURTHER_AGREEMENT, _FURTHER_SHARPNESS = 3.0, 0.5  # the same, and the factor on the bound, once one fault is found
 _NARROWER = 0.85  # times the PSF's width: light that is so sharp is no fault
-_SLACK = 0.02  # of the light, added to the bound for what the PSF's array lacks
 _TAILS = 0.02  # of the parts, at either end, which do not count for the zero level and the contrast
 _DARK_PARTS = 0.2  # the quantile of a slice's parts that holds the least of the scene
 _LEAST_LIGHT = 0.02  # of a typical slice's, which keeps the logarithm of an unlit one finite
-_OFFSET_PRIOR = 0.9  # the factor on the misfit of offsets, which are a simpler cause than factors
 _EXPLAINED = 0.5  # of the sharpest difference: the most that a correction may leave of it
 _MOST_ISOLATED = 0.2  # of the slices: if more are faulty, all are taken to be
 _MOST_FREE = 64  # slices whose faults are fitted one by one, which bounds the cost
 _EDGE = 0.5  # of a run's height: if it bends by less on one side, it is an edge
-_OUTLIER = 4.0  # times the median difference, which a further run must exceed
 _RIVAL = 0.5  # of the gain of the best run, edges included, which a run must reach
 _REMAINDER = 0.02  # of the gain of the runs beside it: a smaller one only mends their errors
 _UNLIT = 0.25  # of the light of its neighbours: a slice that got less is left out, since its noise would be amplified
-_CHANCE_TIES = 3  # pixels that may share the highest value without being saturated
 
 
 def with_even_slices(frame: Frame) -> Frame:
@@ -85,7 +81,7 @@ def _bound(psf: NDArray[np.float64], axis: int, length: int) -> _Bound:
     is_hazy = psf.shape[axis] >= length and contrast_kept(psf) < 1
     sheet = np.pad(geometry.profile(psf, axis), 0 if is_hazy else _ORDER)
     own = np.abs(np.diff(sheet, _ORDER)).max() / sheet.max()
-    return _Bound(float(own / _NARROWER**_ORDER + _SLACK), psf.shape[axis] + _ORDER, is_hazy)
+    return _Bound(float(own / _NARROWER**_ORDER), psf.shape[axis] + _ORDER, is_hazy)
 
 
 def _shared(table: Array, significance: float = _AGREEMENT) -> Array:
@@ -121,7 +117,7 @@ def _faults(table: Array, bound: _Bound) -> tuple[Array, Array] | None:
             evened = _evened(table, *_terms(faults, zero))
             sharp = np.diff(evened, _ORDER, axis=0)[flagged]
             # Only the parts' differences from each other speak against an offset.
-            misfit = np.abs(sharp - np.median(sharp, axis=1, keepdims=True)).sum() * (1 if zero else _OFFSET_PRIOR)
+            misfit = np.abs(sharp - np.median(sharp, axis=1, keepdims=True)).sum()
             fits.append((misfit, zero, profile, faults, evened))
     _, zero, profile, faults, evened = min(fits, key=lambda fit: fit[0])
     before, after = (np.abs(np.diff(one.sum(axis=1), _ORDER)[flagged]) for one in (table, evened))
@@ -170,7 +166,7 @@ def _isolated(profile: Array, flagged: NDArray[np.bool_]) -> Array:
     faults, is_free, explained = np.zeros(n), np.zeros(n, bool), np.zeros(n)
     while is_free.mean() < _MOST_ISOLATED and is_free.sum() < _MOST_FREE:
         rest = profile - faults
-        gradient = D.T @ (sharp := D @ rest)
+        gradient = D.T @ (D @ rest)
         bends = np.r_[np.nan, np.diff(np.r_[rest[0], rest, rest[-1]], 2), np.nan]
         runs = []
         most = 0.0
@@ -184,8 +180,7 @@ def _isolated(profile: Array, flagged: NDArray[np.bool_]) -> Array:
             gains = np.where(is_edge, 0, gains)
             runs.append((gains.max(), int(gains.argmax()), width))
         gain, start, width = max(runs)
-        noise = _OUTLIER**2 * np.median(sharp**2) * is_free.any()
-        if gain <= max(noise, _RIVAL * most, _REMAINDER * explained[start]):
+        if gain <= max(_RIVAL * most, _REMAINDER * explained[start]):
             break
         is_free[start : start + width] = True
         explained[max(start - _ORDER, 0) : start + width + _ORDER] += gain
@@ -216,7 +211,7 @@ def _corrected(frame: Frame, axis: int, factors: Array, offsets: Array) -> Frame
     data = (frame.light() - offsets.astype(given.dtype).reshape(along)) / factors.astype(given.dtype).reshape(along)
     data += frame.pattern
     is_top = given == np.nanmax(given)  # a saturated pixel must keep its value, by which it is known
-    data = np.where(np.isnan(data) | (is_top & (is_top.sum() > _CHANCE_TIES)), frame.data, data)
+    data = np.where(np.isnan(data) | (is_top & (is_top.sum() > 1)), frame.data, data)
     usable = ~np.isnan(given) & is_lit.reshape(along)
     return dataclasses.replace(
         frame,

@@ -273,6 +273,57 @@ def _is_optimal(columns: Array, column_work: Array, row_work: Array) -> bool:
     return worst <= slack
 
 
+@inlined
+def _append_start(first: int, r: Array, by_gram: bool, matrix: Matrix, column_work: Array, factors: Any) -> int:
+    """Make `first` passive, if there is one, and then those that the guess has off their bounds. Return their count."""
+    col = unknowns(column_work)
+    count = 0
+    for i in range(-1, len(matrix.columns)):
+        j = first if i < 0 else i if i != first and col.guess[i] != col.z[i] else -1
+        if j >= 0 and count < len(factors[0]):
+            count += _append(j, count, r, -1.0, by_gram, matrix, column_work, factors)
+    return count
+
+
+@inlined
+def _enter(
+    count: int, r: Array, dual: Array, limits: Any, by_gram: bool, matrix: Matrix, column_work: Array, factors: Any
+) -> int:
+    """Make the steepest columns passive. Return the new count, or -1 if the Gram matrix refuses the first."""
+    size, noise, may_retry = limits
+    before = count
+    # Among many passive columns a descent costs more than an entry, so several enter at once.
+    most = min(count + 1 + (count // _PASSIVE_FOR_AN_ENTRY if by_gram else 0), len(factors[0]))
+    while count < most:
+        j = _steepest(dual, noise, may_retry, column_work)
+        if j < 0:
+            break
+        unknowns(column_work).state[j] = _TRIED
+        may_retry = False
+        if _append(j, count, r, size, by_gram, matrix, column_work, factors):
+            count += 1
+        elif by_gram:
+            return count if count > before else -1
+    return count
+
+
+@inlined
+def _dual(
+    count: int, r: Array, is_linear: bool, by_gram: bool, columns: Array, column_work: Array, row_work: Array, Q: Array
+) -> Array:
+    """At the minimum on the passive set, where the residual is `r` less `Qu`."""
+    col = unknowns(column_work)
+    dual = r
+    if is_linear:
+        dual = rows(row_work).shifted[: len(r)]
+        copy(r, dual, 1.0)
+        subtract(Q, count, col.u, dual)
+    if not by_gram:
+        problem.dual_of(dual, columns, column_work, col.spare)
+        dual = col.spare
+    return dual
+
+
 @internal
 def solve(by_gram: bool, limit: Array, matrix: Matrix, column_work: Array, row_work: Array, factors: Any) -> int:
     """From `guess`. Return the number of passive columns, or -1 on giving up or after `limit[0]` steps."""
@@ -280,10 +331,9 @@ def solve(by_gram: bool, limit: Array, matrix: Matrix, column_work: Array, row_w
     row = rows(row_work)
     columns = matrix.columns
     Q = factors[0]
-    n = len(columns)
     wide = int(scalar.rows[0])
     r = row.residual[: column_work.shape[1] if by_gram else wide]
-    first = _begin(n, column_work)
+    first = _begin(len(columns), column_work)
     count = steps = 0
     is_linear = first >= 0 or dot(col.cost, col.cost) > 0
     if by_gram:
@@ -297,27 +347,18 @@ def solve(by_gram: bool, limit: Array, matrix: Matrix, column_work: Array, row_w
         clear(col.c)
         _orthogonalise(r, col.c, count, by_gram, col.part, factors)
         outside = max(square - _inner(col.c, col.c, count), 0.0)
-        for i in range(-1, 0 if turn else n):
-            j = first if i < 0 else i if i != first and col.guess[i] != col.z[i] else -1
-            if j >= 0 and not turn and count < len(Q):
-                count += _append(j, count, r, -1.0, by_gram, matrix, column_work, factors)
+        if not turn:
+            count = _append_start(first, r, by_gram, matrix, column_work, factors)
         scalar.gain[0] = scalar.moved[0] = 0.0
         least = math.inf
-        entered = True
-        while entered:
-            count = _descend(count, r, is_linear, column_work, factors)
-            dual = r
+        before = -1
+        while count > before:
+            before = count = _descend(count, r, is_linear, column_work, factors)
             if not by_gram:
                 _orthogonalise(r, col.c, count, False, col.part, factors)  # or rounding would hide small gradients
                 outside = dot(r, r)
             size = outside + _inner(col.u, col.u, count)
-            if is_linear:
-                dual = row.shifted[: len(r)]
-                copy(r, dual, 1.0)
-                subtract(Q, count, col.u, dual)
-            if not by_gram:
-                problem.dual_of(dual, columns, column_work, col.spare)
-                dual = col.spare
+            dual = _dual(count, r, is_linear, by_gram, columns, column_work, row_work, Q)
             # A column gets one try between new lows of the objective, which rules out cycling.
             value = -scalar.gain[0] if by_gram else size / 2 + dot(col.cost, col.z)
             may_retry = value < least
@@ -326,24 +367,9 @@ def solve(by_gram: bool, limit: Array, matrix: Matrix, column_work: Array, row_w
             if by_gram and not may_retry:  # the last columns to enter brought nothing
                 return -1
             noise = size * (1 if size <= rounding else EPS if not by_gram else 4 * EPS if turn else _ROUGHLY)
-            # Among many passive columns a descent costs more than an entry, so several enter at once.
-            before = count
-            most = min(count + 1 + (count // _PASSIVE_FOR_AN_ENTRY if by_gram else 0), len(Q))
-            while count < most:
-                j = _steepest(dual, noise, may_retry, column_work)
-                if j < 0:
-                    break
-                col.state[j] = _TRIED
-                may_retry = False
-                if _append(j, count, r, size, by_gram, matrix, column_work, factors):
-                    count += 1
-                elif by_gram and count == before:
-                    return -1
-                elif by_gram:
-                    break
-            entered = count > before
-            steps = steps + count - before
-            if steps > limit[0] or (by_gram and steps > _STEPS_FOR_A_COLUMN * len(Q)):
+            count = _enter(count, r, dual, (size, noise, may_retry), by_gram, matrix, column_work, factors)
+            steps += count - before
+            if count < 0 or steps > limit[0] or (by_gram and steps > _STEPS_FOR_A_COLUMN * len(Q)):
                 return -1
         gain = scalar.gain[0]
         if turn and gain <= rounding * rounding + NEGLIGIBLE * square:
