@@ -164,3 +164,12 @@ def test_small_dim_frames_share_one_plan(rng):
     mean = ndimage.gaussian_filter(problems.cells((24, 24)), 1.5) + 0.02
     result = nf.deconvolve(rng.poisson(mean, (30, 24, 24)), nf.psf.gaussian(1.5))
     assert len({frame.plan.sigma for frame in result.frames}) == 1
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("flux", [2e3, 2e4, 2e6])
+def test_a_lattice_of_spots_is_no_correlated_noise(flux, rng):
+    psf, scene = nf.psf.gaussian(1.5), np.zeros((126, 126))
+    scene[15:111:6, 15:111:6] = flux
+    result = nf.deconvolve(rng.poisson(ndimage.convolve(scene, psf) + 100), psf)
+    assert result.plan.correlation == 1 and len(result.sources) == 256

@@ -96,8 +96,9 @@ def _noise_power_bound(power: NDArray[Any], passed: NDArray[Any], rings: NDArray
     for ring in range(1, min(rings.shape) // 2 + 1):
         found, light = power[rings == ring], passed[rings == ring]
         is_blocked = light <= np.sort(light)[len(light) // 3]  # a streak passes some directions and not others
-        if (blocked := found[is_blocked].mean()) > _UNEXPLAINED * scene * light[is_blocked].mean():
-            noise = max(noise, blocked)
+        # Noise fills a ring, whereas the power of a lattice lies in a few of its frequencies.
+        if np.median(found[is_blocked]) > _UNEXPLAINED * scene * light[is_blocked].mean():
+            noise = max(noise, found[is_blocked].mean())
         scene = min(scene, found.mean() / light.mean())
     return noise
 
