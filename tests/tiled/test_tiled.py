@@ -70,12 +70,10 @@ def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
     tiled = nf.deconvolve_tiled(image, psf, tile=tile, memory=memory).compute()
     pilot, frame, *rest = calls[0]
     frame = dataclasses.replace(frame, data=image, corner=(0,) * image.ndim)
-    # The volume's error still changes by 2% in five steps, and a tile may be some steps ahead of the whole.
-    counts = (None, 40) if scene == "volume" else (None,)
-    seamless = [follow(dataclasses.replace(pilot, shared=pilot.shared._replace(nit=n)), frame, *rest).x for n in counts]
+    seamless = follow(pilot, frame, *rest).x
     for where in (..., bands(image.shape, tile)):
         error = np.linalg.norm((tiled - truth)[where])
-        assert error <= 1.01 * max(np.linalg.norm((x - truth)[where]) for x in seamless)
+        assert error <= 1.01 * np.linalg.norm((seamless - truth)[where])
         assert error < 0.75 * np.linalg.norm((image - truth)[where])
 
 
