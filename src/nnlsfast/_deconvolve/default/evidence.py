@@ -137,7 +137,7 @@ class Problem:
     weight: float = 0.0  # the mean of the weights that it chose last
     freedom: float = 0.0  # the degrees of freedom for each pixel that the data determine at those weights
     gain: float = 0.0  # in log-posterior for each pixel, since those weights were chosen
-    path: float = 0.0  # the sum of the steps' lengths
+    path: float = 0.0  # how far the picture has moved, in units of the noise: the sum of the steps' lengths
 
 
 def iterate(f: Iterate, *, problem: Problem) -> Iterations:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -166,7 +167,9 @@ def _fitted(
     term, blur, run = restoration.term, restoration.blur, restoration.run
     floors = (local_floor(*view, blur, run, settings.workers) for view in zip(models, taken, strict=True))
     floor = run.backend.operand(functools.reduce(np.minimum, floors))  # one view may show darkness that another hides
-    problem = Problem(term.noise, term.misfit_unit, term.coverage, settings.smoothing, floor)
+    # The sources are a part of the picture, beside which the grain of a sky is not worth further steps.
+    path = math.sqrt(np.square(taken[0] / term.noise.sigma).sum())
+    problem = Problem(term.noise, term.misfit_unit, term.coverage, settings.smoothing, floor, path=path)
     result = restoration.minimise(Settled.under(blur.psf, problem), {"problem": problem}, show)
     if excess or (excess is None and restoration.has_empty_sky):
         excess = restoration.trim(result, excess, fades=True)
