@@ -25,7 +25,7 @@ class Settled(Rule):
     """Stop once the steps gain less log-posterior than the noise is worth, and hardly move the picture.
 
     A bright frame gains much for long, partly by fitting the errors of its PSF. So after its usual number of steps, it
-    goes on only while the misfit falls quickly. A misfit that rises shows that noise is still being smoothed away.
+    goes on only while the misfit falls quickly, or while it rises and the picture moves, as when grain is smoothed away.
     """
 
     problem: Problem
@@ -55,6 +55,7 @@ class Settled(Rule):
                 return False
             span = STEPS_PER_UPDATE * state.nit // self.steps  # it grows with the run, since even an exact fit slows
             fall = misfits[-1 - span] - misfits[-1]
-            return 0 <= fall <= _LEAST_FALL * misfits[-1] and "the misfit has stopped falling"
+            is_smoothing = fall < 0 and not is_still
+            return not is_smoothing and fall <= _LEAST_FALL * misfits[-1] and "the misfit has stopped falling"
 
         return check
