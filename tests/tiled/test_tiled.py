@@ -77,6 +77,16 @@ def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
         assert error < 0.75 * np.linalg.norm((image - truth)[where])
 
 
+@pytest.mark.slow
+def test_a_tile_splits_a_blend_that_the_whole_frame_splits():
+    """This pair parts only at the second try, when its tile has found all else that it can."""
+    psf, scene = nf.psf.moffat(3.0), problems.stars((500, 460), count=600, seed=13)
+    scene[:, :153] = 0
+    blurred, truth = problems.observe(2e4 * scene + 10, psf)
+    x = nf.deconvolve_tiled(problems.poisson_noise(blurred, seed=13).astype("f4"), psf, tile=(110, 130)).compute()
+    np.testing.assert_allclose(x[331, [222, 224]], truth[331, [222, 224]], rtol=0.3)
+
+
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("boundary", ["free", "periodic", "zero", "reflect"])
 @pytest.mark.parametrize("method", ["rl", "isra", "pl", "fista"])

@@ -46,6 +46,7 @@ class Shared(NamedTuple):
     refinement: Refinement | None = None  # of the PSF, from the point sources
     population: Population | None = None  # of its peaks
     are_points: bool = False  # whether its sources plainly share one size
+    rounds: int | None = None  # of the search for them
     psf_error: float = 0.0
     resolved: int = 0  # objects of one size that are too wide for points
     nit: int | None = None  # None to run each tile to its own stop

@@ -52,6 +52,7 @@ class Known(NamedTuple):
     refinement: Refinement | None = None
     population: Population | None = None
     are_points: bool = False  # whether the sources plainly share one size
+    rounds: int | None = None  # in which the peaks of the residual are added
 
 
 UNKNOWN = Known()
@@ -75,7 +76,10 @@ class Search:
         self._views = views
         self._radius = radius
         self._takes_all = takes_all
-        self._known, self._given_population = known.refinement, known.population
+        self._known = known.refinement
+        self._given_population = known.population
+        self._given_rounds = known.rounds
+        self.rounds = 0
         self._start = start or [known.refinement or Refinement()] * len(views)
         # The census allows for the widths.
         shapes = (own._replace(widths=Refinement().widths) for own in self._start)
@@ -136,8 +140,9 @@ class Search:
                 self._refine_width()
             had_knots = self._settle_without_knots()
             counts.append(self._is_sure().sum())
+        self.rounds = len(counts) - 1
         # The neighbours were not known before. But under a PSF that may not change, they take up some of its error.
-        if len(counts) > 1 and counts[-1] and not self._known:
+        if self.rounds and counts[-1] and not self._known:
             self._refine_width()
             if field.psf_error or self.refinement.change is not None:
                 self._refine_shape()
@@ -149,9 +154,10 @@ class Search:
         return True
 
     def _is_confused(self, counts: Sequence[int]) -> bool:
-        """From the number of sure sources after each round. In a crowded frame a split may need a second try."""
-        tries = 1 + self._is_crowded()
-        return len(counts) > tries and counts[-1] <= (1 + _MIN_YIELD) * counts[-1 - tries]
+        """From the number of sure sources after each round. A crowded frame gets one round more."""
+        if self._given_rounds is not None:  # a tile must split its blends as far as the whole frame would
+            return len(counts) > self._given_rounds
+        return len(counts) > 1 + self._is_crowded() and counts[-1] <= (1 + _MIN_YIELD) * counts[-2]
 
     def _add_first(self, is_wanted: Callable[[Array], Any]) -> bool:
         """The saturated cores, and the peaks that are clear or beside one that is. Return whether to fit anything."""

@@ -47,6 +47,7 @@ class Recipe:
             refinement=Refinement.from_lists(*lists) if lists[0] else None,
             population=Population(*fields["population"]) if fields.get("population") else None,
             are_points=fields.get("are_points", False),
+            rounds=fields.get("rounds"),
             resolved=fields.get("resolved", 0),
             **{name: fields[name] for name in ("sky_excess", "psf_error", "nit", "failure")},
         )

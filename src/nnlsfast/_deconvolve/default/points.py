@@ -52,6 +52,7 @@ class Found(NamedTuple):
     models: list[Model]
     refinements: list[Refinement]  # of each view's PSF
     population: Population
+    rounds: int  # of the search
     show_the_psf: bool
     are_points: bool  # whether they are drawn as points, since they plainly share one size
     psf_error: float
@@ -204,6 +205,7 @@ def _subtracted(
         [without_sources(model, field, k, unit) for k, model in enumerate(models)],
         [view.stamps.refinement for view in field.views],
         search.population,
+        search.rounds,
         show_the_psf,
         are_points,
         field.psf_error if show_the_psf or is_kept.sum() < MIN_STARS else 0.0,  # objects of many sizes share none

@@ -86,7 +86,7 @@ def restore(
     first = models[0]
     shape = models[0].frame.shape
     known = shared.refinement if settings.correct_psf else Refinement()
-    of_the_whole = Known(known, shared.population, shared.are_points)
+    of_the_whole = Known(known, shared.population, shared.are_points, shared.rounds)
     found, resolved = points.find(models, settings.sources, settings.workers, of_the_whole, settings.threshold)
     each = [_agreed(one.frame.psf, found.refinements[k] if found else known) for k, one in enumerate(models)]
     models = [_with_psf(one, own) for one, own in zip(found.models if found else models, each, strict=True)]
@@ -195,6 +195,7 @@ def pilot(whole: Model, settings: ImageSettings, least: float) -> Shared:
         refinement=found.refinements[0],
         population=found.population,
         are_points=found.are_points,
+        rounds=found.rounds or None,
         psf_error=found.psf_error,
         resolved=resolved,
     )
