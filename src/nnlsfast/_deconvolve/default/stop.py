@@ -25,7 +25,7 @@ class Settled(Rule):
     """Stop once the steps gain less log-posterior than the noise is worth, and hardly move the picture.
 
     A bright frame gains much for long, partly by fitting the errors of its PSF. So after its usual number of steps, it
-    goes on only while the misfit falls quickly, or while it rises and the picture moves, as when grain is smoothed away.
+    goes on only while the misfit falls quickly, or while it rises because grain is still being smoothed away.
     """
 
     problem: Problem
