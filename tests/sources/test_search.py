@@ -104,15 +104,25 @@ def test_flips_and_tiles_list_the_same_sources(field, tmp_path):
             assert distances(places_of(one[one["snr"] > 7]), another).max() < 0.3
 
 
-@pytest.mark.slow
-def test_a_transposed_globular_cluster_lists_the_same_stars(shared):
+@pytest.fixture
+def offsets_in_transposed_cluster(shared):
+    """From each clear star of M13 to the nearest that is listed in the transposed frame."""
     image = fits.getdata(shared / "data/astronomy/m13.fits")
     psf = nf.psf.measure(image)
     table, turned = listed(image, psf), listed(image.T, psf.T)
-    clear = places_of(table[table["snr"] > 10])
-    offsets = distances(clear[:, ::-1], turned)
-    assert len(clear) > 600 and np.quantile(offsets, 0.9) < 0.002
-    # Rounding decides whether a neighbour at the limit of detection is fitted, and differs between processors.
+    return distances(places_of(table[table["snr"] > 10])[:, ::-1], turned)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(reason="A known fault on some processors: rounding changes how a blend is split.", strict=False)
+def test_a_transposed_globular_cluster_lists_the_same_stars(offsets_in_transposed_cluster):
+    assert offsets_in_transposed_cluster.max() < 0.5
+
+
+@pytest.mark.slow
+def test_rounding_moves_few_stars_of_a_globular_cluster(offsets_in_transposed_cluster):
+    offsets = offsets_in_transposed_cluster
+    assert len(offsets) > 600 and np.quantile(offsets, 0.9) < 0.002
     assert offsets.max() < 1.5 and np.mean(offsets > 0.5) < 0.005
 
 
