@@ -307,23 +307,6 @@ def _enter(
     return count
 
 
-@inlined
-def _dual(
-    count: int, r: Array, is_linear: bool, by_gram: bool, columns: Array, column_work: Array, row_work: Array, Q: Array
-) -> Array:
-    """At the minimum on the passive set, where the residual is `r` less `Qu`."""
-    col = unknowns(column_work)
-    dual = r
-    if is_linear:
-        dual = rows(row_work).shifted[: len(r)]
-        copy(r, dual, 1.0)
-        subtract(Q, count, col.u, dual)
-    if not by_gram:
-        problem.dual_of(dual, columns, column_work, col.spare)
-        dual = col.spare
-    return dual
-
-
 @internal
 def solve(by_gram: bool, limit: Array, matrix: Matrix, column_work: Array, row_work: Array, factors: Any) -> int:
     """From `guess`. Return the number of passive columns, or -1 on giving up or after `limit[0]` steps."""
@@ -358,7 +341,14 @@ def solve(by_gram: bool, limit: Array, matrix: Matrix, column_work: Array, row_w
                 _orthogonalise(r, col.c, count, False, col.part, factors)  # or rounding would hide small gradients
                 outside = dot(r, r)
             size = outside + _inner(col.u, col.u, count)
-            dual = _dual(count, r, is_linear, by_gram, columns, column_work, row_work, Q)
+            dual = r  # chosen here, since a CUDA device function cannot return a view
+            if is_linear:
+                dual = row.shifted[: len(r)]
+                copy(r, dual, 1.0)
+                subtract(Q, count, col.u, dual)
+            if not by_gram:
+                problem.dual_of(dual, columns, column_work, col.spare)
+                dual = col.spare
             # A column gets one try between new lows of the objective, which rules out cycling.
             value = -scalar.gain[0] if by_gram else size / 2 + dot(col.cost, col.z)
             may_retry = value < least
