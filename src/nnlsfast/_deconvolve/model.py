@@ -86,7 +86,7 @@ def _without_saturated(frame: Frame, plan: Plan) -> tuple[Frame, Saturation | No
 def _at_the_top(frame: Frame, level: float) -> NDArray[np.bool_]:
     """A region that is wholly bad or masked, as a hot pixel is, holds no light that the result must keep."""
     pixels = frame.data == level
-    if frame.usable is None:
+    if frame.usable is None or not pixels.any():
         return pixels
     regions = scipy.ndimage.label(pixels)[0]
     return np.isin(regions, regions[pixels & frame.usable])

@@ -53,9 +53,8 @@ def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int 
     variances = (np.nanmean(one.noise.variance(one.frame.with_nan())) for one in models)
     noise = math.sqrt(plan.correlation * max(variances)) if plan.correlation > 1 else 0.0
     mixture = correction(Spectrum(lights, sigmas), psf.sharpest(), noise)
-    if not (mixture.shares or is_series):
-        return PsfCorrection(digest(psf.values), *mixture)
-    found, resolved = points.find([mosaic(models)], "auto", workers)
+    is_searched = mixture.shares or is_series
+    found, resolved = points.find([mosaic(models)], "auto", workers) if is_searched else points.Outcome()
     if resolved:  # objects of one size that are wider than the PSF have a flat spectrum too
         return PsfCorrection(digest(psf.values))
     if not found:
