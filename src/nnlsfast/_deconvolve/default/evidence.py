@@ -23,7 +23,7 @@ from nnlsfast._solve.methods.protocol import Iterations, Method
 from nnlsfast._terms.noise import Noise
 from nnlsfast._terms.split import STORES_U
 
-# In the solver's units: `σ`, `κ`, and the misfit that stands for one unit of log-likelihood.
+# In the solver's units: `σ`, `κ`, and `σ` over the misfit that stands for one unit of log-likelihood.
 Scales = tuple[Real, Real, Real]
 # Then the misfit's curvature, the last step, the last gradient and the floor.
 Point = tuple[PenaltyOperand, Scales, Vector, Vector, Vector, Vector]
@@ -45,33 +45,51 @@ _POINT_TYPES = (
 @formula
 def _in_u(i: int, gradient: Real, point: Point) -> tuple[Real, Real]:
     """The gradient with respect to `u`, and the preconditioner, which is 0 for an unknown that the bound holds."""
-    (u, weights, strides, margin, _), (sigma, bend, misfit_unit), curvature, _, _, floor = point
-    real = type(sigma)
+    (u, weights, strides, margin, _), (_, bend, to_likelihood), curvature, _, _, floor = point
+    real = type(bend)
     j = i + margin
     total = curvature[i]
     for axis in range(len(strides)):
         w, a = weights[axis], strides[axis]
         total += real(4) * near(w, j) + real(2) * (near(w, j - a) + near(w, j + a))
     h = real(1) / total if near(u, j) > floor[i] or gradient < 0 else real(0)
-    return gradient * (sigma / misfit_unit) * (real(1) + real(0.5) * bend * near(u, j)), h
+    return gradient * to_likelihood * (real(1) + real(0.5) * bend * near(u, j)), h
 
 
-@takes(VECTOR, _POINT_TYPES, REAL, REAL)
-@kernel(sums=5)
-def _measure(i: int, gradient: Vector, point: Point, sign: Real, carry: Real) -> tuple[Real, ...]:
-    """Add or subtract the penalty's gradient, and return the sums for L-BFGS. `carry` updates the last gradient too."""
-    penalty, (sigma, bend, misfit_unit), _, s, last, _ = point
-    real = type(sign)
+@formula
+def _add_penalty(i: int, gradient: Vector, point: Point, sign: Real) -> tuple[Real, Real]:
+    """Add its gradient with respect to `x`, or subtract it. Return what `penalty_at` does."""
+    penalty, (_, bend, to_likelihood), _, _, _, _ = point
+    real = type(bend)
     value, derivative = penalty_at(i, penalty)
     slope = real(1) + real(0.5) * bend * near(penalty[0], i + penalty[3])
-    total = gradient[i] + sign * (misfit_unit / sigma) * derivative / slope
-    before = last[i] + carry * derivative
-    g, h = _in_u(i, total, point)
-    gradient[i] = total
-    t = g - before
-    if carry:
-        last[i] = before
-    return value, s[i] * (g if h > 0 else real(0)), s[i] * t, t * h * g, t * h * t
+    gradient[i] += sign * derivative / (to_likelihood * slope)
+    return value, derivative
+
+
+@formula
+def _products(i: int, gradient: Vector, point: Point) -> tuple[Real, Real, Real, Real]:
+    """For L-BFGS: of the last step `s`, the gradient `g` and its change `t`."""
+    _, _, _, s, last, _ = point
+    g, h = _in_u(i, gradient[i], point)
+    t = g - last[i]
+    return s[i] * (g if h > 0 else type(g)(0)), s[i] * t, t * h * g, t * h * t
+
+
+@takes(VECTOR, _POINT_TYPES)
+@kernel(sums=5)
+def _measure(i: int, gradient: Vector, point: Point) -> tuple[Real, ...]:
+    value, _ = _add_penalty(i, gradient, point, type(gradient[i])(1))
+    return (value, *_products(i, gradient, point))
+
+
+@takes(VECTOR, _POINT_TYPES, REAL)
+@kernel(sums=5)
+def _exchange(i: int, gradient: Vector, point: Point, sign: Real) -> tuple[Real, ...]:
+    """Add or subtract the penalty in the last gradient too, so that new weights do not count as a change."""
+    value, derivative = _add_penalty(i, gradient, point, sign)
+    point[4][i] += sign * derivative
+    return (value, *_products(i, gradient, point))
 
 
 @formula
@@ -147,22 +165,20 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
     noise = problem.noise
     growth = noise.gain / noise.sigma
     misfit_unit = problem.misfit_unit / term.value_unit
-    scales = real(noise.sigma / f.scaling.x_unit), real(max(growth, _MIN_BEND)), real(misfit_unit)
+    sigma = noise.sigma / f.scaling.x_unit
+    scales = real(sigma), real(max(growth, _MIN_BEND)), real(sigma / misfit_unit)
     smoothness = Smoothness(f)
     psf = cast(Blur, f.objective.operator).psf
     curvature = f.scaling.part if f.scaling.stored == STORES_U else f.vector()  # this method splits no gradient
     point = smoothness.operand, scales, curvature, f.vector(), f.vector(), problem.floor
 
-    def measure(sign: Scalar = 1.0, carry: Scalar = 0.0) -> Sequence[Scalar]:
-        return run(_measure, f.gradient, point, sign, carry)
-
     def step(*factors: Scalar) -> Sequence[Scalar]:
         slope, square = run(_step, f.x, f.gradient, point, *factors)
         f.evaluate()
-        return slope, square, *measure()
+        return slope, square, *run(_measure, f.gradient, point)
 
     take_step = f.compiled(step, advances=False)
-    renew, measure_again = f.backend.compiled(smoothness.renew), f.backend.compiled(measure)
+    renew = f.backend.compiled(smoothness.renew)
     unit = _DATA_CURVATURE * term.weight_unit / problem.coverage
     run(_start, smoothness.u, curvature, problem.floor, f.x, f.scaling.seen, scales, growth, unit)
     run(_shorten, f.x, point, 1.0)  # which makes `x` from `u`
@@ -171,11 +187,11 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
         yield None
         if nit % STEPS_PER_UPDATE == 0:
             if nit:
-                measure_again(-1.0, -1.0)
+                run(_exchange, f.gradient, point, -1.0)
             # The start is blurred, so it has only a share of the scene's roughness.
             sharpening = 1.0 if nit else 1 / float((psf**2).sum())
             problem.weight, problem.freedom = renew(problem.smoothing, sharpening)
-            penalty, sg, st, tg, tt = measure_again(1.0, 1.0)
+            penalty, sg, st, tg, tt = run(_exchange, f.gradient, point, 1.0)
             at_update = f.value / misfit_unit + penalty / 2
         # The two-loop recursion, on scalar products alone.
         scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)
@@ -190,7 +206,7 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
             keep = share_to_keep(slope, rise)
             run(_shorten, f.x, point, keep)
             f.evaluate()
-            penalty, sg, st, tg, tt = measure()
+            penalty, sg, st, tg, tt = run(_measure, f.gradient, point)
             slope = keep * slope
             length = keep * length
         problem.path += length
