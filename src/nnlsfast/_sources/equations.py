@@ -6,6 +6,7 @@ Neighbours solve nearly the same system, so a blend converges as in a joint fit.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from numpy.typing import NDArray
 
 from nnlsfast._backend.cpu.memory import thread_rows
 from nnlsfast._runtime.language import inlined, internal
-from nnlsfast._runtime.patterns import BOX, INDICES, takes
+from nnlsfast._runtime.patterns import BOX, INDICES, INT, takes
 from nnlsfast._runtime.sums import filter_row
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.stamps import SPLINE_TYPES, nearest_pixel, stamp
-from nnlsfast._sources.view import View
+from nnlsfast._sources.view import IMAGE_TYPES, View
 from nnlsfast._terms.noise import variance_at
 
 Array = NDArray[Any]
@@ -117,16 +118,17 @@ def _eliminate(out: Any, gram: Any, columns: Any, count: int, size: int) -> None
 
 
 @takes(
-    *(("float64[3]", "float64[1]"), "int64[2]", "float64[1]", SPLINE_TYPES),
-    *(
-        (BOX, "float32[1]", "float32[1]", "float32[1]", ("float32", "float32[1]", "float32", "float32")),
-        (BOX, INDICES, "float64[1]", "float32[2]"),
-        ("float32[3]", "float32[3]", "float64[3]"),
-    ),
+    ("float64[4]", "float64[2]", INT),
+    "int64[2]",
+    "float64[1]",
+    SPLINE_TYPES,
+    IMAGE_TYPES,
+    (BOX, INDICES, "float64[1]", "float32[2]"),
+    ("float32[3]", "float32[3]", "float64[3]"),
 )
 @parallel
 def _normal_equations(task: int, thread: int, job: Any) -> None:
-    (out, counts), members, flux, spline, image, (radius, axes, sigmas, grid), scratch = job
+    (out, counts, view), members, flux, spline, image, (radius, axes, sigmas, grid), scratch = job
     work, columns, gram = scratch[0][thread], scratch[1][thread], scratch[2][thread]
     places = spline[3]
     d = len(axes)
@@ -136,7 +138,7 @@ def _normal_equations(task: int, thread: int, job: Any) -> None:
     centre = nearest_pixel(place)
     corner = centre[0] - radius[0], centre[1] - radius[1], centre[2] - radius[2]
     box = corner, (2 * radius[0] + 1, 2 * radius[1] + 1, 2 * radius[2] + 1)
-    counts[task] = _load_window(residual, roots, (columns[1], columns[2]), image, box)
+    counts[task, view] = _load_window(residual, roots, (columns[1], columns[2]), image, box)
     for a in range(len(gram)):
         for b in range(len(gram)):
             gram[a, b] = 0
@@ -179,7 +181,7 @@ def _normal_equations(task: int, thread: int, job: Any) -> None:
             n += 1
     for i in range(size):
         columns[n + pairs, i] = residual[i]
-    _eliminate(out[task], gram, columns, n + pairs + 1, size)
+    _eliminate(out[task, view], gram, columns, n + pairs + 1, size)
 
 
 class Windows:
@@ -187,24 +189,27 @@ class Windows:
 
     def __init__(self, radius: Array, members: int, threads: int) -> None:
         self.axes = axes = np.flatnonzero(radius)
-        self._radius = radius
+        self._radius = tuple(radius.tolist())
         self._terms = 2 + len(axes) * (len(axes) + 2)
         most = self._terms + members * (1 + len(axes)) + _TILE
         self._grid = (np.indices(2 * radius + 1).reshape(3, -1) - radius[:, None])[axes].astype(np.float32)
         self._columns = thread_rows(threads * most, self._grid.shape[1], np.float32).reshape(threads, most, -1)
         self._grams = np.empty((threads, most, most))
 
-    def normal_equations(self, view: View, members: Array, places: Array, flux: Array) -> tuple[Array, Array]:
-        """For the first source in each row of `members`, with the number of its usable pixels.
+    def normal_equations(
+        self, views: Sequence[View], members: Array, places: Array, flux: Array
+    ) -> tuple[Array, Array]:
+        """For the first source in each row of `members` and for each view, with the number of its usable pixels.
 
-        The last row and column are those of the residual.
+        The last row and column are those of the residual. The noise counts as white.
         """
-        least, base, slope = view.line
-        noise = np.float32(least), base, np.float32(slope), np.float32(view.gain)
-        image = view.shape, view.data.reshape(-1), view.light.reshape(-1), view.weights, noise
-        out = np.empty((len(members), self._terms, self._terms)), np.empty(len(members))
-        window = tuple(self._radius.tolist()), self.axes, view.sigmas, self._grid
-        scratch = view.stamps.scratch(view.threads), self._columns, self._grams
-        job = out, members, flux, view.stamps.spline(places), image, window, scratch
-        _normal_equations(view.threads, True, len(members), job)
-        return out[0] / view.correlation, out[1]
+        out = np.empty((len(members), len(views), self._terms, self._terms))
+        pixels = np.empty(out.shape[:2])
+        for k, view in enumerate(views):
+            sources = members, np.ascontiguousarray(flux[:, k]), view.stamps.spline(places)
+            window = self._radius, self.axes, view.sigmas, self._grid
+            scratch = view.stamps.scratch(view.threads), self._columns, self._grams
+            _normal_equations(
+                view.threads, True, len(members), ((out, pixels, k), *sources, view.image(), window, scratch)
+            )
+        return out, pixels

@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._operators.clean_psf import Refinement
-from nnlsfast._sources import photometry
+from nnlsfast._sources import photometry, settling
 from nnlsfast._sources.criteria import PSF_UNCERTAINTY
 from nnlsfast._sources.equations import Windows
 from nnlsfast._sources.stamps import Stamps
@@ -21,24 +21,14 @@ Array = NDArray[Any]
 MIN_SEPARATION = 0.7  # in the PSF's sigma: a closer pair is one source
 _NEIGHBOURS = 6  # the most that are fitted with a source
 STEPS = 6  # most sources settle in three
-_SETTLED = 0.2  # in its standard error: a smaller step is not taken
-_NONLINEAR = 10.0  # times the relative size of a step: the share of it that the next may have to mend
-_REACTION = 2.0  # times their overlap: the share of a source's step that its neighbour may have to answer
 _LIGHT_FOR_SIZE = 0.3  # of a source's light, which an error of one in its relative width leaves as a peak beside it
 _FIRST_SNR = 3.0  # the most that a source needs after its first step, at which it has not yet found its place
-_ROUNDING = 1e-5  # pixels, or the share of a flux: float32 stamps cannot show a smaller step
 
 
 def mean_flux(rows: Array) -> tuple[Array, Array]:
     """Of each source over the views, and the error of that."""
     weights = rows["flux_error"] ** -2.0
     return (weights * rows["flux"]).sum(axis=1) / weights.sum(axis=1), weights.sum(axis=1) ** -0.5
-
-
-def _overlap(separations: Array) -> Array:
-    """A Moffat profile, which has a PSF's wings."""
-    inverse = 1 / (1 + np.square(separations) / 6)
-    return inverse * inverse * inverse
 
 
 def _row_type(views: int, axes: int) -> np.dtype[Any]:
@@ -82,7 +72,8 @@ class SourceList:
         self._metric = directions / np.sqrt(variances) / self.sigmas[:, None]
         self.rows = np.zeros(0, _row_type(len(views), len(self.axes)))
         self.members = np.zeros((0, 1 + _NEIGHBOURS), int)  # of each source's fit
-        self._windows = Windows(radius, 1 + _NEIGHBOURS, views[0].threads)
+        self._threads = views[0].threads
+        self._windows = Windows(radius, 1 + _NEIGHBOURS, self._threads)
         for view in views:
             view.light = np.empty(view.shape, np.float32)
         self.start = refinements
@@ -145,7 +136,7 @@ class SourceList:
 
     def whitened(self, places: Array) -> Array:
         """In units in which the PSF is round, with a sigma of 1."""
-        return np.einsum("na,ab->nb", places, self._metric, order="F")
+        return np.einsum("na,ab->nb", places, self._metric, order="C")
 
     def tree(self, places: Array) -> Any:
         """Of these places, `whitened`. It is seldom asked again, so balancing it would cost more than it saves."""
@@ -165,20 +156,19 @@ class SourceList:
         others = np.where(members == own, members[:, :1], members)  # of equal places, any may come first
         return np.hstack([own, others[:, 1:]])
 
-    def separations(self, which: Any = slice(None)) -> Array:
-        """Of those sources from the others in their fits, in the PSF's sigma."""
-        places = np.vstack([self.whitened(self.rows["place"]), np.full(3, np.inf)])
-        members = self.members[which]
-        offsets = places.take(members[:, 1:], 0) - places.take(members[:, :1], 0)
-        return np.sqrt(np.einsum("nka,nka->nk", offsets, offsets))
+    def surroundings(self, which: Any = slice(None)) -> tuple[Array, Array, settling.Neighbours]:
+        """The flux of those sources over all views, its error, and the others in their fits.
 
-    def flux_and_error(self, which: Any = slice(None), separations: Array | None = None) -> tuple[Array, Array]:
-        """Over all views. The error includes what the errors of its neighbours' PSF may add."""
-        flux, error = mean_flux(self.rows)
-        overlaps = _overlap(self.separations(which) if separations is None else separations)
-        foreign = np.einsum("nk,nk->n", np.append(flux, 0)[self.members[which, 1:]], overlaps)
-        alone = sum(view.flux_noise(self.rows["place"][which]) ** -2 for view in self.views) ** -0.5
-        return flux[which], error[which] * np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * foreign / alone)
+        The error includes what the errors of the neighbours' PSF may add.
+        """
+        rows = self.rows
+        places = rows["place"]
+        flux, error = mean_flux(rows)
+        strengths = np.where(rows["is_given"] | rows["is_frozen"], np.inf, flux)
+        others = settling.neighbours_of(self.members[which], self.whitened(places), flux, strengths, self._threads)
+        weight = sum(view.flux_noise(places[which]) ** -2 for view in self.views)
+        doubt = np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * others.foreign * np.sqrt(weight))
+        return flux[which], error[which] * doubt, others
 
     def sizes(self) -> tuple[Array, Array]:
         """The relative excess of each source's width along its principal axes, in falling order, and its error."""
@@ -208,55 +198,34 @@ class SourceList:
         for count in range(steps):
             if not len(moved := self.step()):
                 break
-            flux, error = self.flux_and_error(moved, separations := self.separations(moved))
-            is_kept = self.rows["is_given"] | self.rows["is_frozen"]
-            strengths = np.append(np.where(is_kept, np.inf, mean_flux(self.rows)[0]), 0)
-            is_stronger = strengths[self.members[moved, 1:]] > flux[:, None]
-            is_merged = ((separations < MIN_SEPARATION) & is_stronger).any(axis=1)
+            flux, error, others = self.surroundings(moved)
+            is_merged = others.stronger < MIN_SEPARATION
             # Two sources that share one's light both look uncertain, so the weaker goes first.
-            is_weakest = (is_stronger | (separations > self.window / 2)).all(axis=1)
+            is_weakest = others.weaker > self.window / 2
             is_weak = is_weakest & (flux < (least if count else min(least, _FIRST_SNR)) * error)
-            is_gone = np.zeros_like(is_kept)
+            is_gone = np.zeros(len(self.rows), bool)
             is_gone[moved] = (flux <= 0) | is_merged | is_weak
-            self.remove(is_gone & ~is_kept)
+            self.remove(is_gone & ~self.rows["is_given"])
 
     def step(self, among: Any = True) -> Array:
         """Move the sources that have not settled, and return their indices. `among` marks those that may."""
-        rows, axes = self.rows, self.axes
+        rows = self.rows
         if not len(moving := np.flatnonzero(~(rows["is_settled"] | rows["is_frozen"]) & among)):
             return moving
-        old, members = rows.take(moving), self.members[moving]
+        members = self.members[moving]
         places, flux = np.ascontiguousarray(rows["place"]), np.ascontiguousarray(rows["flux"])
         found = photometry.step(self.views, self._windows, members, places, flux, ~rows["is_pinned"])
-        new = rows.take(moving)
-        for name in set(found._fields) - {"move"}:
-            new[name] = getattr(found, name)
-        limit = self.sigmas[axes]
-        last = np.array(self.views[0].shape)[axes] - 1
-        new["place"][:, axes] = np.clip(old["place"][:, axes] + found.move, -limit, last + limit)
+        places, flux = places[moving], flux[moving]
         # A blend converges slowly, and its last steps are far smaller than the errors that its clutter gives it.
-        doubt = 2 * new["doubt"] * (members[:, 1] < len(rows))
-        least = _SETTLED * np.maximum(np.sqrt(np.maximum(new["chi2"], 1)), doubt[:, None])
-        moves = np.abs(new["place"] - old["place"])[:, axes]
-        changes = np.abs(new["flux"] - old["flux"])
-        lengths = np.maximum(  # of the steps, over the least that is taken
-            ((moves - _ROUNDING) / (least.min(axis=1, keepdims=True) * new["position_error"])).max(axis=1),
-            ((changes - _ROUNDING * np.abs(old["flux"])) / (least * new["flux_error"])).max(axis=1),
-        )
-        has_moved = lengths > 1
-        scales = np.maximum(np.abs(new["flux"]), new["flux_error"])
-        shares = (moves / limit).max(axis=1) + (changes / scales).max(axis=1)
-        new["is_settled"] = ~has_moved | (_NONLINEAR * shares * lengths < 1)
-        new["place"][~has_moved], new["flux"][~has_moved] = old["place"][~has_moved], old["flux"][~has_moved]
-        before, after = old.compress(has_moved), new.compress(has_moved)
-        self._draw(np.vstack([before["place"], after["place"]]), np.vstack([-before["flux"], after["flux"]]))
-        rows.put(moving, new)
-        self._disturb_neighbours(np.bincount(moving, lengths * has_moved, len(rows) + 1))
+        doubt = 2 * rows["doubt"][moving] * (members[:, 1] < len(rows))
+        new = settling.taken(found, places, flux, doubt, self.sigmas, self.axes, self.views[0])
+        fields = found._asdict() | {"place": new.places, "flux": new.flux, "is_settled": new.is_settled}
+        for name in fields.keys() - {"move"}:
+            rows[name][moving] = fields[name]
+        if len(moved := np.flatnonzero(new.lengths)):
+            self._draw(
+                np.concatenate([places[moved], new.places[moved]]), np.concatenate([-flux[moved], new.flux[moved]])
+            )
+            lengths = np.bincount(moving, new.lengths, len(rows))
+            rows["is_settled"] &= ~settling.affected(self.members, self.whitened(rows["place"]), lengths, self._threads)
         return moving
-
-    def _disturb_neighbours(self, lengths: Array) -> None:
-        """Those that the steps of these `lengths` have affected are to be fitted again."""
-        beside = lengths[self.members[:, 1:]]
-        near = np.flatnonzero(beside.any(axis=1))
-        is_affected = (_REACTION * _overlap(self.separations(near)) * beside[near] > 1).any(axis=1)
-        self.rows["is_settled"][near[is_affected]] = False

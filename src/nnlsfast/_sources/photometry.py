@@ -118,6 +118,9 @@ def _solve(task: int, thread: int, job: Any) -> None:
     d = len(sigmas)
     last = systems.shape[1] - 1
     for v in range(len(systems)):
+        for a in range(last + 1):
+            for b in range(last + 1):
+                systems[v, a, b] /= correlations[v]
         _sweep_flux_and_sky(systems[v], scratch[0][thread], 1 + d + d * (d + 1) // 2)
     _shared_move(move[task], joint, systems, flux[task], is_free[task], sigmas)
     for a in range(d):
@@ -139,8 +142,7 @@ def _solve(task: int, thread: int, job: Any) -> None:
 
 def step(views: Sequence[View], windows: Windows, members: Array, places: Array, flux: Array, is_free: Array) -> Step:
     """For the first source in each row of `members`. Only a source that `is_free` can move."""
-    each = [windows.normal_equations(view, members, places, flux[:, k] * is_free) for k, view in enumerate(views)]
-    equations, pixels = (np.stack(parts, axis=1) for parts in zip(*each, strict=True))
+    equations, pixels = windows.normal_equations(views, members, places, flux * is_free[:, None])
     n, v = pixels.shape
     d = len(windows.axes)
     own = members[:, 0]

@@ -203,8 +203,9 @@ class Search:
         field = self.field
         rows = field.rows
         is_open = ~field.rows["is_frozen"]
-        peaks = self._finder.fitted(rows["place"], *field.flux_and_error())
-        flux, flux_error = mean_flux(rows)
+        flux, error, others = field.surroundings()
+        peaks = self._finder.fitted(rows["place"], flux, error)
+        flux_error = mean_flux(rows)[1]
         # The curvature is blind to a saturated core, and to light that the fit's background has taken from a galaxy.
         sizes, error = field.sizes()
         sizes = np.minimum(sizes, sizes.mean(axis=1, keepdims=True))  # clutter makes the largest unreliable
@@ -214,7 +215,9 @@ class Search:
         is_thin = sizes[:, -1] < EXTENDED  # a pair is as narrow as a point across itself
         judged = {
             "doubt": np.sqrt(peaks.noise**2 + peaks.clutter**2) / flux_error,
-            "probability": np.maximum(self.population.probability(peaks, self._priors()), self._takes_all),
+            "probability": np.maximum(
+                self.population.probability(peaks, self._priors(others.separations)), self._takes_all
+            ),
             "may_be_pair": is_thin & ((rows["contrast"] > PROMINENT) | self._is_crowded()),
         }
         judged["is_point"] = self.population.admits(judged["probability"], flux / (flux_error * judged["doubt"]))
@@ -282,12 +285,11 @@ class Search:
         distances = np.linalg.norm(places.take(members, 0, mode="clip") - places[:, None], axis=2)
         return ((heights <= heights[:, :1]) | (distances > np.reshape(within, (-1, 1)))).all(axis=1)
 
-    def _priors(self) -> Array:
+    def _priors(self, separations: Array) -> Array:
         """A source that is tried beside another must explain nearly all that was left there. Then both are a pair."""
         field, rows = self.field, self.field.rows
         flux, error = mean_flux(rows)
         others = field.members[:, 1:]
-        separations = field.separations()
 
         def is_near(which: Array, within: float) -> Array:
             return np.any(np.append(which, False)[others] & (separations < within), axis=1)

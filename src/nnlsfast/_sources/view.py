@@ -9,13 +9,32 @@ from numpy.typing import NDArray
 
 from nnlsfast._operators.clean_psf import CleanPsf
 from nnlsfast._operators.psf_core import core_of, covariance_of
+from nnlsfast._runtime.patterns import BOX, takes
+from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.smoothing import blurred, gaussians
-from nnlsfast._sources.stamps import Stamps, in_3d, pixels_of
-from nnlsfast._terms.noise import Noise
+from nnlsfast._sources.stamps import Stamps, in_3d, nearest_pixel, pixels_of
+from nnlsfast._terms.noise import Noise, variance_at
 
 Array = NDArray[Any]
 
 _UNBLURRED = 0.3  # pixels: under a smaller sigma, a source lights one pixel wherever it lies in it
+IMAGE_TYPES = (BOX, "float32[1]", "float32[1]", "float32[1]", ("float32", "float32[1]", "float32", "float32"))
+
+
+@takes("float64[1]", "float64[2]", IMAGE_TYPES)
+@parallel
+def _core_variances(task: int, thread: int, job: Any) -> None:
+    """The variance of a typical pixel in the core of a source at each place."""
+    out, places, (shape, data, light, weights, (least, bases, slope, gain)) = job
+    for n in range(len(places)):
+        pixel = nearest_pixel(places[n])
+        i = 0
+        for axis in range(3):
+            i = i * shape[axis] + min(max(pixel[axis], 0), shape[axis] - 1)
+        rest = np.float32(0) if math.isnan(data[i]) else data[i] - light[i]
+        variance = variance_at(least, bases[i * (len(bases) > 1)], slope, rest)
+        weight = weights[i * (len(weights) > 1)]
+        out[n] = (variance + gain * max(light[i], 0.0) / 2) / (weight if weight > 0 else 1.0)
 
 
 class View:
@@ -99,17 +118,17 @@ class View:
         """The flux of a source whose peak would equal the known sources' light at each of these places."""
         return self.light[pixels_of(places, self.shape)] / self.psf.values.max()
 
+    def image(self) -> tuple[Any, ...]:
+        """As `IMAGE_TYPES`: the shape, the data, the light, the weights, and the noise's line and gain."""
+        least, base, slope = self.line
+        noise = np.float32(least), base, np.float32(slope), np.float32(self.gain)
+        return self.shape, self.data.reshape(-1), self.light.reshape(-1), self.weights, noise
+
     def flux_noise(self, places: Array) -> Array:
         """About the least error that the flux of a source at each of these places can have."""
-        pixels = pixels_of(places, self.shape)
-        weights, base = (
-            one.reshape(self.shape)[pixels] if len(one) > 1 else one for one in (self.weights, self.line[1])
-        )
-        light = self.light[pixels]
-        rest = self.data[pixels] - self.light[pixels]
-        variance = self.variance(np.where(np.isnan(rest), 0, rest), base)
-        variance = variance + self.gain * np.maximum(light, 0) / 2  # a source's mean over its core
-        return np.sqrt(self.correlation * variance / np.where(weights > 0, weights, 1) / self._energy)
+        out = np.empty(len(places))
+        _core_variances(1, True, 1, (out, np.ascontiguousarray(places), self.image()))
+        return np.sqrt(out * (self.correlation / self._energy))
 
     def surroundings(self) -> Array:
         """The local mean of what the sources leave, where that is positive."""
