@@ -34,7 +34,8 @@ Show = Callable[[NDArray[Any]], NDArray[Any]]  # puts a frame's picture in its p
 
 _MAX_ITER = 1000
 _LEAST_LEFT = 0.1  # of the degrees of freedom, whose count is not exact enough for a fit that uses nearly all
-_RANK_ERROR = 0.001  # of the PSF's light, from lowering its rank: three times that can move a bright result by 1%
+# Of the PSF's light, from lowering its rank. Above the least, few values let the frames of a series share an operator.
+_RANK_ERRORS = 0.001, 0.003, 0.01, 0.03
 
 
 class Shared(NamedTuple):
@@ -79,7 +80,7 @@ class Restoration:
         self.dtype = dtype = settings.precision(models[0].frame.data.dtype)
         frames = [one.frame for one in models]
         eps = float(np.finfo(dtype).eps)
-        rank_error = _RANK_ERROR if settings.is_default else 0.0
+        rank_error = min(map(_rank_error, models)) if settings.is_default else 0.0
         self.blur = blur = convolution(frames, settings.boundary, eps, settings.splits, rank_error)
         term = likelihood(models, noise, dtype, least_photons)
         self.run = run = last.get(
@@ -136,6 +137,14 @@ class Restoration:
     def _on_host(self, x: Vector) -> NDArray[Any]:
         frame = self.run.backend.download(x).reshape(self.blur.frame_shape)
         return np.add(frame, self._kept, out=frame) if np.any(self._kept) else frame
+
+
+def _rank_error(model: Model) -> float:
+    """The greatest by which no pixel's model can change more than the noise of the brightest."""
+    top = float(np.fmax.reduce(model.frame.with_nan(), axis=None))
+    noise = math.sqrt(np.min(model.noise.variance(top)) / np.max(model.noise.weights))
+    light = top - np.min(model.zero)
+    return max((error for error in _RANK_ERRORS if error * light < noise), default=_RANK_ERRORS[0])
 
 
 def chi_square(models: Sequence[Model], fit: Fit, freedom: float, backend: Backend) -> float:

@@ -62,7 +62,7 @@ class Blur(Operator):
     @property
     def key(self) -> Hashable:
         """Equal for equal blurs."""
-        return self.x_shape, self.psf.shape, self.center, self.psf.tobytes()
+        return self.x_shape, self.psf.shape, self.center, self.psf.tobytes(), self._rank_error
 
     @property
     def frame(self) -> tuple[slice, ...]:

@@ -47,7 +47,7 @@ class SplitBlur(Blur):
         super().__init__(whole.psf, shape, boundary=boundary, center=center)
         self.gain, self.nonnegative = whole.gain, whole.nonnegative
         self.repeats_border = boundary == "free"
-        self._key = whole.key
+        self._key = whole.key, rank_error
         self.split = split
         center = whole.center
 

@@ -23,7 +23,7 @@ _ROW = 40.0
 
 
 def factors_of(psf: NDArray[np.float64], tolerance: float) -> Factors | None:
-    """The cheapest whose errors add up to at most that share of the PSF's light, and leave it as positive as it was."""
+    """The cheapest whose errors add up to at most that share of the PSF's light. They keep its light and its sign."""
     if max(psf.shape) > _MAX_TAPS or psf.size > _MAX_SIZE:
         return None
     tolerance = max(tolerance, _ROUNDING)
@@ -36,6 +36,7 @@ def factors_of(psf: NDArray[np.float64], tolerance: float) -> Factors | None:
     ranks = np.argwhere(lost < (tolerance * light) ** 2 + _ROUNDING * energies.sum()) + 1
     for terms, rank in sorted(ranks.tolist(), key=math.prod):
         found = Factors(firsts[:, :terms], middle[:terms, :, :rank], lasts[:, :rank])
+        found = found._replace(middle=found.middle * (light / np.abs(found.psf()).sum()))
         errors = (values := found.psf()) - psf
         if np.abs(errors).sum() <= tolerance * light and values[(values < 0) & (psf >= 0)].sum() > -_NEGATIVE * light:
             return found
@@ -54,7 +55,7 @@ def cost(factors: Factors, shape: tuple[int, ...]) -> float:
     taps = factors.taps
     spans = math.ceil(4 * width / SPAN_BYTES)
     planes = depth + taps[0] - 1
-    along = (height + taps[1] + ROWS) * (_ROW + spans * math.ceil(rank / ROWS) * (_BLOCK + _TAP * taps[2]))
+    along = (height + taps[1] + ROWS) * (_ROW + spans * (1 + rank) / ROWS * (_BLOCK + _TAP * taps[2]))
     across = math.ceil(height / ROWS) * spans * terms * (_BLOCK + _TAP * rank * (taps[1] + ROWS))
     deep = math.ceil(depth / ROWS) * height * spans * (_BLOCK + _TAP * terms * (taps[0] + ROWS))
     return planes * (along + across) + deep * (taps[0] > 1)

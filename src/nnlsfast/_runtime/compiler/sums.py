@@ -13,7 +13,7 @@ from nnlsfast._runtime.compiler.raw_arrays import parts
 from nnlsfast._runtime.compiler.vectors import WORD, first_lanes, for_each_register, load, repeat, store
 from nnlsfast._runtime.sums import ROWS, SPAN_BYTES
 
-_ACCUMULATORS = 8  # registers of a block: fewer would wait on each other, and more would not fit into those of AVX2
+_ACCUMULATORS = 12  # registers, the most for a block: AVX2 needs its other four for the terms
 _WIDE_BYTES = 256  # that `filter_row` fills at once, to hide the latency of its additions
 
 
@@ -43,9 +43,9 @@ def _block_of_sums(target: Any, is_folded: bool) -> Any:
         (out, _), (given, _), (factors, (length,)) = (parts(builder, target, arguments[k]) for k in (0, 4, 6))
         pitch, rows, columns, step_or_last = (arguments[k] for k in (1, 2, 3, 5))
 
-        def sums(source: Any, count: int) -> list[Any]:
+        def sums(source: Any, count: int, height: int) -> list[Any]:
             zeros = ir.VectorType(out.type.pointee, count)(None)
-            totals = [cgutils.alloca_once_value(builder, zeros) for _ in range(ROWS)]
+            totals = [cgutils.alloca_once_value(builder, zeros) for _ in range(height)]
             with cgutils.for_range(builder, builder.udiv(length, WORD(ROWS))) as loop:
                 k = loop.index
                 starts = (k, builder.sub(step_or_last, k)) if is_folded else (builder.mul(k, step_or_last),)
@@ -56,19 +56,24 @@ def _block_of_sums(target: Any, is_folded: bool) -> Any:
                     _add_product(builder, total, builder.load(builder.gep(own, [WORD(m)])), values)
             return [builder.load(total) for total in totals]
 
-        def write(register_bytes: int) -> None:
-            count = _ACCUMULATORS // ROWS * register_bytes // item_bytes
+        def fill(height: int, part_bytes: int) -> None:
+            count = part_bytes // item_bytes
             for first in range(0, SPAN_BYTES // item_bytes, count):
                 left = builder.sub(columns, WORD(first))
                 is_whole = builder.icmp_signed(">=", left, WORD(count))
-                for m, total in enumerate(sums(builder.gep(given, [WORD(first)]), count)):
+                for m, total in enumerate(sums(builder.gep(given, [WORD(first)]), count, height)):
                     pointer = builder.gep(out, [builder.add(builder.mul(WORD(m), pitch), WORD(first))])
-                    is_wanted = builder.icmp_signed(">", rows, WORD(m))
-                    with builder.if_then(is_wanted), builder.if_else(is_whole, likely=True) as (whole, partly):
+                    with builder.if_else(is_whole, likely=True) as (whole, partly):
                         with whole:
                             store(builder, total, pointer)
                         with partly:
                             store(builder, total, pointer, first_lanes(builder, left, count))
+
+        def write(register_bytes: int) -> None:
+            for height in range(1, ROWS + 1):
+                is_whole_span = height * SPAN_BYTES <= _ACCUMULATORS * register_bytes
+                with builder.if_then(builder.icmp_signed(">=" if height == ROWS else "==", rows, WORD(height))):
+                    fill(height, SPAN_BYTES if is_whole_span else SPAN_BYTES // 2)
 
         for_each_register(builder, write)
 
