@@ -27,8 +27,9 @@ _FIRST_SNR = 3.0  # the most that a source needs after its first step, at which 
 
 def mean_flux(rows: Array) -> tuple[Array, Array]:
     """Of each source over the views, and the error of that."""
-    weights = rows["flux_error"] ** -2.0
-    return (weights * rows["flux"]).sum(axis=1) / weights.sum(axis=1), weights.sum(axis=1) ** -0.5
+    weights = 1 / np.square(rows["flux_error"])
+    total = np.einsum("nv->n", weights)
+    return np.einsum("nv,nv->n", weights, rows["flux"]) / total, 1 / np.sqrt(total)
 
 
 def _row_type(views: int, axes: int) -> np.dtype[Any]:
@@ -58,18 +59,20 @@ class SourceList:
     """`rows` has one for each source, with fluxes in the views' unit. The views' `light` always matches it.
 
     `psf_error` is the residual that the brightest share, and `psf_scatter` how far each differs from the PSF.
-    `start` has the refinement that each view's PSF had at first.
+    `start` has the refinement that each view's PSF had at first, and `drawings` counts the changes of the light.
     """
 
     def __init__(self, views: Sequence[View], radius: Array, refinements: Sequence[Refinement]) -> None:
         self.views = views
         self.radius = radius
         self.axes = np.flatnonzero(radius)
+        self.drawings = 0
         self.psf_error = 0.0
         self.psf_scatter = PSF_UNCERTAINTY
         self.sigmas = np.where(radius > 0, np.min([view.sigmas for view in views], axis=0), 1e-3)
+        self.window = float(np.min((radius / self.sigmas)[self.axes]))  # the radius of a fit, in the PSF's sigma
         variances, directions = np.linalg.eigh(np.mean([view.tilt for view in views], axis=0))
-        self._metric = directions / np.sqrt(variances) / self.sigmas[:, None]
+        self._metric = np.ascontiguousarray(directions / np.sqrt(variances) / self.sigmas[:, None])
         self.rows = np.zeros(0, _row_type(len(views), len(self.axes)))
         self.members = np.zeros((0, 1 + _NEIGHBOURS), int)  # of each source's fit
         self._threads = views[0].threads
@@ -87,13 +90,20 @@ class SourceList:
         self.redraw()
 
     def redraw(self) -> None:
-        """With the wings, which the changes in between leave as they were."""
         for view, flux in zip(self.views, self.rows["flux"].T, strict=True):
             view.stamps.draw(view.light, self.rows["place"], flux, view.threads)
+        self.drawings += 1
+        self._last_with_wings = self.drawings
+
+    def draw_wings(self) -> None:
+        """The changes since `redraw` have left them as they were."""
+        if self.views[0].stamps.has_wings and self.drawings > self._last_with_wings:
+            self.redraw()
 
     def _draw(self, places: Array, flux: Array) -> None:
         for view, own in zip(self.views, flux.T, strict=True):
             view.stamps.add_cores(view.light, places, own, view.threads)
+        self.drawings += 1
 
     def add(self, places: Array, flux: Array, contrast: Any, **marks: Any) -> None:
         """`marks` are further fields of the new rows."""
@@ -129,14 +139,9 @@ class SourceList:
         """Those sources and the ones that share their fit are to be fitted again."""
         self.rows["is_settled"] &= ~np.append(which, False)[self.members].any(axis=1)
 
-    @property
-    def window(self) -> float:
-        """The radius of a source's fit, in the PSF's sigma."""
-        return float(np.min((self.radius / self.sigmas)[self.axes]))
-
     def whitened(self, places: Array) -> Array:
         """In units in which the PSF is round, with a sigma of 1."""
-        return np.einsum("na,ab->nb", places, self._metric, order="C")
+        return np.einsum("na,ab->nb", places, self._metric, order="F")
 
     def tree(self, places: Array) -> Any:
         """Of these places, `whitened`. It is seldom asked again, so balancing it would cost more than it saves."""
@@ -162,11 +167,11 @@ class SourceList:
         The error includes what the errors of the neighbours' PSF may add.
         """
         rows = self.rows
-        places = rows["place"]
+        places = np.ascontiguousarray(rows["place"])
         flux, error = mean_flux(rows)
         strengths = np.where(rows["is_given"] | rows["is_frozen"], np.inf, flux)
-        others = settling.neighbours_of(self.members[which], self.whitened(places), flux, strengths, self._threads)
-        weight = sum(view.flux_noise(places[which]) ** -2 for view in self.views)
+        others = settling.neighbours_of(self.members[which], (places, self._metric), flux, strengths, self._threads)
+        weight = sum(1 / np.square(view.flux_noise(places[which])) for view in self.views)
         doubt = np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * others.foreign * np.sqrt(weight))
         return flux[which], error[which] * doubt, others
 
@@ -183,8 +188,8 @@ class SourceList:
 
     def snr(self) -> Array:
         """Of each source in all views together."""
-        errors = self.rows["flux_error"] * self.widening()
-        return (self.rows["flux"] / errors**2).sum(axis=1) / np.sqrt((errors**-2.0).sum(axis=1))
+        weights = 1 / np.square(self.rows["flux_error"] * self.widening())
+        return np.einsum("nv,nv->n", weights, self.rows["flux"]) / np.sqrt(np.einsum("nv->n", weights))
 
     def is_inside(self) -> Array:
         """Whether each source lies in the frame. The others stand for light from beyond it."""
@@ -227,5 +232,6 @@ class SourceList:
                 np.concatenate([places[moved], new.places[moved]]), np.concatenate([-flux[moved], new.flux[moved]])
             )
             lengths = np.bincount(moving, new.lengths, len(rows))
-            rows["is_settled"] &= ~settling.affected(self.members, self.whitened(rows["place"]), lengths, self._threads)
+            layout = np.ascontiguousarray(rows["place"]), self._metric
+            rows["is_settled"] &= ~settling.affected(self.members, layout, lengths, self._threads)
         return moving

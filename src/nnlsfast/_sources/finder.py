@@ -76,7 +76,10 @@ class Peaks(NamedTuple):
         return self.flux / np.hypot(self.noise, self.clutter)
 
     def where(self, which: Array) -> "Peaks":
-        return Peaks(*(one[which] for one in self))
+        return self.take(np.flatnonzero(which))
+
+    def take(self, indices: Array) -> "Peaks":
+        return Peaks(*(one.take(indices, axis=0) for one in self))
 
 
 class Finder:
@@ -98,10 +101,10 @@ class Finder:
         self.size = seen * self._curvatures.size  # in the PSF's sigma
         self._combine()
 
-    def update(self, lights: Sequence[Array]) -> None:
-        """Filter what is left of each view without the light of known sources."""
-        for one, light in zip(self._filters, lights, strict=True):
-            one.apply(light)
+    def update(self, views: Sequence[View], places: Array) -> None:
+        """Filter what is left of each view without the light of the sources, which lie at these places."""
+        for one, view in zip(self._filters, views, strict=True):
+            one.update(view.light, places, view.stamps.full_reach)
         self._combine()
 
     def _combine(self) -> None:

@@ -8,14 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._operators.psf_core import core_of
-from nnlsfast._sources.smoothing import blurred, gaussians
-from nnlsfast._sources.stamps import in_3d
+from nnlsfast._sources.smoothing import blurred, gaussians, high_passed
+from nnlsfast._sources.stamps import in_3d, pixels_of
 from nnlsfast._sources.view import View
 from nnlsfast._util.memo import once_per_array
+from nnlsfast._util.windows import Window, extent, overlap, whole
 
 Array = NDArray[Any]
 
 _NARROWEST = 0.6  # pixels: a filter with a smaller sigma would pass single pixels
+_PIXELS_FOR_A_WINDOW = 60_000  # that are filtered in the time that Python spends on it
 
 
 class Taps:
@@ -59,7 +61,7 @@ class Filter:
         self.taps = _taps_for(psf, tuple(view.sigmas), tuple(self.centre), view.shape)
         self._narrow, self._wide = self.taps.narrow, self.taps.wide
         peak = float(self.taps.point.max())
-        self._gain = np.float32(1 / peak)  # so that the response is a source's flux
+        self._gain = 1 / peak  # so that the response is a source's flux
         self._data = view.data if view.saturated is None else np.where(view.saturated, np.float32(view.top), view.data)
         self._gaps = np.isnan(self._data) if view.has_gaps else None
         weights = view.weights
@@ -69,22 +71,48 @@ class Filter:
         if len(weights) > 1:
             weights = blurred(weights.reshape(view.shape), self._narrow, view.threads) + np.float32(1e-6)
         self._smoothed, self.response = np.empty((2, *view.shape), np.float32)
-        self.apply(None)
+        self._last: tuple[Array, Array] | None = None  # the pixels and the reach of the sources that are subtracted
+        self._respond(None, whole(view.shape), self._smoothed, self.response)
         weights = weights * np.float32(peak**2 / self.taps.energy / view.correlation)
         variance = view.variance(self._smoothed)
         self.weights = np.divide(weights, variance, out=variance if view.line[2] else None)
 
-    def apply(self, light: Array | None) -> None:
-        """Make `response` that to the data, less the `light` of the sources."""
-        view, smooth, out = self._view, self._smoothed, self.response
-        residual = self._data if light is None else np.subtract(self._data, light, out=out)
+    def update(self, light: Array, places: Array, reach: Array) -> None:
+        """Make `response` that to the data, less the `light` of sources that each `reach` so far from their place.
+
+        If they are few, only their surroundings and those of the last ones are filtered again.
+        """
+        shape = self._view.shape
+        pixels = np.transpose(pixels_of(places, shape))
+        is_first = self._last is None  # which changes the saturated pixels too
+        last_pixels, last_reach = self._last or (pixels, reach)
+        self._last = pixels, reach
+        margin = np.array([len(a) // 2 + len(b) // 2 for a, b in zip(self._narrow, self._wide, strict=True)])
+        reach = np.maximum(reach, last_reach) + margin
+        cost = np.prod(np.minimum(2 * (reach + margin) + 1, shape)) + _PIXELS_FOR_A_WINDOW
+        if is_first or max(len(pixels), len(last_pixels)) * cost > light.size:
+            self._respond(light, whole(shape), self._smoothed, self.response)
+            return
+        for pixel in np.unique(np.concatenate([pixels, last_pixels]), axis=0):
+            window = overlap(pixel - reach - margin, 2 * (reach + margin) + 1, shape)[0]
+            changed = overlap(pixel - reach, 2 * reach + 1, shape)[0]
+            smooth, out = np.empty((2, *extent(window)), np.float32)
+            self._respond(light, window, smooth, out)
+            inner = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(changed, window, strict=True))
+            self.response[changed] = out[tuple(inner)]
+
+    def _respond(self, light: Array | None, window: Window, smooth: Array, out: Array) -> None:
+        view = self._view
+        residual = self._data[window] if light is None else np.subtract(self._data[window], light[window], out=out)
         if light is not None and view.saturated is not None:
-            residual[view.saturated] = 0  # they bound no source's light, since its charge may have bled there
+            residual[view.saturated[window]] = 0  # they bound no source's light, since its charge may have bled there
         if self._gaps is None:
-            blurred(blurred(residual, self._narrow, view.threads, smooth), self._wide, view.threads, out)
-        else:
-            blurred(np.where(self._gaps, np.float32(0), residual), self._narrow, view.threads, smooth)
-            np.divide(blurred(smooth, self._wide, view.threads, out), self._seen_around, out=out)
-            smooth /= self._seen
+            high_passed(
+                blurred(residual, self._narrow, view.threads, smooth), self._wide, self._gain, view.threads, out
+            )
+            return
+        blurred(np.where(self._gaps[window], np.float32(0), residual), self._narrow, view.threads, smooth)
+        np.divide(blurred(smooth, self._wide, view.threads, out), self._seen_around[window], out=out)
+        smooth /= self._seen[window]
         np.subtract(smooth, out, out=out)
         out *= self._gain

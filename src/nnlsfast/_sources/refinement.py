@@ -60,7 +60,7 @@ def _locus(matrices: Array, errors: Array, is_sure: Array) -> Locus | None:
         members = is_sure & (np.abs(sizes - size) < _SIGNIFICANT * spread).all(axis=1)
         if members.sum() < max(MIN_STARS, _LEAST_OF_ROUND * count):
             return None
-        size = np.average(sizes[members], 0, weights := spread[members] ** -2.0)
+        size = np.average(sizes[members], 0, weights := 1 / np.square(spread[members]))
     error = np.linalg.norm(weights * errors[members], axis=0) / weights.sum(axis=0)
     precise = float(np.square(np.minimum(EXTENDED / _SIGNIFICANT / errors[members].mean(axis=1), 1)).sum())
     differs = (np.abs(size) > _SIGNIFICANT * error + _LEAST_WIDENING).any()
@@ -74,14 +74,17 @@ def refine_widths(field: SourceList, is_significant: Array) -> bool:
     """
     first = np.array([view.stamps.refinement.widths for view in field.views])
     widths = first.copy()
+    rows = field.rows.copy()
     for count in range(_ROUNDS):
         before = widths.copy()
         for k, own in enumerate(widths):
             if found := _locus(field.rows["size"][:, k], field.rows["size_error"][:, k], is_significant):
                 own[field.axes] *= 1 + np.clip(found.size, -_MOST_WIDENING, _MOST_WIDENING)
                 if own.max() > (_MAX_WIDTH_FACTOR if found.is_precise else math.sqrt(_MAX_WIDTH_FACTOR)):
-                    _set_widths(field, first)
-                    return True
+                    if count:
+                        field.rows = rows
+                        _set_widths(field, first)
+                    return False
         if (widths == before).all():
             return count > 0
         _set_widths(field, widths)

@@ -40,6 +40,7 @@ _WIDEST = 0.7  # of a point under a PSF that is as much too narrow as can be cor
 _SIZE_MARGIN = 2.0  # standard errors, by which a source must be wider than the PSF before that counts against it
 _CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relative excess of width
 
+_RARE = 0.05  # of the candidates: about as many are points by chance among the knots of a real cell
 _PAIRED = 0.1  # of the peaks: in a frame with no single point, fewer that look like pairs are short filaments
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
@@ -90,6 +91,8 @@ class Search:
         self._census(self._start)
         self._field: SourceList | None = None
         self._rejected = np.zeros((0, 3))  # the places of knots, which are not tried again
+        self._postponed = np.zeros((0, 3))  # and those of points that only a low threshold would list
+        self._drawings = 0  # of the field, when its residual was last filtered
 
     @property
     def field(self) -> SourceList:
@@ -128,6 +131,7 @@ class Search:
         """Add the residual's peaks in rounds, and refine the PSF. Return False at once if no point is left."""
         field = self.field
         if not self._is_crowded():  # one that is removed as a knot gets no second chance
+            self._keep_to_rare_points()
             self.fit(steps=STEPS - _EARLY_STEPS)
         self._refine_shape()
         had_knots = self._settle_without_knots()
@@ -152,6 +156,15 @@ class Search:
         if self._remove_knots():
             self.fit()
         return True
+
+    def _keep_to_rare_points(self) -> None:
+        """A few points among many knots do not make the other knots likely to be blends, so those are left alone."""
+        field, rows = self.field, self.field.rows
+        is_sure = self._is_sure() | rows["is_given"]
+        if np.count_nonzero(is_sure) < _RARE * len(rows) and not self._may_have_pairs():
+            is_far = ~field.is_near(rows["place"], rows["place"][is_sure], _NEIGHBOURING)
+            self._postponed = rows["place"][is_far & rows["is_point"]]
+            field.remove(is_far)
 
     def _is_confused(self, counts: Sequence[int]) -> bool:
         """From the number of sure sources after each round. A crowded frame gets one round more."""
@@ -184,7 +197,8 @@ class Search:
         self._filter_residual()
         field = self.field
         peaks = self._finder.peaks(_FAINTEST)
-        is_new = ~field.is_near(peaks.places, field.rows["place"], _APART) & (peaks.snr <= _CLEAR)
+        is_new = (peaks.snr <= _CLEAR) | field.is_near(peaks.places, self._postponed, _CLOSE)
+        is_new &= ~field.is_near(peaks.places, field.rows["place"], _APART)
         peaks = peaks.where(is_new & self._is_worth_a_fit(peaks))
         field.rows["is_frozen"] = True
         field.add(peaks.places, peaks.flux, peaks.snr)
@@ -193,8 +207,8 @@ class Search:
     def _settle(self, least: float, steps: int) -> None:
         field = self.field
         field.settle(least, steps)
-        if self._views[0].stamps.has_wings and (field.rows["is_point"] | field.rows["is_given"]).any():
-            field.redraw()
+        if (field.rows["is_point"] | field.rows["is_given"]).any():
+            field.draw_wings()
         self._filter_residual()
 
     def fit(self, least: float = SOUGHT, steps: int = STEPS) -> None:
@@ -230,8 +244,9 @@ class Search:
             self.fit(least)
 
     def _filter_residual(self) -> None:
-        if self._field:
-            self._finder.update([view.light for view in self._views])
+        if self._field and self._field.drawings > self._drawings:
+            self._drawings = self._field.drawings
+            self._finder.update(self._views, self._field.rows["place"])
 
     def _is_sure(self) -> Array:
         return self.field.admitted(DETECTION)

@@ -13,12 +13,14 @@ from nnlsfast._sources.photometry import Step
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
+Layout = tuple[Array, Array]  # the places of all sources, and the matrix that makes the PSF round, with a sigma of 1
 
 _SETTLED = 0.2  # in its standard error: a smaller step is not taken
 _NONLINEAR = 10.0  # times the relative size of a step: the share of it that the next may have to mend
 _REACTION = 2.0  # times their overlap: the share of a source's step that its neighbour may have to answer
 _ROUNDING = 1e-5  # pixels, or the share of a flux: float32 stamps cannot show a smaller step
 _SOURCES_IN_A_TASK = 256
+_LAYOUT_TYPES = ("float64[2]", "float64[2]")
 
 
 class Taken(NamedTuple):
@@ -95,10 +97,14 @@ def taken(step: Step, places: Array, flux: Array, doubt: Array, sigmas: Array, a
 
 
 @inlined
-def _separation(whitened: Any, a: int, b: int) -> float:
+def _separation(layout: Layout, a: int, b: int) -> float:
+    places, metric = layout
     square = 0.0
-    for axis in range(3):
-        square += (whitened[a, axis] - whitened[b, axis]) ** 2
+    for k in range(3):
+        along = 0.0
+        for axis in range(3):
+            along += (places[a, axis] - places[b, axis]) * metric[axis, k]
+        square += along * along
     return math.sqrt(square)
 
 
@@ -108,28 +114,28 @@ def _overlap(separation: float) -> float:
     return 1 / (1 + separation**2 / 6) ** 3
 
 
-@takes("bool[1]", "int64[2]", "float64[2]", "float64[1]")
+@takes("bool[1]", "int64[2]", _LAYOUT_TYPES, "float64[1]")
 @parallel
 def _mark_affected(task: int, thread: int, job: Any) -> None:
-    is_affected, members, whitened, lengths = job
+    is_affected, members, layout, lengths = job
     for n in _sources_of(task, len(members)):
         for k in range(1, members.shape[1]):
             other = members[n, k]
             if other < len(lengths) and lengths[other]:
-                is_affected[n] |= _REACTION * _overlap(_separation(whitened, n, other)) * lengths[other] > 1
+                is_affected[n] |= _REACTION * _overlap(_separation(layout, n, other)) * lengths[other] > 1
 
 
-def affected(members: Array, whitened: Array, lengths: Array, threads: int) -> Array:
+def affected(members: Array, layout: Layout, lengths: Array, threads: int) -> Array:
     """Whether each source must answer the steps of its neighbours, which have these `lengths`."""
     is_affected = np.zeros(len(members), bool)
-    _mark_affected(threads, True, _tasks_for(len(members)), (is_affected, members, whitened, lengths))
+    _mark_affected(threads, True, _tasks_for(len(members)), (is_affected, members, layout, lengths))
     return is_affected
 
 
-@takes(("float64[2]", *("float64[1]",) * 3), "int64[2]", "float64[2]", "float64[1]", "float64[1]")
+@takes(("float64[2]", *("float64[1]",) * 3), "int64[2]", _LAYOUT_TYPES, "float64[1]", "float64[1]")
 @parallel
 def _survey(task: int, thread: int, job: Any) -> None:
-    (separations, foreign, stronger, weaker), members, whitened, flux, strengths = job
+    (separations, foreign, stronger, weaker), members, layout, flux, strengths = job
     for n in _sources_of(task, len(members)):
         own = members[n, 0]
         foreign[n] = 0
@@ -138,14 +144,14 @@ def _survey(task: int, thread: int, job: Any) -> None:
             other = members[n, k]
             separations[n, k - 1] = math.inf
             if other < len(flux):
-                separations[n, k - 1] = separation = _separation(whitened, own, other)
+                separations[n, k - 1] = separation = _separation(layout, own, other)
                 foreign[n] += flux[other] * _overlap(separation)
                 nearest = stronger if strengths[other] > flux[own] else weaker
                 nearest[n] = min(nearest[n], separation)
 
 
-def neighbours_of(members: Array, whitened: Array, flux: Array, strengths: Array, threads: int) -> Neighbours:
+def neighbours_of(members: Array, layout: Layout, flux: Array, strengths: Array, threads: int) -> Neighbours:
     """Of the first source in each row of `members`. The other arguments are of all sources."""
     found = Neighbours(np.empty((len(members), members.shape[1] - 1)), *np.empty((3, len(members))))
-    _survey(threads, True, _tasks_for(len(members)), (tuple(found), members, whitened, flux, strengths))
+    _survey(threads, True, _tasks_for(len(members)), (tuple(found), members, layout, flux, strengths))
     return found

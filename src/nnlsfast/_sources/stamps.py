@@ -21,7 +21,7 @@ from nnlsfast._runtime.patterns import BOX, INDICES, INT, takes
 from nnlsfast._runtime.sums import filter_row
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.shear import Shear
-from nnlsfast._util.windows import Window
+from nnlsfast._util.windows import overlap
 
 Array = NDArray[Any]
 
@@ -188,6 +188,7 @@ class Stamps:
         half = np.array(in_3d(self.psf.values.shape, 1)) // 2
         self.reach = np.minimum(np.ceil(_WINDOWS ** (1 / np.count_nonzero(radius)) * radius), half + (radius > 0))
         self.reach = self.reach.astype(np.int64)
+        self._longest_axis = int(np.argmax(shape / (self.reach + 1)))
         samples, ratios, shift = psf.sampled()
         self._shift = in_3d(shift, 0.0)
         tables = samples.reshape(-1, *in_3d(samples.shape[1:], 1))
@@ -237,7 +238,7 @@ class Stamps:
 
     def add_cores(self, light: Array, places: Array, flux: Array, threads: int) -> None:
         if len(places):
-            axis = int(np.argmax(self._shape / (self.reach + 1)))
+            axis = self._longest_axis
             parts = axis, np.arange(threads + 1) * self._shape[axis] // threads
             job = light, np.ascontiguousarray(flux), self.spline(places), tuple(self.reach.tolist()), parts
             _add_stamps(threads, True, threads, (*job, self.scratch(threads)))
@@ -249,12 +250,17 @@ class Stamps:
             wings = self._wings.psf.reshape(in_3d(self._wings.psf.shape, 1)).astype(light.dtype)
             corners = np.transpose(pixels_of(places, self._shape)) - np.array(wings.shape) // 2
             for corner, factor in zip(corners, flux.tolist(), strict=True):
-                window, inner = _overlap(corner, wings.shape, self._shape)
+                window, inner = overlap(corner, wings.shape, self._shape)
                 light[window] += factor * wings[inner]
         elif self._wings:
             np.add.at(light, pixels_of(places, self._shape), flux)
             light[...] = self._wings.apply(light.ravel(), workers=threads).reshape(self._shape)
         self.add_cores(light, places, flux, threads)
+
+    @property
+    def full_reach(self) -> Array:
+        """With the wings."""
+        return np.maximum(self.reach, np.array(in_3d(self.psf.values.shape, 1)) // 2 * self.has_wings)
 
     @property
     def has_wings(self) -> bool:
@@ -268,15 +274,9 @@ class Stamps:
         return Blur(wings, self._shape[-wings.ndim :], boundary="zero") if wings.sum() > _SLIGHT_WINGS else None
 
 
-def _overlap(corner: Array, box: Any, frame: Any) -> tuple[Window, Window]:
-    """Of a box at that corner with a frame, as a window of each."""
-    low, high = np.maximum(corner, 0), np.minimum(corner + box, frame)
-    return tuple(map(slice, low, high)), tuple(map(slice, low - corner, high - corner))
-
-
 def boxes(frames: Sequence[Array], pixel: Array, reach: Array) -> Array:
     """One of each frame around a pixel, which is NaN beyond the frame."""
-    window, inner = _overlap(pixel - reach, 2 * reach + 1, frames[0].shape)
+    window, inner = overlap(pixel - reach, 2 * reach + 1, frames[0].shape)
     each = np.full((len(frames), *(2 * reach + 1)), np.nan)
     for box, values in zip(each, frames, strict=True):
         box[inner] = values[window]

@@ -70,8 +70,8 @@ def blobs(view_under: Callable[[Array], View], shape: tuple[int, ...], count: in
         view = view_under(np.diag(scale**2 * is_long))
         peaks = Finder([view], [view.psf.values], np.flatnonzero(is_long)).peaks(DETECTION)
         peaks = peaks.where(peaks.borders == 0)
-        peaks = peaks.where(np.argsort(-peaks.flux / peaks.noise))
-        peaks = peaks.where(np.flatnonzero(~_are_spikes(view.data, peaks.places[: _SPARE * count])))
+        peaks = peaks.take(np.argsort(-peaks.flux / peaks.noise))
+        peaks = peaks.take(np.flatnonzero(~_are_spikes(view.data, peaks.places[: _SPARE * count])))
         height = float(np.median((peaks.flux / peaks.noise)[:_TOP_PEAKS])) if len(peaks.flux) else 0.0
         if not best or height > best[0]:
             best = height, view, peaks

@@ -40,6 +40,12 @@ def middle(shape: Sequence[int], part: Sequence[int]) -> Window:
     return tuple(slice(max(n - k, 0) // 2, min((n + k) // 2, n)) for n, k in zip(shape, part, strict=True))
 
 
+def overlap(corner: NDArray[Any], box: Any, frame: Any) -> tuple[Window, Window]:
+    """Of a box at that corner with a frame, as a window of each."""
+    low, high = np.maximum(corner, 0), np.minimum(corner + box, frame)
+    return tuple(map(slice, low, high)), tuple(map(slice, low - corner, high - corner))
+
+
 def is_inside(places: NDArray[Any], shape: Sequence[int]) -> Any:
     """For each row of `places`, whether its nearest pixel is one of an array of that shape."""
     return ((places >= -0.5) & (places < np.subtract(shape, 0.5))).all(axis=1)

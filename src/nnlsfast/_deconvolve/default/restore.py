@@ -168,7 +168,8 @@ def _fitted(
     floors = (local_floor(*view, blur, run, settings.workers) for view in zip(models, taken, strict=True))
     floor = run.backend.operand(functools.reduce(np.minimum, floors))  # one view may show darkness that another hides
     # The sources are a part of the picture, beside which the grain of a sky is not worth further steps.
-    path = math.sqrt(np.square(taken[0] / term.noise.sigma).sum())
+    light = np.ravel(taken[0])
+    path = math.sqrt(np.einsum("i,i", light, light, dtype=float)) / term.noise.sigma
     problem = Problem(term.noise, term.misfit_unit, term.coverage, settings.smoothing, floor, path=path)
     result = restoration.minimise(Settled.under(blur.psf, problem), {"problem": problem}, show)
     if excess or (excess is None and restoration.has_empty_sky):
