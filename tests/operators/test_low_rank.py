@@ -52,6 +52,25 @@ def test_the_rank_is_as_low_as_the_tolerance_allows(rng):
     assert factors_of(moffat, 1e-12) is None and factors_of(rng.random((1, 20, 20)), 1e-3) is None
 
 
+def test_a_lower_rank_keeps_the_light():
+    moffat = nf.psf.moffat(4, 25)[None]
+    rounded = factors_of(moffat, 0.03)
+    assert rounded.middle.shape == (1, 25, 2) and rounded.psf().sum() == pytest.approx(1, rel=1e-12)
+
+
+@pytest.mark.parametrize("widths", [(1.3, 3.0), (1.0, 2.0, 4.0)])
+def test_a_mixture_of_gaussians_is_summed_term_by_term(widths, rng):
+    psf = sum(np.roll(nf.psf.gaussian((1.5 * k, k, 1.2 * k), (13, 17, 19)), 1, 1) for k in widths)
+    factors, x = factors_of(psf, 1e-9), rng.random((9, 30, 50))
+    assert factors.is_diagonal and len(factors.middle) == len(widths)
+    product, blurred = (
+        CpuBackend(np.float64, 2).low_rank_product(factors, x.shape, x.shape, (6, 8, 9)),
+        np.empty(x.size),
+    )
+    product.forward(x.ravel(), blurred)
+    np.testing.assert_allclose(blurred, convolve(x, psf, "zero").ravel(), atol=1e-12)
+
+
 def test_a_lower_rank_adds_no_negative_light():
     assert factors_of(nf.psf.airy(4.0, 25)[None], 0.1).psf().min() > -1e-6
 

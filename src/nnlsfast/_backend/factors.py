@@ -19,6 +19,12 @@ class Factors(NamedTuple):
     def taps(self) -> tuple[int, int, int]:
         return len(self.first), self.middle.shape[1], len(self.last)
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the PSF is a sum of separable terms, each with its own factor along every axis."""
+        terms, _, rank = self.middle.shape
+        return terms == rank and not (self.middle * (1 - np.eye(rank))[:, None]).any()
+
     def flipped(self) -> "Factors":
         return Factors(self.first[::-1], self.middle[:, ::-1], self.last[::-1])
 

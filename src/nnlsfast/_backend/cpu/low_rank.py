@@ -38,19 +38,21 @@ def _load_line(line: Any, row: Any, start: int) -> None:
         line[j] = 0
 
 
-@takes(VECTOR, VECTOR, ("real[2]",) * 2, ("real[2]",) * 2, (INT,) * 4, (INT, INT), (INT,) * 6)
+@takes(VECTOR, VECTOR, ("real[2]",) * 2, ("real[2]",) * 2, (INT,) * 4, (INT, INT), (INT,) * 7)
 @parallel
 def _filter_planes(task: int, thread: int, job: Any) -> None:
-    x, out, (along, across), (lines, rings), given, wanted, (pitch, rank, taps, span, band, strip) = job
+    """Each term has `used` of the `rank` rows in a slot of the ring: all, or only its own."""
+    x, out, (along, across), (lines, rings), given, wanted, (pitch, rank, used, taps, span, band, strip) = job
     height, width = wanted
     given_height, given_width, above, before = given
     strips, bands = -(-width // strip), -(-height // band)
-    slots = across.shape[1] // (2 * rank * ROWS)
+    slots = across.shape[1] // (2 * used * ROWS)
     plane, top = task // (bands * strips), task // strips % bands * band
     left = task % strips * strip
     spans = -(-min(strip, width - left) // span)
     ring = rings[thread]
     size = slots * rank * span
+    step = rank // used * span
     line = lines[thread, : spans * span + taps]
     is_folded = along.shape[1] < taps * ROWS
     loaded = top
@@ -68,11 +70,12 @@ def _filter_planes(task: int, thread: int, job: Any) -> None:
                         weighted_sums(slot[k * size :], span, ranks, span, line[k * span :], 1, along[group])
             loaded += 1
         for term in range(len(across)):
-            weights = across[term, (slots - row % slots) * rank * ROWS :][: slots * rank * ROWS]
+            weights = across[term, (slots - row % slots) * used * ROWS :][: slots * used * ROWS]
+            source = ring[term * span * (used < rank) :]
             rows = out[(plane * len(across) + term) * pitch + row * width + left :]
             for k in range(spans):
                 columns = width - left - k * span
-                weighted_sums(rows[k * span :], width, height - row, columns, ring[k * size :], span, weights)
+                weighted_sums(rows[k * span :], width, height - row, columns, source[k * size :], step, weights)
 
 
 @takes(VECTOR, VECTOR, VECTOR, BOX, (INT,) * 4)
@@ -144,6 +147,7 @@ class LowRankProduct:
         span = self._span
         terms, _, rank = middle.shape
         middle = middle if self.in_place else middle * first.item()
+        middle = np.einsum("sys->sy", middle)[..., None] if factors.is_diagonal else middle
         along = _folded(last, self._dtype)
         groups = np.pad(along, [(0, 0), (0, -rank % ROWS)]).reshape(len(along), -1, ROWS).swapaxes(0, 1)
         # A ring's rows change their roles as it turns, so its weights are repeated for a second turn.
@@ -155,7 +159,11 @@ class LowRankProduct:
         band = math.ceil(height / bands / ROWS) * ROWS
         pitch = self._pitch(wanted) if self.in_place else height * width
         tasks = given[0] * math.ceil(height / band) * math.ceil(width / strip)
-        shapes = (*given[1:], *before[1:]), (height, width), (pitch, rank, len(last), span, band, strip)
+        shapes = (
+            (*given[1:], *before[1:]),
+            (height, width),
+            (pitch, rank, middle.shape[2], len(last), span, band, strip),
+        )
         in_planes = weights, (self._lines, self._rings), *shapes
         depths = given[0], depth, before[0]
         layout = height * width, pitch, terms, span
