@@ -7,8 +7,9 @@ from scipy import ndimage
 import nnlsfast as nf
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
 from nnlsfast._sources.smoothing import blurred, gaussians
-from nnlsfast._sources.stamps import Stamps, in_3d
+from nnlsfast._sources.stamps import Stamps
 from nnlsfast._util.eigenvalues import eigenvalues
+from nnlsfast._util.windows import in_3d
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 3), (1, 40, 15), (1, 7, 64), (9, 21, 147)])

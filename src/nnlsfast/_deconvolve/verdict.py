@@ -16,11 +16,10 @@ from nnlsfast._report.sharpness import widths_of
 from nnlsfast._solve.result import OUT_OF_ITERATIONS, Result
 from nnlsfast._sources.criteria import PSF_UNCERTAINTY
 from nnlsfast._sources.smoothing import blurred, gaussians
-from nnlsfast._sources.stamps import in_3d
 from nnlsfast._terms.noise import NOISELESS
 from nnlsfast._util.naming import option
 from nnlsfast._util.warn import warn
-from nnlsfast._util.windows import middle
+from nnlsfast._util.windows import in_3d, middle
 
 _POOR_FIT = 2.0  # the reduced chi-square that errors in the noise's estimate do not reach
 _GOOD_FIT = 1.15  # the same, below which the residual is not searched for structure

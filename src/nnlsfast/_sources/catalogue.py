@@ -12,8 +12,9 @@ from nnlsfast._runtime.patterns import takes
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.refinement import size_scatter
-from nnlsfast._sources.stamps import in_3d, pixels_of
+from nnlsfast._sources.stamps import pixels_of
 from nnlsfast._util.eigenvalues import eigenvalues
+from nnlsfast._util.windows import in_3d
 
 Array = NDArray[Any]
 

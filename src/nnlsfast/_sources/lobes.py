@@ -14,8 +14,8 @@ from nnlsfast._operators.clean_psf import Refinement
 from nnlsfast._sources.criteria import DETECTION, MIN_STARS
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.stack import steps_for
-from nnlsfast._sources.stamps import in_3d
 from nnlsfast._sources.view import View
+from nnlsfast._util.windows import in_3d
 
 Array = NDArray[Any]
 

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from nnlsfast._operators.psf_core import core_of
 from nnlsfast._sources.smoothing import blurred, gaussians, high_passed
-from nnlsfast._sources.stamps import in_3d, pixels_of
+from nnlsfast._sources.stamps import pixels_of
 from nnlsfast._sources.view import View
 from nnlsfast._util.memo import once_per_array
-from nnlsfast._util.windows import Window, extent, overlap, whole
+from nnlsfast._util.windows import Window, extent, in_3d, overlap, whole
 
 Array = NDArray[Any]
 

@@ -9,24 +9,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from nnlsfast._operators import psf_grid
 from nnlsfast._operators.blur import Blur
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
-from nnlsfast._operators.psf_sampling import integrated
 from nnlsfast._runtime.language import inlined, internal
 from nnlsfast._runtime.patterns import BOX, INDICES, INT, takes
 from nnlsfast._runtime.sums import filter_row
 from nnlsfast._runtime.threads import parallel
-from nnlsfast._sources.shear import Shear
-from nnlsfast._util.windows import overlap
+from nnlsfast._sources.spline import DEGREE, plain_spline, spline_of
+from nnlsfast._util.windows import in_3d, overlap
 
 Array = NDArray[Any]
 
-_DEGREE = 5  # a cubic spline errs by more than the photon noise of a bright star
-_MAX_STEPS = 3  # samples for each pixel, which resolve any PSF that is a pixel wide
 _PIXELS_FOR_A_SOURCE = 20_000  # that are added in the time that Python spends on it
 _CONVOLUTION = 5  # pixels that are added in the time that one is convolved
 _WORK_ROWS = 4  # for a stamp and a slope, after each of the first two filters
@@ -34,10 +30,6 @@ _CELLS = 8  # resolution elements in a source's window: fitting its background t
 _WINDOWS = 8  # of that size, which the interpolated core of a source covers
 _SLIGHT_WINGS = 1e-5  # of the PSF's light: wings with less are not drawn
 SPLINE_TYPES = ("float32[4]", BOX, "float64[2]", "float64[2]")
-
-
-def in_3d(values: tuple[Any, ...], fill: Any) -> tuple[Any, ...]:
-    return (fill,) * (3 - len(values)) + values
 
 
 @inlined
@@ -67,7 +59,7 @@ def _span(length: int, step: int, offset: float, pixels: int) -> tuple[int, int,
     """
     place = length // 2 + step * offset
     whole = math.floor(place)
-    return (whole - 2, (pixels - 1) * step + _DEGREE + 1, 1, place - whole) if length > 1 else (0, 1, 0, 0.0)
+    return (whole - 2, (pixels - 1) * step + DEGREE + 1, 1, place - whole) if length > 1 else (0, 1, 0, 0.0)
 
 
 @inlined
@@ -88,7 +80,7 @@ def _along_rows(out: Any, tables: Any, shares: Any, spans: Any, step: int, width
     (z0, depth, _, _), (y0, height, _, _), (x0, _, k, t) = spans
     phase = tables.shape[3] // step
     left = max(-(x0 // step), 0)
-    right = min((tables.shape[3] - 1 - _DEGREE * k - x0) // step + 1, width)
+    right = min((tables.shape[3] - 1 - DEGREE * k - x0) // step + 1, width)
     x = x0 + left * step
     offsets = _three_places(x, k, step, phase) + _three_places(x + 3 * k, k, step, phase)
     for i in range(depth * height * width):
@@ -189,38 +181,11 @@ class Stamps:
         self.reach = np.minimum(np.ceil(_WINDOWS ** (1 / np.count_nonzero(radius)) * radius), half + (radius > 0))
         self.reach = self.reach.astype(np.int64)
         self._longest_axis = int(np.argmax(shape / (self.reach + 1)))
-        samples, ratios, shift = psf.sampled()
-        self._shift = in_3d(shift, 0.0)
-        tables = samples.reshape(-1, *in_3d(samples.shape[1:], 1))
-        ratios = in_3d(ratios, 1.0)
-        steps = np.maximum(np.minimum(np.ceil(ratios), _MAX_STEPS), refinement.steps).astype(int)
-        if shear := Shear.of(psf.values, _DEGREE) if max(ratios) == 1 else None:
-            tables = shear.applied(tables, -1.0, _DEGREE)
-            steps[shear.along] = _MAX_STEPS
-        self._steps = tuple(steps.tolist())
+        reach = tuple(self.reach.tolist())
+        is_plain = refinement.change is None and refinement == Refinement() and not (psf.grid or psf.samples)
+        self._spline = plain_spline(psf.values, reach) if is_plain else spline_of(psf, refinement, self.total, reach)
         largest = np.maximum(self.reach, radius)
-        self._work_size = int(np.prod(2 * largest * steps + (_DEGREE + 1) ** (largest > 0)))
-        lines = []
-        axes = zip(np.divide(ratios, refinement.widths), self._steps, self.reach, strict=True)
-        for axis, (ratio, step, reach) in enumerate(axes, 1):
-            n = tables.shape[axis]
-            needed = reach + 2 * _DEGREE * (reach > 0)
-            kept = n // 2 + np.arange(-math.ceil(needed * ratio), math.ceil(needed * ratio) + 1)
-            is_inside = ((kept >= 0) & (kept < n)).reshape(-1, *[1] * (3 - axis))
-            tables = tables.take(kept, axis, mode="clip") * is_inside
-            lines.append(np.arange(-needed * step, needed * step + 1) / step)
-            if ratio != 1 or step != 1:
-                tables = integrated(tables, axis, lines[-1], ratio, _DEGREE)
-        if shear:
-            nodes = np.multiply(steps, refinement.widths)  # for each of the PSF's own pixels
-            tables = shear.applied(tables, nodes[shear.across] / nodes[shear.along], _DEGREE)
-        if refinement.change is not None:
-            tables = (tables + refinement.change_at(lines, self._shift)) / self.total
-        for axis in (1, 2, 3):
-            tables = scipy.ndimage.spline_filter1d(tables, _DEGREE, axis, mode="mirror")
-        step = self._steps[2]
-        phases = np.pad(tables, [(0, 0)] * 3 + [(0, step - 1)]).reshape(*tables.shape[:3], -1, step).swapaxes(3, 4)
-        self._tables = np.ascontiguousarray(phases, np.float32).reshape(*tables.shape[:3], -1)
+        self._work_size = int(np.prod(2 * largest * self._spline.steps + (DEGREE + 1) ** (largest > 0)))
 
     def spline(self, places: Array) -> tuple[Any, ...]:
         """What `stamp` needs for sources at these places."""
@@ -230,7 +195,8 @@ class Stamps:
             zip(grid.positions, self._corner, places.T[-grid.ndim :], strict=True) if grid else ()
         ):
             shares = (shares[:, :, None] * psf_grid.shares(nodes, along + start).T[:, None]).reshape(len(places), -1)
-        return self._tables, self._steps, np.ascontiguousarray(shares), np.add(places, self._shift, order="C")
+        tables, steps, shift = self._spline
+        return tables, steps, np.ascontiguousarray(shares), np.add(places, shift, order="C")
 
     def scratch(self, threads: int) -> Array:
         """For each thread, the rows in which `stamp` works on a core or on a fit's window, and one for its result."""

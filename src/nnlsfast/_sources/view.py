@@ -12,8 +12,9 @@ from nnlsfast._operators.psf_core import core_of, covariance_of
 from nnlsfast._runtime.patterns import BOX, takes
 from nnlsfast._runtime.threads import parallel
 from nnlsfast._sources.smoothing import blurred, gaussians
-from nnlsfast._sources.stamps import Stamps, in_3d, nearest_pixel, pixels_of
+from nnlsfast._sources.stamps import Stamps, nearest_pixel, pixels_of
 from nnlsfast._terms.noise import Noise, variance_at
+from nnlsfast._util.windows import in_3d
 
 Array = NDArray[Any]
 

@@ -27,6 +27,11 @@ class Windowed(Protocol):
     def __getitem__(self, window: Window, /) -> Any: ...
 
 
+def in_3d(values: tuple[Any, ...], fill: Any) -> tuple[Any, ...]:
+    """One for each of three axes, of which the leading ones may be missing."""
+    return (fill,) * (3 - len(values)) + values
+
+
 def whole(shape: Sequence[int]) -> Window:
     return tuple(slice(0, n) for n in shape)
 

@@ -17,10 +17,11 @@ from nnlsfast._sources.criteria import DETECTION, GOOD_FIT, MIN_STARS
 from nnlsfast._sources.field import SourceList, mean_flux
 from nnlsfast._sources.refinement import size_scatter
 from nnlsfast._sources.search import SOUGHT, Known, Search
-from nnlsfast._sources.stamps import in_3d, radius_for
+from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
 from nnlsfast._terms.noise import estimate_noise, saturation_level
 from nnlsfast._util import checks as check
+from nnlsfast._util.windows import in_3d
 from nnlsfast.psf._models import Psf
 
 Array = NDArray[Any]

@@ -14,7 +14,7 @@ from typing import Any, cast
 
 from nnlsfast._backend.kernel import Operand, Real, Vector, at, formula, kernel, larger, near
 from nnlsfast._backend.scalars import Scalar
-from nnlsfast._deconvolve.default.smoothness import PenaltyOperand, Smoothness, penalty_at
+from nnlsfast._deconvolve.default.smoothness import PenaltyOperand, Smoothness, curvature_at, penalty_at
 from nnlsfast._operators.blur import Blur
 from nnlsfast._runtime.patterns import INT, OPERAND, REAL, VECTOR, takes
 from nnlsfast._solve.iterate import Iterate
@@ -25,7 +25,7 @@ from nnlsfast._terms.split import STORES_U
 
 # In the solver's units: `σ`, `κ`, and `σ` over the misfit that stands for one unit of log-likelihood.
 Scales = tuple[Real, Real, Real]
-# Then the misfit's curvature, the last step, the last gradient and the floor.
+# Then the preconditioner, the last step, the last gradient and the floor.
 Point = tuple[PenaltyOperand, Scales, Vector, Vector, Vector, Vector]
 
 STEPS_PER_UPDATE = 5  # between two updates of the weights, which change slowly
@@ -45,15 +45,11 @@ _POINT_TYPES = (
 @formula
 def _in_u(i: int, gradient: Real, point: Point) -> tuple[Real, Real]:
     """The gradient with respect to `u`, and the preconditioner, which is 0 for an unknown that the bound holds."""
-    (u, weights, strides, margin, _), (_, bend, to_likelihood), curvature, _, _, floor = point
+    (u, _, _, margin, _), (_, bend, to_likelihood), preconditioner, _, _, floor = point
     real = type(bend)
-    j = i + margin
-    total = curvature[i]
-    for axis in range(len(strides)):
-        w, a = weights[axis], strides[axis]
-        total += real(4) * near(w, j) + real(2) * (near(w, j - a) + near(w, j + a))
-    h = real(1) / total if near(u, j) > floor[i] or gradient < 0 else real(0)
-    return gradient * to_likelihood * (real(1) + real(0.5) * bend * near(u, j)), h
+    own, h = near(u, i + margin), preconditioner[i]
+    is_free = (own > floor[i]) | (gradient < 0)
+    return gradient * to_likelihood * (real(1) + real(0.5) * bend * own), (h if is_free else real(0))
 
 
 @formula
@@ -83,12 +79,22 @@ def _measure(i: int, gradient: Vector, point: Point) -> tuple[Real, ...]:
     return (value, *_products(i, gradient, point))
 
 
-@takes(VECTOR, _POINT_TYPES, REAL)
+@takes(VECTOR, _POINT_TYPES)
+@kernel()
+def _drop_weights(i: int, gradient: Vector, point: Point) -> None:
+    """The penalty leaves the last gradient too, so that new weights do not count as a change of the gradient."""
+    point[4][i] -= _add_penalty(i, gradient, point, type(gradient[i])(-1))[1]
+
+
+@takes(VECTOR, _POINT_TYPES, VECTOR)
 @kernel(sums=5)
-def _exchange(i: int, gradient: Vector, point: Point, sign: Real) -> tuple[Real, ...]:
-    """Add or subtract the penalty in the last gradient too, so that new weights do not count as a change."""
-    value, derivative = _add_penalty(i, gradient, point, sign)
-    point[4][i] += sign * derivative
+def _take_weights(i: int, gradient: Vector, point: Point, curvature: Vector) -> tuple[Real, ...]:
+    """As `_measure`, after `_drop_weights`. `curvature` is that of the misfit."""
+    penalty, _, preconditioner, _, last, _ = point
+    real = type(gradient[i])
+    preconditioner[i] = real(1) / (curvature[i] + curvature_at(i, penalty))
+    value, derivative = _add_penalty(i, gradient, point, real(1))
+    last[i] += derivative
     return (value, *_products(i, gradient, point))
 
 
@@ -103,12 +109,14 @@ def _move(i: int, x: Vector, point: Point, change: Real) -> Real:
     return new - before
 
 
-@takes(VECTOR, VECTOR, _POINT_TYPES, REAL, REAL, REAL)
+@takes(VECTOR, VECTOR, _POINT_TYPES, VECTOR, REAL, REAL, REAL)
 @kernel(sums=2)
-def _step(i: int, x: Vector, gradient: Vector, point: Point, scale: Real, a: Real, b: Real) -> tuple[Real, Real]:
+def _step(
+    i: int, x: Vector, gradient: Vector, point: Point, curvature: Vector, scale: Real, a: Real, b: Real
+) -> tuple[Real, Real]:
     """Return the slope along the step, and its squared length in units of the noise, as far as the data see it."""
     g, h = _in_u(i, gradient[i], point)
-    _, _, curvature, s, last, _ = point
+    _, _, _, s, last, _ = point
     move = _move(i, x, point, -scale * h * (g - a * (g - last[i])) - b * s[i] if h > 0 else type(a)(0))
     s[i] = move
     last[i] = g
@@ -170,10 +178,10 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
     smoothness = Smoothness(f)
     psf = cast(Blur, f.objective.operator).psf
     curvature = f.scaling.part if f.scaling.stored == STORES_U else f.vector()  # this method splits no gradient
-    point = smoothness.operand, scales, curvature, f.vector(), f.vector(), problem.floor
+    point = smoothness.operand, scales, smoothness.spare, f.vector(), f.vector(), problem.floor
 
     def step(*factors: Scalar) -> Sequence[Scalar]:
-        slope, square = run(_step, f.x, f.gradient, point, *factors)
+        slope, square = run(_step, f.x, f.gradient, point, curvature, *factors)
         f.evaluate()
         return slope, square, *run(_measure, f.gradient, point)
 
@@ -187,11 +195,11 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
         yield None
         if nit % STEPS_PER_UPDATE == 0:
             if nit:
-                run(_exchange, f.gradient, point, -1.0)
+                run(_drop_weights, f.gradient, point)
             # The start is blurred, so it has only a share of the scene's roughness.
             sharpening = 1.0 if nit else 1 / float((psf**2).sum())
             problem.weight, problem.freedom = renew(problem.smoothing, sharpening)
-            penalty, sg, st, tg, tt = run(_exchange, f.gradient, point, 1.0)
+            penalty, sg, st, tg, tt = run(_take_weights, f.gradient, point, curvature)
             at_update = f.value / misfit_unit + penalty / 2
         # The two-loop recursion, on scalar products alone.
         scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)

@@ -61,6 +61,19 @@ def penalty_at(i: int, penalty: PenaltyOperand) -> tuple[Real, Real]:
     return value, derivative
 
 
+@formula
+def curvature_at(i: int, penalty: PenaltyOperand) -> Real:
+    """About the diagonal of the penalty's Hessian."""
+    _, weights, strides, margin, share = penalty
+    real = type(share)
+    j = i + margin
+    total = real(0)
+    for axis in range(len(strides)):
+        w, a = weights[axis], strides[axis]
+        total += real(4) * near(w, j) + real(2) * (near(w, j - a) + near(w, j + a))
+    return total
+
+
 @takes(VECTOR, VECTOR, INT, INT, REAL, BYTES, INT)
 @kernel()
 def _roughness(i: int, out: Vector, u: Vector, margin: int, stride: int, share: Real, inside: Vector, bit: int) -> None:
@@ -118,7 +131,7 @@ def degrees_of_freedom(psf: NDArray[np.float64], axes: Sequence[int]) -> tuple[l
 
 
 class Smoothness:
-    """`operand` is what kernels read, and `u` is its unknown without the margins."""
+    """`operand` is what kernels read, and `u` is its unknown without the margins. Only `renew` overwrites `spare`."""
 
     def __init__(self, f: Iterate) -> None:
         blur = cast(Blur, f.objective.operator)
@@ -137,6 +150,7 @@ class Smoothness:
         self._inside = f.backend.upload(inside)
         self._core = slice(margin, margin + size)
         self.u = u[self._core]
+        self.spare = self._rough[self._core]
         self._freedom, self._least = degrees_of_freedom(blur.psf, tuple(axes))
         rows = itertools.product(*((-stride, 0, stride) for stride in strides[:-1]))
         self._window = tuple(margin + sum(steps) for steps in rows), strides[-1]
@@ -150,7 +164,7 @@ class Smoothness:
         limits = factor * self._least, factor, sharpening
         total = gammas = cast(Scalar, 0.0)
         for k, (w, stride, freedom) in enumerate(zip(weights, strides, self._freedom, strict=True)):
-            self._run(_roughness, self._rough[self._core], u, margin, stride, share, self._inside, 2**k)
+            self._run(_roughness, self.spare, u, margin, stride, share, self._inside, 2**k)
             constants = self._window, tuple(map(self._real, freedom)), 2**k
             weight, gamma = self._run(_renew, w[self._core], self._rough, constants, *limits, self._inside)
             total = total + weight

@@ -52,26 +52,31 @@ class _Image(NamedTuple):
 
 def without_bad_pixels(frame: Frame, workers: int | None) -> Frame:
     """Return the frame with its bad pixels masked and counted."""
-    data, psf = frame.with_nan(), frame.psf.sharpest()
-    bad = None
+    data = frame.with_nan()
+    image = bad = None
     with np.errstate(all="ignore"):
         for find in (_far_values, _fills, _spikes, _clipped_cores):
             light = (data - frame.pattern).astype(data.dtype) if find is _spikes and np.ndim(frame.pattern) else data
-            values = light.ravel()[(picks := slice(None, -1, data.size // SAMPLES | 1))]
-            steps = np.abs(light.ravel()[1:][picks.start : None : picks.step] - values)
-            if not (steps := steps[steps > 0]).size:
+            if not (image := image if image and image.data is light else _measured(light, frame, workers)):
                 break
-            # Steps of zero are left out, so that a single photon among none is no spike.
-            sigma = _quantile(steps, 0.5) * MAD / math.sqrt(2)
-            low = _quantile(values[~np.isnan(values)], _DARKEST)
-            found = find(_Image(light, psf, plane_axes(data.shape, _LEAST_SIDE), sigma, low, workers))
-            if found is not None and found.any():
+            if (found := find(image)) is not None and found.any():
                 data = np.where(found, np.nan, data)
                 bad = found if bad is None else bad | found
     if bad is None or not (usable := ~np.isnan(data)).any():
         return frame
     count = np.count_nonzero(bad if frame.usable is None else bad & frame.usable)
     return dataclasses.replace(frame, usable=usable, bad_pixel_count=int(count))
+
+
+def _measured(light: NDArray[Any], frame: Frame, workers: int | None) -> _Image | None:
+    """None if it is constant. Steps of zero are no part of the noise, so that a lone photon is no spike."""
+    values = light.ravel()[(picks := slice(None, -1, light.size // SAMPLES | 1))]
+    steps = np.abs(light.ravel()[1:][picks.start : None : picks.step] - values)
+    if not (steps := steps[steps > 0]).size:
+        return None
+    sigma = _quantile(steps, 0.5) * MAD / math.sqrt(2)
+    low = _quantile(values[~np.isnan(values)], _DARKEST)
+    return _Image(light, frame.psf.sharpest(), plane_axes(light.shape, _LEAST_SIDE), sigma, low, workers)
 
 
 def _quantile(values: NDArray[Any], share: float) -> float:

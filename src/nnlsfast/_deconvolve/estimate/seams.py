@@ -61,15 +61,16 @@ def with_steps(frame: Frame) -> Frame:
 def _seams(light: Array, axis: int) -> list[int]:
     """The first slice after each. Amplifiers meet along all or half of a frame, and a tile may hold only an end."""
     # Some lines across the axis stand for all, so that the cost does not grow with the frame's area.
-    table = np.moveaxis(light, axis, 0)[:, :: -(-light.shape[1 - axis] // _LINES)]
+    table = np.ascontiguousarray(np.moveaxis(light, axis, 0)[:, :: -(-light.shape[1 - axis] // _LINES)])
     rises = np.diff(table, axis=0)
     sharp = rises[1:-1] - (rises[:-2] + rises[2:]) / 2
-    signs = np.nan_to_num(np.sign(sharp) * (sharp * rises[1:-1] > _SHARP / 2 * rises[1:-1] ** 2))
+    is_sharp = sharp * rises[1:-1] > _SHARP / 2 * rises[1:-1] ** 2
+    signs = np.subtract(is_sharp & (sharp > 0), is_sharp & (sharp < 0), dtype=np.int8)
     n = table.shape[1]
     found = set()
     for lines in (slice(n // 2), slice(n // 2, n), slice(n // 4), slice(n - n // 4, n)):
         own = signs[:, lines]
-        for k in np.flatnonzero(np.abs(own.sum(axis=1)) > _AGREEMENT * own.shape[1]).tolist():
+        for k in np.flatnonzero(np.abs(own.sum(axis=1, dtype=np.int16)) > _AGREEMENT * own.shape[1]).tolist():
             if _REACH <= k + 2 <= len(table) - _REACH and _is_seam(table[k + 2 - _REACH : k + 2 + _REACH, lines]):
                 found.add(k + 2)
     return sorted(found)

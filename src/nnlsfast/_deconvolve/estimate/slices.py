@@ -64,7 +64,7 @@ def _table(data: Array, axis: int) -> Array:
         if np.isnan(means).any():
             means = np.nansum(lines, axis=2) / np.sum(lines == lines, axis=2)
         data = means.reshape(*data.shape[:other], count, *data.shape[other + 1 :])
-    return np.moveaxis(data, axis, 0).reshape(data.shape[axis], -1).astype(float)
+    return np.moveaxis(data, axis, 0).reshape(data.shape[axis], -1).astype(float, "C")
 
 
 class _Bound(NamedTuple):
@@ -86,7 +86,8 @@ def _bound(psf: NDArray[np.float64], axis: int, length: int) -> _Bound:
 
 def _shared(table: Array, significance: float = _AGREEMENT) -> Array:
     """The total difference at each place where it fits, or 0 unless most parts agree on it."""
-    sharp = np.nan_to_num(np.diff(table, _ORDER, axis=0))
+    sharp = np.diff(table, _ORDER, axis=0)
+    sharp[np.isnan(sharp)] = 0
     total = np.abs(sharp.sum(axis=1))
     return total * (total > significance * np.sqrt(np.square(sharp).sum(axis=1)))
 
