@@ -3,7 +3,8 @@
 The image's power over the squared transfer function is the power that the scene would need. That of real extended
 scenes falls at least as fast as 1 / frequency, and seldom more slowly at high frequencies than at low ones. Where it
 does not, the transfer function is too low, and it is lifted until it does. The corrected PSF is the non-negative
-mixture of shrunken copies of the given one that comes closest to the lifted transfer function.
+mixture of shrunken copies of the given one that comes closest to the lifted transfer function. It is
+refused if it explains the spectrum's detail worse than the given PSF does.
 """
 
 import functools
@@ -29,6 +30,8 @@ _COARSE = 0.2  # cycles for each sigma: below it, an error in the PSF hardly cha
 _LEAST_SLOPE, _STEEPEST = 1.0, 3.0  # the power of extended scenes falls as these powers of the frequency
 _UNIT_SUM = 10.0  # the weight of the equation that makes the shares sum to 1
 _WHITE = 0.1  # the scatter of a flat log amplitude, which is what points show under the right PSF and no other
+_CONTRADICTED = 0.2  # the rise of the log power's variance that refutes a correction: right ones reach a tenth
+_LEAST_POWER = 1e-20  # over the square of the data's range, which is below the rounding of their transform
 _SLACK = 1.1  # the factor by which a scene's amplitude may stand above a falling curve
 
 
@@ -60,6 +63,7 @@ def correction(spectrum: Spectrum, psf: Psf, noise: float = 0.0) -> Mixture:
     passed = functools.cache(lambda scale: spectrum.passed(shrunk(psf, [scale] * psf.ndim)))
     shares = np.tile(SCALES == 1, (psf.ndim, 1)).astype(float)
     is_certain = False
+    seen = []
     for axis in range(psf.ndim):
         if spectrum.shape[axis] < MIN_LENGTH or psf.shape[axis] == 1:
             continue
@@ -67,6 +71,7 @@ def correction(spectrum: Spectrum, psf: Psf, noise: float = 0.0) -> Mixture:
         amplitudes, is_clear = _scene_amplitudes(bands.means(spectrum.power), bands.sizes, (noise / spectrum.unit) ** 2)
         if np.count_nonzero(is_clear) < _MIN_BANDS:
             continue
+        seen.append((bands, amplitudes * is_clear))
 
         @functools.cache
         def modulus(scale: float, bands: Bands = bands, is_clear: Array = is_clear) -> Array:
@@ -75,7 +80,26 @@ def correction(spectrum: Spectrum, psf: Psf, noise: float = 0.0) -> Mixture:
         if found := _shares(amplitudes[is_clear], bands.means(spectrum.radius)[is_clear], modulus):
             shares[axis] = found[0]
             is_certain = is_certain or found[1]
-    return _joined(shares)._replace(is_certain=is_certain)
+    if not (mixture := _joined(shares)).shares:
+        return mixture
+    # A streak leaves dark fringes in the spectrum. They show its length better than any presumption about the scene.
+    given, corrected = (_scatter(spectrum, one, seen) for one in (passed(1.0), spectrum.passed(mixture.of(psf))))
+    return mixture._replace(is_certain=is_certain) if corrected < given + _CONTRADICTED else Mixture()
+
+
+def _scatter(spectrum: Spectrum, passed: Array, seen: Sequence[tuple[Bands, Array]]) -> float:
+    """The variance of the log power that a PSF leaves unexplained within the bands where the scene has an amplitude."""
+    squares = count = 0.0
+    for bands, amplitudes in seen:
+        scene = np.square(amplitudes)
+        noise = bands.means(spectrum.power) - scene
+        factors = scene / np.maximum(bands.means(passed), np.finfo(float).eps)
+        expected = factors[bands.labels] * passed.ravel() + noise[bands.labels]
+        logs = np.log((spectrum.power.ravel() + _LEAST_POWER) / (expected + _LEAST_POWER))
+        sizes = bands.sizes * (scene > 0)
+        squares += float(np.sum(sizes * (bands.means(np.square(logs)) - np.square(bands.means(logs)))))
+        count += float(sizes.sum())
+    return squares / count
 
 
 def _scene_amplitudes(power: Array, sizes: Array, least_noise: float) -> tuple[Array, Array]:
