@@ -186,3 +186,12 @@ def test_stars_whose_width_varies_over_the_frame_are_not_taken_for_small_objects
     image, psf = problems.poisson_noise(nf.Convolution(grid, scene.shape) @ scene), nf.psf.moffat(3.8, 25)
     result = nf.deconvolve(image, psf)
     assert not result.plan.psf_correction.shares and len(result.sources) > 40
+
+
+def test_the_fringes_of_an_exact_streak_refute_a_correction():
+    psf = nf.psf.motion(9, 13, angle=20)
+    blurred, truth = problems.observe(1e4 * problems.spacecraft((172, 172)), psf)
+    image = problems.poisson_noise(blurred)
+    result = nf.deconvolve(image, psf)
+    assert not result.plan.psf_correction.shares
+    assert relative_error(result.x, truth) < 0.45 * relative_error(image, truth)

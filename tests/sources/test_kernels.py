@@ -6,8 +6,11 @@ from scipy import ndimage
 
 import nnlsfast as nf
 from nnlsfast._operators.clean_psf import CleanPsf, Refinement
-from nnlsfast._sources.smoothing import blurred, gaussians
+from nnlsfast._sources.matched_filter import Filter
+from nnlsfast._sources.smoothing import blurred, gaussians, high_passed
 from nnlsfast._sources.stamps import Stamps
+from nnlsfast._sources.view import View
+from nnlsfast._terms.noise import Noise
 from nnlsfast._util.eigenvalues import eigenvalues
 from nnlsfast._util.windows import in_3d
 
@@ -19,6 +22,21 @@ def test_the_gaussian_filter_is_scipys(shape, rng):
     for axis, own in enumerate(taps):
         wanted = ndimage.correlate1d(wanted.astype(float), own, axis, mode="reflect")
     np.testing.assert_allclose(blurred(values, taps, 2), wanted, rtol=2e-6)
+    np.testing.assert_allclose(high_passed(values, taps, 3.0, 2), 3 * (values - wanted), atol=1e-5)
+
+
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_filtering_around_a_few_sources_equals_filtering_the_whole_frame(has_gaps, rng):
+    psf, shape = CleanPsf(np.array(nf.psf.moffat(3.0, 41)), 0.0), (1, 700, 600)
+    weights = (rng.random(shape) > 0.01).astype("f4") if has_gaps else 1.0
+    view = View(np.where(weights, rng.normal(size=shape), np.nan), Noise(1.0, weights=weights), psf, 2)
+    stamps, light = Stamps(psf, shape, np.array([0, 8, 8]), Refinement()), np.empty(shape, "f4")
+    local = Filter(view, psf.values)
+    for places in ([[0, 300.2, 200.7], [0, 1.3, 598.1]], [[0, 301.9, 199.4], [0, 690.0, 30.5]], [[0, 99.0, 99.0]]):
+        stamps.draw(light, places := np.array(places, float), np.full(len(places), 1e4), 2)
+        for one in (local, whole := Filter(view, psf.values)):
+            one.update(light, places, stamps.full_reach)
+        np.testing.assert_allclose(local.response, whole.response, atol=0.01)
 
 
 @pytest.mark.parametrize("steps", [(1, 1, 1), (1, 2, 3), (2, 3, 2)])
@@ -27,7 +45,7 @@ def test_a_stamp_is_scipys_spline_through_the_psf(shape, steps, rng):
     psf = nf.psf.gaussian([2.0] * len(shape), 25)
     is_blurred = np.array(in_3d((1,) * len(shape), 0))
     refinement = Refinement(steps=tuple(np.where(is_blurred, steps, 1)))
-    stamps = Stamps(CleanPsf(np.array(psf), 0.0), in_3d(shape, 1), (0, 0, 0), 6 * is_blurred, refinement)
+    stamps = Stamps(CleanPsf(np.array(psf), 0.0), in_3d(shape, 1), 6 * is_blurred, refinement)
     for place in rng.uniform(-1, shape, (3, len(shape))):
         light = np.zeros(in_3d(shape, 1), np.float32)
         stamps.add_cores(light, np.array([in_3d(tuple(place), 0.0)]), np.ones(1), 2)

@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from benchmarks import star_fields as fields
+from reference import relative_error
 from scipy import ndimage, spatial
 
 import nnlsfast as nf
 from nnlsfast import problems
+from nnlsfast._deconvolve.default import points
+from nnlsfast._util.symmetry import Turn
 
 PSF = fields.psf()
 ON_GALAXIES = fields.scattered(31, 60, 200, (3, 300), fields.galaxies(200, 31))
@@ -104,26 +107,54 @@ def test_flips_and_tiles_list_the_same_sources(field, tmp_path):
             assert distances(places_of(one[one["snr"] > 7]), another).max() < 0.3
 
 
-@pytest.fixture
-def offsets_in_transposed_cluster(shared):
-    """From each clear star of M13 to the nearest that is listed in the transposed frame."""
+@pytest.mark.slow
+@pytest.mark.parametrize("move", [np.transpose, np.rot90])
+def test_a_transposed_or_rotated_globular_cluster_lists_the_same_stars(shared, move):
     image = fits.getdata(shared / "data/astronomy/m13.fits")
     psf = nf.psf.measure(image)
-    table, turned = listed(image, psf), listed(image.T, psf.T)
-    return distances(places_of(table[table["snr"] > 10])[:, ::-1], turned)
+    table, moved = listed(image, psf), listed(move(image), move(psf))
+    assert len(table) == len(moved) > 1000
+    assert np.allclose(places_before(move, moved, image.shape), places_of(table), rtol=0, atol=0.002)
 
 
-@pytest.mark.slow
-@pytest.mark.xfail(reason="A known fault on some processors: rounding changes how a blend is split.", strict=False)
-def test_a_transposed_globular_cluster_lists_the_same_stars(offsets_in_transposed_cluster):
-    assert offsets_in_transposed_cluster.max() < 0.5
+def places_before(move, table, shape):
+    """Where the sources of a frame lay before it was moved."""
+    lines = (np.pad(move(one), 2, "reflect", reflect_type="odd") for one in np.indices(shape, float))
+    return np.transpose([ndimage.map_coordinates(one, places_of(table).T + 2, order=1) for one in lines])
 
 
-@pytest.mark.slow
-def test_rounding_moves_few_stars_of_a_globular_cluster(offsets_in_transposed_cluster):
-    offsets = offsets_in_transposed_cluster
-    assert len(offsets) > 600 and np.quantile(offsets, 0.9) < 0.002
-    assert offsets.max() < 1.5 and np.mean(offsets > 0.5) < 0.005
+@pytest.mark.filterwarnings("ignore:psf is centred")
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("turn", [Turn((-1,), True), Turn((-2,), False), Turn((-2, -1), True)])
+@pytest.mark.parametrize("kind", ["grid", "oversampled", "even"])
+def test_the_orientation_of_the_search_does_not_show_in_the_result(kind, turn, rng, monkeypatch):
+    def lopsided(width, fine=1):
+        y, x = np.ogrid[-9 * fine : 9 * fine + 1, -9 * fine : 9 * fine + 1]
+        light = fields.moffat(y / fine / width, 1.3 * x / fine) + 0.3 * fields.moffat(y / fine - 1, x / fine - 0.5)
+        return light / light.sum()
+
+    def given(k):
+        if kind == "grid":
+            return nf.psf.grid(np.array([[lopsided(k + 0.1 * n + row) for n in range(3)] for row in (0, 0.3)]))
+        return nf.psf.oversampled(lopsided(k, 3), 3) if kind == "oversampled" else lopsided(k)[:-1, :-1]
+
+    truth = np.zeros((80, 110))
+    places = np.argwhere(np.ones((3, 4))) * 24 + 13 + rng.integers(0, 5, (12, 2))
+    truth[*places.T] = 10 ** rng.uniform(4, 5, 12)
+    image = rng.poisson(100 + (nf.Convolution(given(1.0), truth.shape, boundary="zero") @ truth).clip(0))
+    image = np.ma.masked_array(image, rng.random(image.shape) < 0.01)
+    results = []
+    for own in (Turn(), turn):
+        monkeypatch.setattr(points, "turn_for", lambda _, own=own: own)
+        results.append(nf.deconvolve(image, given(1.08)))
+    plain, turned = (np.sort(one.sources, order="flux") for one in results)
+    assert len(plain) == len(turned) == 12 and distances(places, turned).max() < 0.2
+    for name in ("x", "y", "flux"):
+        assert (np.abs(turned[name] - plain[name]) < plain[f"{name}_error"]).all()
+        assert turned[f"{name}_error"] == pytest.approx(plain[f"{name}_error"], rel=0.05)
+    assert relative_error(results[1].x, results[0].x) < 0.01
+    widths = [[one.estimates[f"psf_width_{axis}"] for axis in "xy"] for one in results]
+    assert widths[1] == pytest.approx(widths[0], abs=0.002) and widths[0][1] < widths[0][0] - 0.02
 
 
 def test_small_galaxies_are_not_divided_into_pairs(shared):

@@ -115,7 +115,7 @@ class Curvatures:
         return self._measured(point, np.ones(1, np.float32), peak, peak[:0], 1)[0][0] / point.max()
 
 
-curvatures_for = functools.lru_cache(4)(Curvatures)  # for the frames of a series
+curvatures_for = functools.lru_cache(32)(Curvatures)  # for the frames of a series, in each orientation
 
 
 def _annulus(sigmas: Array, axes: Array) -> Array:

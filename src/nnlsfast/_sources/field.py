@@ -85,7 +85,7 @@ class SourceList:
     def refine(self, refinements: Sequence[Refinement]) -> None:
         """Use these for the PSF of each view."""
         for view, own in zip(self.views, refinements, strict=True):
-            view.stamps = Stamps(view.psf, view.shape, view.corner, self.radius, own)
+            view.stamps = Stamps(view.psf, view.shape, self.radius, own)
         self.rows["is_settled"] = False
         self.redraw()
 

@@ -170,10 +170,7 @@ class Stamps:
     Wings beyond `reach` are smooth, so they are not, and one convolution draws those of many.
     """
 
-    def __init__(
-        self, psf: CleanPsf, shape: tuple[int, ...], corner: Any, radius: Array, refinement: Refinement
-    ) -> None:
-        self._corner = corner
+    def __init__(self, psf: CleanPsf, shape: tuple[int, ...], radius: Array, refinement: Refinement) -> None:
         self._shape = shape
         self.refinement = refinement
         self.psf, self.total = refinement.applied_to(psf)
@@ -191,10 +188,8 @@ class Stamps:
         """What `stamp` needs for sources at these places."""
         shares = np.ones((len(places), 1))
         grid = self.psf.grid
-        for nodes, start, along in (
-            zip(grid.positions, self._corner, places.T[-grid.ndim :], strict=True) if grid else ()
-        ):
-            shares = (shares[:, :, None] * psf_grid.shares(nodes, along + start).T[:, None]).reshape(len(places), -1)
+        for nodes, along in zip(grid.positions, places.T[-grid.ndim :], strict=True) if grid else ():
+            shares = (shares[:, :, None] * psf_grid.shares(nodes, along).T[:, None]).reshape(len(places), -1)
         tables, steps, shift = self._spline
         return tables, steps, np.ascontiguousarray(shares), np.add(places, shift, order="C")
 

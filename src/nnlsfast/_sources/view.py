@@ -41,8 +41,7 @@ def _core_variances(task: int, thread: int, job: Any) -> None:
 class View:
     """`data` are above the zero level, and NaN where they are not usable. They and their `noise` have one unit.
 
-    `corner` is their place in the frame that the PSF's grid covers, and `dark` their value under no light at all.
-    `light` is the image of the sources found so far.
+    `dark` is their value under no light at all, and `light` is the image of the sources found so far.
     """
 
     def __init__(
@@ -51,13 +50,11 @@ class View:
         noise: Noise,
         psf: CleanPsf,
         threads: int,
-        corner: tuple[int, ...] = (0, 0, 0),
         saturated: Array | None = None,
         top: float = math.nan,
         dark: Any = 0.0,
     ) -> None:
         self.psf = psf
-        self.corner = corner
         self.shape = in_3d(data.shape, 1)
         self.threads = threads
         self.correlation = noise.correlation

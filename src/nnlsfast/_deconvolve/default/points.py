@@ -26,9 +26,11 @@ from nnlsfast._sources.criteria import DETECTION, MIN_STARS
 from nnlsfast._sources.field import SourceList
 from nnlsfast._sources.lobes import with_shared_lobe
 from nnlsfast._sources.negative import negative_sources
+from nnlsfast._sources.orientation import turn_for, turn_table, turned_psf, turned_refinement
 from nnlsfast._sources.search import UNKNOWN, Known, Search
 from nnlsfast._sources.stamps import radius_for
 from nnlsfast._sources.view import View
+from nnlsfast._util.symmetry import Turn
 from nnlsfast._util.windows import is_inside
 
 Array = NDArray[Any]
@@ -110,11 +112,13 @@ def find(
     if wanted is None:
         return Outcome()
     frame, unit = models[0].frame, models[0].noise.sigma
-    views = [_view(model, unit, available_threads(workers)) for model in models]
+    has_places = not isinstance(wanted, str)
+    turn = Turn() if has_places else turn_for(frame.data)  # a flip would round the places
+    views = [_view(model, turn, unit, available_threads(workers)) for model in models]
+    known = known._replace(refinement=known.refinement and turned_refinement(turn, known.refinement))
     radius = radius_for(np.max([view.sigmas for view in views], axis=0) * np.all([view.sigmas for view in views], 0))
     # Along an axis with no blur, the search would take each pixel of a line for a point.
     can_search = radius[np.greater(views[0].shape, 1)].all()
-    has_places = not isinstance(wanted, str)
     if not radius.any() or not (can_search or has_places):
         return Outcome()
     ids, given = _inside(wanted, frame) if has_places else (None, None)
@@ -137,14 +141,14 @@ def find(
     is_admitted = search.field.admitted(threshold)
     if not ((is_kept := is_admitted | search.field.rows["is_given"]).any() or negatives):
         return nothing
-    candidates = _table(search.field, unit, frame.shape)
+    candidates = _table(search.field, turn, unit, frame.shape)
     table = candidates[listed if has_places else is_admitted & _is_in_frame(search.field)]
     if negatives:
-        table = np.concatenate([table, catalogue.negated(_admitted(*negatives, unit, frame.shape))])
+        table = np.concatenate([table, catalogue.negated(_admitted(*negatives, turn, unit, frame.shape))])
     if not (len(table) or is_kept.any()):
         return nothing
     table["id"] = (np.arange(len(table)) if ids is None else ids)[:, None]
-    found = _subtracted(models, search, is_kept, candidates[:, 0], table.ravel(), unit, known.are_points)
+    found = _subtracted(models, search, turn.inverse(), is_kept, candidates[:, 0], table.ravel(), known.are_points)
     return Outcome(found, nothing.resolved)
 
 
@@ -154,19 +158,24 @@ def _inside(places: Array, frame: Frame) -> tuple[Array, Array]:
     return ids, np.pad(own[ids], [(0, 0), (3 - len(frame.shape), 0)])
 
 
-def _view(model: Model, unit: float, threads: int) -> View:
+def _view(model: Model, turn: Turn, unit: float, threads: int) -> View:
     frame = model.frame
-    noise = model.noise.in_units_of(unit, model.zero)
+    noise = model.noise.in_units_of(unit, model.zero).mapped(turn)
     saturation = model.saturation
     given = model.background if frame.background is None else frame.background
     top = float(np.mean(saturation.level - model.zero)) / unit if saturation else math.nan
-    pixels = saturation.pixels if saturation else None
-    dark = (given - model.zero) / unit
-    return View(model.light() / unit, noise, frame.psf, threads, frame.corner, pixels, top, dark)
+    pixels = turn(saturation.pixels) if saturation else None
+    dark = turn((given - model.zero) / unit)
+    psf = turned_psf(turn, frame.psf, frame.corner, frame.shape)
+    data = turn(model.light())
+    data /= unit
+    return View(data, noise, psf, threads, pixels, top, dark)
 
 
-def _table(field: SourceList, unit: float, shape: tuple[int, ...]) -> Array:
+def _table(field: SourceList, turn: Turn, unit: float, shape: tuple[int, ...]) -> Array:
+    """In the frame as it was before the `turn`."""
     table = catalogue.table_of(field, unit, len(shape))
+    turn_table(turn.inverse(), table, field.views[0].shape)
     for name, n in zip("xyz", shape[::-1], strict=False):
         table[name] = np.clip(table[name], -0.5, np.nextafter(n - 0.5, 0))
     return table
@@ -176,34 +185,35 @@ def _is_in_frame(field: SourceList) -> Array:
     return field.is_inside() | field.rows["is_given"]
 
 
-def _admitted(field: SourceList, is_admitted: Array, unit: float, shape: tuple[int, ...]) -> Array:
-    return _table(field, unit, shape)[is_admitted & _is_in_frame(field)]
+def _admitted(field: SourceList, is_admitted: Array, turn: Turn, unit: float, shape: tuple[int, ...]) -> Array:
+    return _table(field, turn, unit, shape)[is_admitted & _is_in_frame(field)]
 
 
 def _subtracted(
-    models: Sequence[Model], search: Search, is_kept: Array, first: Array, table: Array, unit: float, are_points: bool
+    models: Sequence[Model], search: Search, back: Turn, is_kept: Array, first: Array, table: Array, are_points: bool
 ) -> Found:
     """The candidates that are not kept have modelled the light around the others, so those are not fitted again.
 
-    `first` lists all of them in the first view.
+    `first` lists all of them in the first view. `back` turns the views as their frames lie.
     """
-    shape = models[0].frame.shape
+    shape, unit = models[0].frame.shape, models[0].noise.sigma
     field, rows = search.field, search.field.rows
     show_the_psf = bool(is_kept.any()) and refinement.show_the_psf(rows[is_kept])
     are_points = are_points or (show_the_psf and catalogue.have_a_precise_size(rows[is_kept]))
     is_drawn = is_kept & _is_in_frame(field) & (first["flux"] > 0)
-    widths = catalogue.resolved_widths(field, is_kept, are_points)[is_drawn, -len(shape) :]
+    widths = catalogue.resolved_widths(field, is_kept, are_points)[is_drawn][:, back.of_axes(range(-len(shape), 0))]
     points = Points(catalogue.places_of(first[is_drawn]), first["flux"][is_drawn], widths)
     rows["flux"][catalogue.is_unseen(field)] = 0
     field.remove(~is_kept)
     field.redraw()
-    light = np.array([view.light.reshape(shape) for view in field.views])
-    light *= unit
+    light = np.empty((len(models), *shape), np.result_type(models[0].frame.data, np.float32))
+    for own, view in zip(light, field.views, strict=True):
+        np.multiply(back(view.light).reshape(shape), unit, out=own, dtype=own.dtype)
     return Found(
         table,
         points,
-        [without_sources(model, field, k, unit) for k, model in enumerate(models)],
-        [view.stamps.refinement for view in field.views],
+        [without_sources(model, field, k, back, light[k]) for k, model in enumerate(models)],
+        [turned_refinement(back, view.stamps.refinement) for view in field.views],
         search.population,
         search.rounds,
         show_the_psf,

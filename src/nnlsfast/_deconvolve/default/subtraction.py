@@ -12,27 +12,32 @@ from nnlsfast._deconvolve.estimate.sky import shortfall
 from nnlsfast._deconvolve.model import Model, Saturation, as_field
 from nnlsfast._sources.criteria import GOOD_FIT
 from nnlsfast._sources.field import SourceList
+from nnlsfast._sources.orientation import turned_places
 from nnlsfast._sources.stamps import pixels_of
 from nnlsfast._sources.view import View
+from nnlsfast._util.symmetry import Turn
 
 Array = NDArray[Any]
 
 _DISTRUST = 3.0  # times the error that a source's misfit shows, since its pixels err together and not at random
 
 
-def without_sources(model: Model, field: SourceList, number: int, unit: float) -> Model:
-    """The noise of the result includes the sources' shot noise, and the errors of their model in that view."""
+def without_sources(model: Model, field: SourceList, number: int, back: Turn, light: Array) -> Model:
+    """The noise of the result includes the sources' shot noise, and the errors of their model in that view.
+
+    `back` turns that view as its frame lies, and `light` is the sources' image there.
+    """
     frame = model.frame
     view = field.views[number]
     rows = field.rows
     # The flux that would leave as much residual as noise does not explain, up to a source's own.
     errors = np.sqrt(np.maximum(rows["chi2"][:, number] - GOOD_FIT, 0) * rows["pixels"][:, number])
     errors = np.minimum(errors * rows["flux_error"][:, number], np.abs(rows["flux"][:, number]))
-    weights, trust = _weights_and_trust(view, rows["place"], _DISTRUST * errors)
+    weights, trust = map(back, _weights_and_trust(view, rows["place"], _DISTRUST * errors))
     noise = model.noise._replace(weights=model.noise.weights * weights)
-    light = np.multiply(view.light.reshape(frame.shape), unit, dtype=np.result_type(frame.data, np.float32))
-    saturation = model.saturation and _unexplained(model.saturation, light, rows["place"])
-    frame = dataclasses.replace(frame, data=np.subtract(frame.data, light, out=light))
+    places = turned_places(back, rows["place"], view.shape)
+    saturation = model.saturation and _unexplained(model.saturation, light, places)
+    frame = dataclasses.replace(frame, data=frame.data - light)
     zero = model.zero
     if np.any(zero - model.background):  # the wings of crowded sources may have raised the sky
         zero = np.maximum(zero - shortfall(frame.with_nan(), zero, model.noise), model.background + frame.steps)
