@@ -318,3 +318,14 @@ def test_the_result_does_not_depend_on_the_precision():
     image = nf.problems.poisson_noise(nf.problems.observe(900 * nf.problems.cells((70, 70)) + 20, psf)[0])
     single, double = (nf.deconvolve(image.astype(dtype), psf).x for dtype in (np.float32, np.float64))
     assert np.linalg.norm(single - double) < 1e-4 * np.linalg.norm(double)
+
+
+@pytest.mark.parametrize("photons", [30, 700, 3e4, 3e6])
+def test_a_psf_of_lower_rank_changes_the_model_by_far_less_than_the_noise(photons):
+    psf = nf.psf.moffat(4, 25)
+    blurred, _ = problems.observe(photons * (problems.cells((184, 184)) + 0.02), psf)
+    result = nf.deconvolve(problems.poisson_noise(blurred), psf, correct_psf=False, sources=None)
+    inner = np.s_[12:-12, 12:-12]
+    errors = (result.model - ndimage.convolve(result.x, psf))[inner] / np.sqrt(blurred[inner])
+    assert np.abs(errors).max() < 0.5 and errors.std() < 0.1
+    assert abs(errors.mean()) < 0.03

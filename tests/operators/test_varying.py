@@ -137,6 +137,9 @@ def test_star_cluster(shared):
     psfs = np.roll(arrays["psf25"], 1, axis=2)  # they peak at row 29
     on_grid, with_one = (nf.deconvolve(arrays["b"], psf, mask=False).x for psf in (nf.psf.grid(psfs), psfs[2, 2]))
     assert relative_error(on_grid, arrays["x_true"]) < min(0.07, 0.8 * relative_error(with_one, arrays["x_true"]))
+    # Its stars lie at the centres of pixels, which a fit of their positions does not know.
+    on_pixels = nf.deconvolve(arrays["b"], nf.psf.grid(psfs), mask=False, sources=None).x
+    assert relative_error(on_pixels, arrays["x_true"]) < 0.06
 
 
 @pytest.mark.filterwarnings("ignore:the result does not fit")

@@ -14,6 +14,7 @@ from scipy import ndimage, spatial
 import nnlsfast as nf
 from nnlsfast import problems
 from nnlsfast._deconvolve.default import points
+from nnlsfast._sources.search import Search
 from nnlsfast._util.symmetry import Turn
 
 PSF = fields.psf()
@@ -155,6 +156,32 @@ def test_the_orientation_of_the_search_does_not_show_in_the_result(kind, turn, r
     assert relative_error(results[1].x, results[0].x) < 0.01
     widths = [[one.estimates[f"psf_width_{axis}"] for axis in "xy"] for one in results]
     assert widths[1] == pytest.approx(widths[0], abs=0.002) and widths[0][1] < widths[0][0] - 0.02
+
+
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("angle", [20, 70, 125, 163])
+def test_stars_at_the_border_under_a_slanted_streak_stay_single(angle, rng):
+    psf, scene = nf.psf.motion(9, 13, angle=angle), np.full((112, 112), 30.0)
+    inside = np.array([[1, 27], [70, 95], [79, 4], [98, 50], [30, 98], [40, 40], [60, 60], [20, 70]])
+    outside = np.array([[38, -3], [-2, 80]])
+    scene[*(np.vstack([inside, outside]) + 6).T] += 2e4
+    blurred, truth = problems.observe(scene, psf)
+    result = nf.deconvolve(image := rng.poisson(blurred), psf)
+    assert len(result.sources) == len(inside) and distances(inside, result.sources).max() < 0.3
+    assert relative_error(result.x, truth) < 0.1 * relative_error(image, truth)
+
+
+def test_a_few_stars_among_many_knots_are_listed_and_the_knots_are_not_fitted_again(monkeypatch):
+    scene = 1000 * problems.cells((424, 424), count=250) + 10
+    places = np.array([[60, 300], [250, 111]])
+    scene[*(places + 12).T] += 5e4
+    psf = nf.psf.moffat(4, 25)
+    image = problems.poisson_noise(problems.observe(scene, psf)[0])
+    counts, add_next = [], Search._add_next
+    monkeypatch.setattr(Search, "_add_next", lambda own, *a: (counts.append(len(own.field.rows)), add_next(own, *a))[1])
+    table = listed(image, psf, correct_psf=False)
+    assert len(table) == 2 and distances(places, table).max() < 0.1 and table["flux"] == pytest.approx(5e4, rel=0.05)
+    assert 0 < max(counts) < 10
 
 
 def test_small_galaxies_are_not_divided_into_pairs(shared):

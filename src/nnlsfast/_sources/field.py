@@ -175,6 +175,14 @@ class SourceList:
         doubt = np.hypot(1, _LIGHT_FOR_SIZE * self.psf_scatter * others.foreign * np.sqrt(weight))
         return flux[which], error[which] * doubt, others
 
+    def significance(self, places: Array) -> Array:
+        """Of a further source at each of these places, if it were the only one."""
+        alone = np.full((len(places), 1 + _NEIGHBOURS), len(places))
+        alone[:, 0] = np.arange(len(places))
+        flux = np.zeros((len(places), len(self.views)))
+        equations = self._windows.normal_equations(self.views, alone, places, flux)[0]
+        return equations[..., 0, -1].sum(axis=1) / np.sqrt(equations[..., 0, 0].sum(axis=1))
+
     def sizes(self) -> tuple[Array, Array]:
         """The relative excess of each source's width along its principal axes, in falling order, and its error."""
         weights = 1 / np.square(self.rows["size_error"]).mean(axis=2)

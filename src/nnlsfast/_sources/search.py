@@ -14,6 +14,7 @@ from nnlsfast._sources.field import MIN_SEPARATION, STEPS, SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT, Finder, Peaks, saturated_cores
 from nnlsfast._sources.resolved import count_resolved
 from nnlsfast._sources.shot_noise import refine_gains
+from nnlsfast._sources.ridges import along_the_ridge
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
@@ -183,7 +184,7 @@ class Search:
         if not (self._field or len(cores) or is_clear.any()):
             return False
         field = self.field
-        peaks = peaks.where(field.is_near(peaks.places, peaks.places[is_clear], _NEIGHBOURING))
+        peaks = along_the_ridge(field, peaks.where(field.is_near(peaks.places, peaks.places[is_clear], _NEIGHBOURING)))
         cores = cores[~field.is_near(cores, field.rows["place"], _APART)]
         peaks = peaks.where(~field.is_near(peaks.places, field.rows["place"], MIN_SEPARATION))
         field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
@@ -277,7 +278,7 @@ class Search:
             is_near = self._is_crowded() or field.is_near(places, field.rows["place"], _NEIGHBOURING)
             return np.broadcast_to(is_near & is_wanted(places), len(places))
 
-        peaks = self._finder.peaks(SOUGHT, is_new)
+        peaks = along_the_ridge(field, self._finder.peaks(SOUGHT, is_new))
         peaks = peaks.where(~field.is_near(peaks.places, np.r_[field.rows["place"], self._rejected], MIN_SEPARATION))
         is_in_a_fit = field.is_near(peaks.places, field.rows["place"], field.window)
         is_taken = self._is_worth_a_fit(peaks)
