@@ -169,6 +169,7 @@ def test_stars_at_the_border_under_a_slanted_streak_stay_single(angle, rng):
     result = nf.deconvolve(image := rng.poisson(blurred), psf)
     assert len(result.sources) == len(inside) and distances(inside, result.sources).max() < 0.3
     assert relative_error(result.x, truth) < 0.1 * relative_error(image, truth)
+    assert np.abs(places_of(listed(image, psf, sources=inside)) - inside).max() < 0.3
 
 
 def test_a_few_stars_among_many_knots_are_listed_and_the_knots_are_not_fitted_again(monkeypatch):

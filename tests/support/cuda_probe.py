@@ -119,7 +119,7 @@ def cases():
     yield "matvec", solution(scipy.sparse.linalg.aslinearoperator(MATRIX), SIDES[0])
     yield "penalties", restoration(penalty=[nf.L1(1e-4 * IMAGE), nf.EdgePreserving(1e-4 * IMAGE, 1.0), Ridge(1e-4)])
     yield "roughness", restoration(penalty=nf.Roughness(1e-2, 10.0, 1.0), noise="poisson")
-    yield "default", restoration(method="auto", max_iter=5, noise="poisson", mask=IMAGE > 170, boundary="reflect")
+    yield "default", restoration(method="auto", max_iter=6, noise="poisson", mask=IMAGE > 170, boundary="reflect")
     yield "default, backtracking", backtracking
     yield "lbfgs, backtracking", restoration(method="lbfgs", penalty=nf.EdgePreserving(1e2, 0.1), max_iter=4)
     grid = nf.psf.grid([[PSF, PSF[::-1]], [PSF[:, ::-1], PSF]])

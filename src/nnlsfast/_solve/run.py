@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,14 +18,14 @@ from nnlsfast._solve.iterate import Iterate
 from nnlsfast._solve.methods.protocol import INFEASIBLE
 from nnlsfast._solve.objective import Objective
 from nnlsfast._solve.result import OUT_OF_ITERATIONS, STOPPED_BY_CALLBACK, STOPPED_BY_RULE, Result, State
-from nnlsfast._solve.scaling import Levels, Scaling
+from nnlsfast._solve.scaling import Levels, Scaling, StartName
 from nnlsfast._solve.settings import TERMS, Settings
 from nnlsfast._solve.stopping.base import KeepsBest
 from nnlsfast._solve.workspace import Workspace
 from nnlsfast._terms.penalty import Penalty
 from nnlsfast._util.progress import Progress
 
-Start = Field | Literal["flat", "back-projected", "local mean"]
+Start = Field | StartName
 
 
 @takes(VECTOR, VECTOR, REAL, BOUNDS)
@@ -78,7 +78,7 @@ class Run:
         with self.workspace.briefly():
             scaling.split(self.x, self.workspace.pair()[1], levels)
         if isinstance(start, str):
-            scaling.start(self.x, start != "flat", may_be_zero=start == "local mean")
+            scaling.start(self.x, start)
         else:
             run(vectors.assign, self.x, self.backend.operand(start, scaling.x_unit), 1.0)
         run(vectors.project, self.x, *scaling.bounds)

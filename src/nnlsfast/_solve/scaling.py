@@ -4,7 +4,7 @@ Every constant in a method or a rule is in those units, so no result depends on 
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from nnlsfast._solve.objective import Objective
 from nnlsfast._solve.sensitivity import Sensitivity
 from nnlsfast._terms.data import RangeError
 from nnlsfast._terms.split import NO_SPLIT, STORES_U, STORES_V, TINY
+
+StartName = Literal["flat", "back-projected", "local mean"]
 
 _MIN_START = 1e-3  # of the data's rms: the multiplicative methods cannot leave zero
 
@@ -97,10 +99,10 @@ class Scaling:
             sensitivity.shift(back, self.part, levels.shift)
         self.levels = levels
 
-    def start(self, back: Vector, back_project: bool, *, may_be_zero: bool) -> None:
-        """Turn what `split` left into a start: the data's local mean, or flat with their flux."""
+    def start(self, back: Vector, name: StartName) -> None:
+        """From what `split` left: flat with the data's flux, or their local mean, kept above 0 if back-projected."""
         if self.sensitivity is None:
             self._objective.backend.run(vectors.assign, back, self._back_norm / math.sqrt(len(back)), 1.0)
         else:
-            least = 0.0 if may_be_zero else _MIN_START * self.levels.flat
-            self.sensitivity.start(back, self.levels.flat, least, back_project)
+            least = 0.0 if name == "local mean" else _MIN_START * self.levels.flat
+            self.sensitivity.start(back, self.levels.flat, least, name != "flat")

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from nnlsfast._sources.criteria import DETECTION
 from nnlsfast._sources.field import SourceList
+from nnlsfast._sources.ridges import along_the_ridge
 from nnlsfast._sources.search import Search
 
 Array = NDArray[Any]
@@ -24,8 +25,9 @@ def add_given(search: Search, places: Array) -> NDArray[np.intp]:
     if not len(places):
         return np.zeros(0, np.intp)
     places, owners = _distinct(field, places)
+    peaks = along_the_ridge(field, peaks.where(peaks.flux > DETECTION * peaks.noise))
     distances, nearest = field.tree(places).query(field.whitened(peaks.places))
-    meant = np.flatnonzero((distances < _MEANT) & (peaks.flux > DETECTION * peaks.noise))
+    meant = np.flatnonzero(distances < _MEANT)
     meant = meant[np.argsort(-distances[meant])]  # of several for one place, the nearest is assigned last
     fluxes = np.zeros(len(places))
     places[nearest[meant]], fluxes[nearest[meant]] = peaks.places[meant], peaks.flux[meant]

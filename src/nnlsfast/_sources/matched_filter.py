@@ -107,9 +107,8 @@ class Filter:
         if light is not None and view.saturated is not None:
             residual[view.saturated[window]] = 0  # they bound no source's light, since its charge may have bled there
         if self._gaps is None:
-            high_passed(
-                blurred(residual, self._narrow, view.threads, smooth), self._wide, self._gain, view.threads, out
-            )
+            blurred(residual, self._narrow, view.threads, smooth)
+            high_passed(smooth, self._wide, self._gain, view.threads, out)
             return
         blurred(np.where(self._gaps[window], np.float32(0), residual), self._narrow, view.threads, smooth)
         np.divide(blurred(smooth, self._wide, view.threads, out), self._seen_around[window], out=out)

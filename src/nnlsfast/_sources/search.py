@@ -13,8 +13,8 @@ from nnlsfast._sources.criteria import DETECTION, EXTENDED, GOOD_FIT
 from nnlsfast._sources.field import MIN_SEPARATION, STEPS, SourceList, mean_flux
 from nnlsfast._sources.finder import PROMINENT, Finder, Peaks, saturated_cores
 from nnlsfast._sources.resolved import count_resolved
-from nnlsfast._sources.shot_noise import refine_gains
 from nnlsfast._sources.ridges import along_the_ridge
+from nnlsfast._sources.shot_noise import refine_gains
 from nnlsfast._sources.view import View
 
 Array = NDArray[Any]
@@ -41,7 +41,7 @@ _WIDEST = 0.7  # of a point under a PSF that is as much too narrow as can be cor
 _SIZE_MARGIN = 2.0  # standard errors, by which a source must be wider than the PSF before that counts against it
 _CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relative excess of width
 
-_RARE = 0.05  # of the candidates: about as many are points by chance among the knots of a real cell
+_RARE = 0.05  # of the candidates: up to 3% of a real cell's knots pass for points
 _PAIRED = 0.1  # of the peaks: in a frame with no single point, fewer that look like pairs are short filaments
 _LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
@@ -184,11 +184,11 @@ class Search:
         if not (self._field or len(cores) or is_clear.any()):
             return False
         field = self.field
-        peaks = along_the_ridge(field, peaks.where(field.is_near(peaks.places, peaks.places[is_clear], _NEIGHBOURING)))
+        peaks = peaks.where(field.is_near(peaks.places, peaks.places[is_clear], _NEIGHBOURING))
         cores = cores[~field.is_near(cores, field.rows["place"], _APART)]
         peaks = peaks.where(~field.is_near(peaks.places, field.rows["place"], MIN_SEPARATION))
         field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
-        peaks = peaks.where(~field.is_near(peaks.places, cores, _APART))
+        peaks = along_the_ridge(field, peaks.where(~field.is_near(peaks.places, cores, _APART)))
         peaks = peaks.where(self._is_highest(peaks, _ONE_PEAK))
         field.add(peaks.places, peaks.flux, peaks.snr)
         return True
@@ -228,11 +228,10 @@ class Search:
         limits = 1 - _CURVATURE_FOR_SIZE * sizes[:, -peaks.curvatures.shape[1] :]
         peaks = peaks._replace(curvatures=np.minimum(peaks.curvatures, limits))
         is_thin = sizes[:, -1] < EXTENDED  # a pair is as narrow as a point across itself
+        probability = self.population.probability(peaks, self._priors(others.separations))
         judged = {
             "doubt": np.sqrt(peaks.noise**2 + peaks.clutter**2) / flux_error,
-            "probability": np.maximum(
-                self.population.probability(peaks, self._priors(others.separations)), self._takes_all
-            ),
+            "probability": np.maximum(probability, self._takes_all),
             "may_be_pair": is_thin & ((rows["contrast"] > PROMINENT) | self._is_crowded()),
         }
         judged["is_point"] = self.population.admits(judged["probability"], flux / (flux_error * judged["doubt"]))

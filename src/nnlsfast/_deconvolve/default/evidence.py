@@ -187,6 +187,8 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
 
     take_step = f.compiled(step, advances=False)
     renew = f.backend.compiled(smoothness.renew)
+    drop_weights = f.backend.compiled(lambda: run(_drop_weights, f.gradient, point))
+    take_weights = f.backend.compiled(lambda: run(_take_weights, f.gradient, point, curvature))
     unit = _DATA_CURVATURE * term.weight_unit / problem.coverage
     run(_start, smoothness.u, curvature, problem.floor, f.x, f.scaling.seen, scales, growth, unit)
     run(_shorten, f.x, point, 1.0)  # which makes `x` from `u`
@@ -195,11 +197,11 @@ def iterate(f: Iterate, *, problem: Problem) -> Iterations:
         yield None
         if nit % STEPS_PER_UPDATE == 0:
             if nit:
-                run(_drop_weights, f.gradient, point)
+                drop_weights()
             # The start is blurred, so it has only a share of the scene's roughness.
             sharpening = 1.0 if nit else 1 / float((psf**2).sum())
             problem.weight, problem.freedom = renew(problem.smoothing, sharpening)
-            penalty, sg, st, tg, tt = run(_take_weights, f.gradient, point, curvature)
+            penalty, sg, st, tg, tt = take_weights()
             at_update = f.value / misfit_unit + penalty / 2
         # The two-loop recursion, on scalar products alone.
         scale, a = (st / tt, sg / st) if st > 0 and tt > 0 else (1.0, 0.0)

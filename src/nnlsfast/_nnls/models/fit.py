@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from nnlsfast._nnls.solvers import kernels
 from nnlsfast._nnls.solvers.algebra import Array, padded
 from nnlsfast._nnls.solvers.problem import Batch, own
-from nnlsfast._nnls.solvers.work import matrix_info
+from nnlsfast._nnls.solvers.work import Matrix, matrix_info
 from nnlsfast._runtime.language import inlined, internal
 
 NO_RULE, CHI_SQUARE, DISCREPANCY, CROSS_VALIDATION, CORNER = range(5)
@@ -77,9 +77,15 @@ def weigh(fit: Fit, i: int, root: float) -> None:
 
 
 @inlined
+def matrix_key(fit: Fit) -> Array:
+    """By which the solver knows the matrix that it has loaded: see `MatrixInfo`."""
+    return matrix_info(Matrix(*fit.memory[0]).info).key
+
+
+@inlined
 def forget_weights(fit: Fit) -> None:
     """Make the solver weigh the columns again."""
-    matrix_info(fit.memory[0][3]).key[1] = -1
+    matrix_key(fit)[1] = -1
 
 
 @internal

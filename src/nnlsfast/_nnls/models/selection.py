@@ -10,10 +10,10 @@ import math
 from typing import NamedTuple
 
 from nnlsfast._nnls.models import poisson
-from nnlsfast._nnls.models.fit import Fit, Model, is_solved, objective
+from nnlsfast._nnls.models.fit import Fit, Model, is_solved, matrix_key, objective
 from nnlsfast._nnls.solvers import problem
 from nnlsfast._nnls.solvers.algebra import EPS, Array, copy, subtract
-from nnlsfast._nnls.solvers.work import matrix_info, rows, scalars, unknowns
+from nnlsfast._nnls.solvers.work import rows, scalars, unknowns
 from nnlsfast._runtime.lanes import lanes, largest, maximum, positions, spread, where
 from nnlsfast._runtime.language import inlined, internal
 
@@ -171,7 +171,7 @@ def _take(search: Search, choice: Array) -> bool:
     A = given.A[given.which[0]]
     out = batch.A[0]
     least, most = 0.0, 0.0
-    batch.which[0] = matrix_info(search.few.memory[0][3]).key[0] = 0
+    batch.which[0] = matrix_key(search.few)[0] = 0
     for slot in range(len(choice)):
         j = max(choice[slot], 0)
         is_used = choice[slot] >= 0
