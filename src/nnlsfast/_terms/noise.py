@@ -97,9 +97,11 @@ def plane_axes(shape: Sequence[int], least: int) -> list[int]:
 
 def block_means(values: NDArray[Any], axes: Sequence[int], side: int) -> NDArray[Any]:
     """Over the usable pixels of each whole block, and NaN if under half are."""
-    if not (gaps := np.isnan(values)).any():
-        return filtered(values, [1 / side] * side, axes, 1, side)
-    total, seen = (block_means(np.where(gaps, 0, v), axes, side) for v in (values, values.dtype.type(1)))
+    mean = functools.partial(filtered, taps=[1 / side] * side, axes=axes, spacing=1, stride=side)
+    if not np.isnan(means := mean(values)).any():
+        return means
+    gaps = np.isnan(values)
+    total, seen = (mean(np.where(gaps, 0, v)) for v in (values, values.dtype.type(1)))
     return total / np.where(seen >= 0.5, seen, np.nan)
 
 

@@ -34,22 +34,27 @@ def window_shape(shape: Sequence[int], sigmas: Any) -> tuple[int, ...]:
 
 def busiest(images: Sequence[Array], shape: Sequence[int], most: int, overlap: int) -> list[tuple[int, Window]]:
     """The windows that vary most, up to `most` pixels, each with its image's number. Neighbours `overlap` times."""
+    thinned = [even_starts(k, 1, min(_WINDOW / k, 1)) for k in shape]
     found = []
-    thinned = np.ix_(*(even_starts(k, 1, min(_WINDOW / k, 1)) for k in shape))
     for number, image in enumerate(images):
-        for corner in itertools.product(*(even_starts(n, k, overlap) for n, k in zip(image.shape, shape, strict=True))):
-            window = tuple(slice(int(start), int(start) + k) for start, k in zip(corner, shape, strict=True))
-            values = image[window][thinned].astype(float)
-            if (values := values[~np.isnan(values)]).size:
-                found.append((float(np.abs(values).max() and _scatter(values)), number, window))
+        *leading, last = (even_starts(n, k, overlap).tolist() for n, k in zip(image.shape, shape, strict=True))
+        columns = np.add.outer(last, thinned[-1])
+        for corner in itertools.product(*leading):
+            rows = image[np.ix_(*map(np.add, corner, thinned[:-1]))]
+            samples = np.moveaxis(rows[..., columns], -2, 0).reshape(len(last), -1).astype(float)
+            pairs = zip(_scatter(samples).tolist(), last, strict=True)
+            found += [(scatter, number, (*corner, start)) for scatter, start in pairs if scatter >= 0]
     found.sort(key=lambda one: -one[0])
-    return [(number, window) for _, number, window in found[: max(most // math.prod(shape), 1)]]
+    best = found[: max(most // math.prod(shape), 1)]
+    return [(number, tuple(slice(k, k + n) for k, n in zip(corner, shape, strict=True))) for _, number, corner in best]
 
 
-def _scatter(values: Array) -> float:
-    """The root of the sum of squares about the mean, without overflow."""
-    unit = np.abs(values).max()
-    return float(unit * np.std(values / unit) * math.sqrt(values.size))
+def _scatter(rows: Array) -> Array:
+    """For each, the root of the sum of squares about the mean, without overflow. It is NaN if all values are."""
+    units = np.fmax.reduce(np.abs(rows), axis=1, keepdims=True)
+    rows = rows / np.where(units > 0, units, 1)
+    rows -= np.nansum(rows, axis=1, keepdims=True) / np.maximum(np.sum(rows == rows, axis=1, keepdims=True), 1)
+    return units[:, 0] * np.sqrt(np.nansum(np.square(rows), axis=1))
 
 
 class Bands(NamedTuple):
