@@ -140,7 +140,7 @@ class Restoration:
 
 
 def _rank_error(model: Model) -> float:
-    """The greatest by which no pixel's model can change more than the noise of the brightest."""
+    """The greatest that is a smaller share of the brightest pixel than its noise is."""
     top = float(np.fmax.reduce(model.frame.with_nan(), axis=None))
     noise = math.sqrt(np.min(model.noise.variance(top)) / np.max(model.noise.weights))
     light = top - np.min(model.zero)
