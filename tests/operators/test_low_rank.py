@@ -5,6 +5,7 @@ import pytest
 from reference import convolve
 
 import nnlsfast as nf
+from nnlsfast._backend.base import Backend
 from nnlsfast._backend.cpu.backend import CpuBackend
 from nnlsfast._backend.cpu.low_rank import LowRankProduct
 from nnlsfast._backend.factors import Factors
@@ -69,6 +70,15 @@ def test_a_mixture_of_gaussians_is_summed_term_by_term(widths, rng):
     )
     product.forward(x.ravel(), blurred)
     np.testing.assert_allclose(blurred, convolve(x, psf, "zero").ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize("taps", [5, 25])
+def test_a_device_without_these_sums_convolves_with_the_same_rounded_psf(taps, rng, monkeypatch):
+    psf, x = nf.psf.moffat(4, taps), rng.random((300, 400))
+    rounded = Blur(psf, x.shape, boundary="zero", rank_error=0.03).apply(x)
+    assert np.abs(rounded - convolve(x, psf, "zero")).max() > 1e-4
+    monkeypatch.setattr(CpuBackend, "low_rank_product", Backend.low_rank_product)
+    np.testing.assert_allclose(Blur(psf, x.shape, boundary="zero", rank_error=0.03).apply(x), rounded, atol=1e-12)
 
 
 def test_a_lower_rank_adds_no_negative_light():

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnlsfast._backend.base import Backend, Product
+from nnlsfast._backend.factors import Factors
 from nnlsfast._backend.grid import Grid, as_three_axes
 from nnlsfast._operators import banded, low_rank
 from nnlsfast._operators.base import Operator
 from nnlsfast._operators.geometry import BOUNDARIES, make_grid
 from nnlsfast._util import checks as check
+from nnlsfast._util.windows import in_3d
 
 ENGINES = ("auto", "fft", "banded")
 
@@ -108,25 +110,25 @@ class Blur(Operator):
             return banded.fft_cost(self.grid().shape)
         return banded.cost(terms, as_three_axes(self.y_shape, 1))
 
-    def _low_rank_product(self, backend: Backend, rival: float) -> Product | None:
-        """None unless it costs less than its `rival`."""
+    def _factors(self, backend: Backend, rival: float) -> Factors | None:
+        """None unless the product with them costs less than its `rival`."""
         if self._engine != "auto" or self.boundary not in ("free", "zero"):
             return None
-        ones = (1,) * (3 - self.psf.ndim)
-        psf = self._unit_psf().reshape(ones + self.psf.shape)
-        x_shape, y_shape = ones + self.x_shape, ones + self.y_shape
+        psf = self._unit_psf().reshape(in_3d(self.psf.shape, 1))
         factors = low_rank.factors_of(psf, max(self._rank_error, 4 * backend.eps))
-        if not factors or low_rank.cost(factors, y_shape) > rival:
-            return None
-        zeros = (0 if self.boundary == "free" else before for before, _ in self._reach())
-        return backend.low_rank_product(factors, x_shape, y_shape, (0,) * len(ones) + tuple(zeros))
+        return factors if factors and low_rank.cost(factors, in_3d(self.y_shape, 1)) <= rival else None
 
     def bind(self, backend: Backend) -> Product:
-        terms = self.banded_terms(backend)
-        if product := self._low_rank_product(backend, self._cost(terms)):
-            return product
+        psf, terms = self._unit_psf(), self.banded_terms(backend)
+        if factors := self._factors(backend, self._cost(terms)):
+            zeros = tuple(0 if self.boundary == "free" else before for before, _ in self._reach())
+            shapes = in_3d(self.x_shape, 1), in_3d(self.y_shape, 1), in_3d(zeros, 0)
+            if product := backend.low_rank_product(factors, *shapes):
+                return product
+            psf = factors.psf().reshape(psf.shape)  # so that every device gives the same result
+            terms = terms and banded.split(psf, backend.eps)
         if terms is None:
-            return backend.fft_product(self.grid(), self._unit_psf())
+            return backend.fft_product(self.grid(), psf)
         shape, center = as_three_axes(self.y_shape, 1), as_three_axes(self.center, 0)
         return backend.banded_product(*banded.tabulate(terms, shape, center, self.boundary))
 
