@@ -146,7 +146,7 @@ def test_the_orientation_of_the_search_does_not_show_in_the_result(kind, turn, r
     image = np.ma.masked_array(image, rng.random(image.shape) < 0.01)
     results = []
     for own in (Turn(), turn):
-        monkeypatch.setattr(points, "turn_for", lambda _, own=own: own)
+        monkeypatch.setattr(points, "turn_for", lambda *_, own=own: own)
         results.append(nf.deconvolve(image, given(1.08)))
     plain, turned = (np.sort(one.sources, order="flux") for one in results)
     assert len(plain) == len(turned) == 12 and distances(places, turned).max() < 0.2
@@ -183,6 +183,14 @@ def test_a_few_stars_among_many_knots_are_listed_and_the_knots_are_not_fitted_ag
     table = listed(image, psf, correct_psf=False)
     assert len(table) == 2 and distances(places, table).max() < 0.1 and table["flux"] == pytest.approx(5e4, rel=0.05)
     assert 0 < max(counts) < 10
+
+
+def test_the_values_under_a_mask_change_nothing():
+    image, mask = ON_GALAXIES.image, np.zeros(ON_GALAXIES.image.shape, bool)
+    mask[:20, :30] = mask[-20:, -30:] = True
+    slope = 1e6 * np.linspace(-1, 1, len(image))[:, None]
+    first, second = (listed(np.where(mask, k * slope, image), mask=mask) for k in (1, -1))
+    assert len(first) > 20 and first.tolist() == second.tolist()
 
 
 def test_small_galaxies_are_not_divided_into_pairs(shared):

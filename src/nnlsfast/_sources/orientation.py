@@ -21,11 +21,11 @@ Array = NDArray[Any]
 _SAMPLES = 2**10  # pixels, which decide the orientation
 
 
-def turn_for(data: Array) -> Turn:
-    """A frame with no preferred orientation in these samples, such as a symmetric one, is left as it is."""
+def turn_for(data: Array, usable: Array | None) -> Turn:
+    """From a sample of the pixels that are `usable`, which is None if all are."""
     side = _SAMPLES ** (1 / data.ndim)
-    samples = data[np.ix_(*(even_starts(n, 1, min(side / n, 1)) for n in data.shape))].astype(float)
-    turn = standard_orientation(np.nan_to_num(samples, posinf=0, neginf=0), data.ndim)
+    samples = np.ix_(*(even_starts(n, 1, min(side / n, 1)) for n in data.shape))
+    turn = standard_orientation(np.where(usable is None or usable[samples], data[samples], 0.0), data.ndim)
     # A long axis and a short one can have equally many samples, and the rows should be the long ones.
     return turn if len(set(data.shape[-2:])) == 1 else Turn(turn.flips, data.shape[-2] > data.shape[-1])
 

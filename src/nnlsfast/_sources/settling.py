@@ -91,7 +91,8 @@ def taken(step: Step, places: Array, flux: Array, doubt: Array, sigmas: Array, a
     `doubt` is a factor on the errors of each, by which its step is judged.
     """
     found = Taken(places.copy(), flux.copy(), np.empty(len(places)), np.empty(len(places), bool))
-    job = tuple(found), step[:5], doubt, axes, sigmas, np.array(view.shape)
+    proposed = step.move, step.position_error, step.flux, step.flux_error, step.chi2
+    job = tuple(found), proposed, doubt, axes, sigmas, np.array(view.shape)
     _take(view.threads, True, _tasks_for(len(places)), job)
     return found
 

@@ -113,7 +113,7 @@ def find(
         return Outcome()
     frame, unit = models[0].frame, models[0].noise.sigma
     has_places = not isinstance(wanted, str)
-    turn = Turn() if has_places else turn_for(frame.data)  # a flip would round the places
+    turn = Turn() if has_places else turn_for(frame.data, frame.usable)  # a flip would round the places
     views = [_view(model, turn, unit, available_threads(workers)) for model in models]
     known = known._replace(refinement=known.refinement and turned_refinement(turn, known.refinement))
     radius = radius_for(np.max([view.sigmas for view in views], axis=0) * np.all([view.sigmas for view in views], 0))
