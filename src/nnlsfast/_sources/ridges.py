@@ -19,7 +19,6 @@ Array = NDArray[Any]
 _THIN, _LONG = 0.7, 1.5  # pixels: the sigmas across a ridge and along it
 _REACH = 2.0  # in those sigmas: how far from a source its peak can lie
 _SLANTED = 0.75  # of the variance along either axis: that across a ridge which has steps
-_NODES = 2  # for each pixel, since half a pixel across the ridge loses much of the light
 
 
 @once_per_array
@@ -30,8 +29,8 @@ def _offsets(psf: Array, axes: tuple[int, ...]) -> Array:
     is_thin = variances[0] < min(_THIN**2, _SLANTED * np.diag(covariance).min())
     if not (len(axes) == 2 and is_thin and variances[-1] > _LONG**2):
         return np.zeros((0, 3))
-    reaches = np.ceil(_NODES * _REACH * np.sqrt(np.diag(covariance))).astype(int)
-    nodes = (np.argwhere(np.ones(2 * reaches + 1)) - reaches) / _NODES
+    reaches = np.ceil(_REACH * np.sqrt(np.diag(covariance))).astype(int)
+    nodes = np.argwhere(np.ones(2 * reaches + 1)) - reaches
     nodes = nodes[np.einsum("na,ab,nb->n", nodes, np.linalg.inv(covariance), nodes) < _REACH**2]
     return nodes @ np.eye(3)[list(axes)]
 
