@@ -18,6 +18,7 @@ Array = NDArray[Any]
 
 _THIN, _LONG = 0.7, 1.5  # pixels: the sigmas across a ridge and along it
 _REACH = 2.0  # in those sigmas: how far from a source its peak can lie
+_ACROSS = 0.5  # pixels: the error of a peak's place beside the ridge, from its rounding and from a border
 _SLANTED = 0.75  # of the variance along either axis: that across a ridge which has steps
 
 
@@ -29,6 +30,7 @@ def _offsets(psf: Array, axes: tuple[int, ...]) -> Array:
     is_thin = variances[0] < min(_THIN**2, _SLANTED * np.diag(covariance).min())
     if not (len(axes) == 2 and is_thin and variances[-1] > _LONG**2):
         return np.zeros((0, 3))
+    covariance = covariance + _ACROSS**2 * np.eye(2)
     reaches = np.ceil(_REACH * np.sqrt(np.diag(covariance))).astype(int)
     nodes = np.argwhere(np.ones(2 * reaches + 1)) - reaches
     nodes = nodes[np.einsum("na,ab,nb->n", nodes, np.linalg.inv(covariance), nodes) < _REACH**2]
