@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BASE ?= main
 BIN := .venv/bin
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 # Many tests start a process, which without saved bytecode would compile every library that it imports.
 unexport PYTHONDONTWRITEBYTECODE
@@ -10,12 +11,13 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/plot
 	$(BIN)/nnlsfast demo --overwrite -o demo.png
 
-# The kernels are compiled first, so that no two workers compile the same one. Idle BLAS threads would spin.
+# Kernels that many tests need are compiled first, so that no two workers compile one. Idle BLAS threads would spin.
 test: .venv/test
-	$(BIN)/nnlsfast compile nnls deconvolve methods
+	$(BIN)/nnlsfast compile nnls deconvolve
 	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m "not slow"
 
 test-all: .venv/dev test
+	$(BIN)/nnlsfast compile methods
 	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m slow
 
 lint: .venv/dev
@@ -48,7 +50,8 @@ installs: .venv/dev wheel
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-# A stamp for each extra that is installed.
+# A stamp for each extra that is installed. An isolated build would install Numba and SciPy, which only a wheel needs.
 .venv/plot .venv/test .venv/dev: .venv/%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(PIP_INSTALL) hatchling editables
+	$(PIP_INSTALL) --no-build-isolation --editable ".[$*]"
 	touch $@
