@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnlsfast._deconvolve.default import correction, starlight
+from nnlsfast._deconvolve.default.pieces import pieces_of
 from nnlsfast._deconvolve.estimate import make_plan, patches
 from nnlsfast._deconvolve.estimate.camera import Camera, noise_of
 from nnlsfast._deconvolve.estimate.noise import has_noise
@@ -18,24 +19,31 @@ from nnlsfast._util.naming import option
 _OTHER_CAMERA = 4.0  # the factor on a gain or a variance that no error of its estimate reaches
 
 
+class Sampled(NamedTuple):
+    """A frame as its `pieces`: itself, or patches that represent it. `busiest` replace those in correcting the PSF."""
+
+    pieces: Sequence[Frame]
+    busiest: Sequence[Frame] = ()
+
+
 class Planner(NamedTuple):
-    """Makes plans for frames of a `shape`. Each frame comes as its pieces: itself, or patches that represent it."""
+    """Makes plans for frames of a `shape`."""
 
     shape: tuple[int, ...]
     camera: Camera
     corrects_psf: bool
     workers: int | None
 
-    def plan(self, frames: Iterable[Sequence[Frame]], given: Plan | None, is_series: bool) -> Plan | None:
+    def plan(self, frames: Iterable[Sampled], given: Plan | None, is_series: bool) -> Plan | None:
         """From a few frames of a channel, which are read one by one. If they are all blank, there is none."""
         found, busiest = list[patches.Patch](), list[Frame]()
         contrast = -math.inf
         agrees = False
-        for pieces in frames:
+        for pieces, known in frames:
             agrees = agrees or bool(given and _agrees(pieces, given))
             found += (own := [] if agrees and not self._lacks_correction(given, pieces) else self._patches(pieces))
             if own and (spread := max(one.peak for one in own) + max(one.darkness for one in own)) > contrast:
-                busiest = [part for piece in pieces for part in correction.pieces_of(piece)]
+                busiest = list(known) or [part for piece in pieces for part in pieces_of(piece)]
                 contrast = spread
         if not found:
             return given

@@ -15,7 +15,7 @@ from nnlsfast._deconvolve import named, notes
 from nnlsfast._deconvolve.default import restore as default
 from nnlsfast._deconvolve.estimate import inspected, patches
 from nnlsfast._deconvolve.frames import Frame, ImageStack
-from nnlsfast._deconvolve.planning import Planner
+from nnlsfast._deconvolve.planning import Planner, Sampled
 from nnlsfast._deconvolve.report import blank_result, check_blank, stack_result
 from nnlsfast._deconvolve.restore import Show
 from nnlsfast._deconvolve.settings import ImageSettings
@@ -65,7 +65,7 @@ class Series:
             self._last = {index: (frame := inspected(frame, workers) if self._stack.finds_bad_pixels else frame)}
         return frame
 
-    def _sampled(self, frames: list[Index]) -> Iterator[list[Frame]]:
+    def _sampled(self, frames: list[Index]) -> Iterator[Sampled]:
         spread = patches.spread_over(frames)
         has_data = False
         for count, index in enumerate([*spread, *frames]):
@@ -73,7 +73,7 @@ class Series:
                 return
             if not (frame := self.frame(index, self._planner.workers)).is_blank:
                 has_data = True
-                yield [frame]
+                yield Sampled([frame])
 
     def plan_for(self, index: Index, frame: Frame) -> Plan:
         plan = self.plans[index] if self._is_own else self._planner.suited(self.plans[index], [frame])

@@ -65,10 +65,13 @@ class Graph:
         if frame in self._samples:
             return self._samples[frame]
         sampling = self._tiling.sampling
+        candidates = self._tiling.candidates(self._job.framing.psf_of(frame))
         keys = []
         for number, tile in enumerate(self._tiling.layout.tiles()):
-            part = self._part(frame, sampling.region(tile))
-            keys.append(self.add("survey", (*frame, number), Worker.sample, self._worker, part, tile, _as_is(sampling)))
+            own = candidates and candidates.centred_in(tile)
+            part = self._part(frame, own.with_them(sampling.region(tile)) if own else sampling.region(tile))
+            arguments = self._worker, part, tile, _as_is(sampling), _as_is(own)
+            keys.append(self.add("survey", (*frame, number), Worker.sample, *arguments))
         self.surveyed += keys
         while len(keys) > 1:
             groups = [List(*map(TaskRef, keys[k : k + _MERGED_AT_ONCE])) for k in range(0, len(keys), _MERGED_AT_ONCE)]

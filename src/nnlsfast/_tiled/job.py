@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from nnlsfast._deconvolve import footprint
+from nnlsfast._deconvolve.default.pieces import Candidates
 from nnlsfast._deconvolve.frames import Framing, checked_background, is_array, is_from_a_file, unpacked
 from nnlsfast._deconvolve.optics import contrast_kept
 from nnlsfast._deconvolve.settings import ImageSettings
+from nnlsfast._operators.clean_psf import CleanPsf
 from nnlsfast._tiled.inputs import TiledInput
 from nnlsfast._tiled.layout import Layout, fitted, halo_for
 from nnlsfast._tiled.survey import MAX_SAMPLED, Sampling
@@ -94,6 +96,7 @@ class Tiling:
     sampling: Sampling
     pilots_whole: bool  # whether a frame is small enough to be its own sample
     at_once: int  # tiles at once in a process
+    most: int  # the working size that its memory holds
     settings: ImageSettings  # with the threads of one tile
 
     @classmethod
@@ -128,4 +131,11 @@ class Tiling:
         pilots_whole = layout.count == 1 or untiled.working_size <= min(most, MAX_SAMPLED)
         if layout.count > 1 and not (settings.method._tiles_match and _GLOBAL_OPTIONS.isdisjoint(in_use)):
             warn(f"method={settings.method.name!r} adapts to each tile, so seams may show: leave the method out")
-        return cls(layout, sampling, pilots_whole, at_once, settings)
+        return cls(layout, sampling, pilots_whole, at_once, most, settings)
+
+    def candidates(self, psf: CleanPsf) -> Candidates | None:
+        """For the survey, if the PSF is corrected on its sample, and the memory holds the pieces of a whole frame."""
+        if self.pilots_whole or not self.settings.correct_psf:
+            return None
+        found = Candidates.of(self.layout.shape, psf)
+        return found if found.wanted * footprint.working_size(found.shape, self.layout.taps) <= self.most else None

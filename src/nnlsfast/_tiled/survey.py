@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnlsfast._deconvolve.default import pieces
 from nnlsfast._deconvolve.estimate import patches
 from nnlsfast._deconvolve.footprint import working_size
 from nnlsfast._deconvolve.frames import Frame
@@ -47,11 +48,13 @@ class Sample(NamedTuple):
     bad_pixel_count: int
     digest: str
     slices: tuple[Slice, ...]  # that were corrected
+    busiest: Sequence[pieces.Piece] = ()
 
 
 def digest(frame: Frame) -> str:
     state = hashlib.sha256()
-    for values in (frame.data, frame.background, frame.weights, frame.usable):
+    usable = None if np.all(frame.usable) else frame.usable  # as if the window had been read alone
+    for values in (frame.data, frame.background, frame.weights, usable):
         state.update(np.ascontiguousarray(values).data if isinstance(values, np.ndarray) else repr(values).encode())
     if frame.read_noise is not None:
         state.update(np.ascontiguousarray(frame.read_noise).data)
@@ -69,4 +72,6 @@ def merged(samples: Sequence[Sample], sampling: Sampling) -> Sample:
     kept = patches.chosen((patch for one in samples for patch in one.patches), sampling.patches)
     joint = hashlib.sha256("".join(one.digest for one in samples).encode()).hexdigest()
     slices = tuple({own[:2]: own for one in samples for own in one.slices}.values())
-    return Sample(kept, min(one.least for one in samples), sum(one.bad_pixel_count for one in samples), joint, slices)
+    least = min(one.least for one in samples)
+    busiest = pieces.merged(piece for one in samples for piece in one.busiest)
+    return Sample(kept, least, sum(one.bad_pixel_count for one in samples), joint, slices, busiest)

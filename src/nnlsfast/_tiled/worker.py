@@ -11,8 +11,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from nnlsfast._deconvolve.default.pieces import Candidates
 from nnlsfast._deconvolve.estimate import inspected
 from nnlsfast._deconvolve.frames import Frame, Framing, checked_read_noise
+from nnlsfast._deconvolve.planning import Sampled
 from nnlsfast._deconvolve.series import planner_for
 from nnlsfast._deconvolve.settings import ImageSettings
 from nnlsfast._plan import Plan
@@ -58,19 +60,25 @@ class Worker:
     def __reduce__(self) -> tuple[Any, ...]:
         return Worker, (self._framing, self._layout, self._given, self._at_once, self._gpu)
 
-    def sample(self, part: Part, tile: Window, sampling: survey.Sampling) -> survey.Sample:
+    def sample(
+        self, part: Part, tile: Window, sampling: survey.Sampling, candidates: Candidates | None
+    ) -> survey.Sample:
+        """The part holds the tile's region, and its `candidates` for the correction of the PSF."""
         with self._slot():
             frame = self._inspected(given := self._read(part))
             core = _within(part.window, tile)
             bad_pixel_count = frame.bad_pixel_count and np.count_nonzero(
                 (np.isnan(frame.with_nan()) > np.isnan(given.with_nan()))[core]
             )
-            return survey.sample(frame, sampling, int(bad_pixel_count), survey.digest(given))
+            region = _within(part.window, sampling.region(tile))
+            content = survey.digest(given.window(region))
+            found = survey.sample(frame.window(region), sampling, int(bad_pixel_count), content)
+            return found._replace(busiest=candidates.busiest(frame)) if candidates else found
 
     def plan(self, sources: Sequence[Part | survey.Sample], given: Plan | None, is_series: bool) -> Plan | None:
         """From frames of a series, which are whole or sampled. If they are blank, there is none."""
         with self._alone():
-            return self._planner.plan(filter(None, map(self._pieces, sources)), given, is_series)
+            return self._planner.plan((one for one in map(self._sampled, sources) if one.pieces), given, is_series)
 
     def recipe(self, plan: Plan | None, found: survey.Sample | None, whole: Part | None) -> Recipe | None:
         """With a sample, a pilot runs on that or, if it is given, on the `whole` frame."""
@@ -80,7 +88,7 @@ class Worker:
             threads = (self._settings.workers or 1) * self._at_once
             boundary = self._settings.boundary if whole else "free"
             settings = dataclasses.replace(self._settings, workers=threads, boundary=boundary)
-            pieces = self._pieces(whole or found)
+            pieces = self._sampled(whole or found).pieces
             plan = dataclasses.replace(self._planner.suited(plan, pieces), slices=found.slices)
             return run_pilot(pieces, plan, settings, found.least)
 
@@ -92,7 +100,7 @@ class Worker:
             out = np.zeros(extent(tile), self._settings.dtype)
             rows = []
             if not frame.is_blank:
-                recipe = recipe or Recipe(cast(Plan, self._planner.plan([[frame]], None, False)))
+                recipe = recipe or Recipe(cast(Plan, self._planner.plan([Sampled([frame])], None, False)))
                 if self._layout.count == 1 and not recipe.old:  # no pilot has looked at this frame
                     recipe = dataclasses.replace(recipe, plan=self._planner.suited(recipe.plan, [frame]))
                 result = follow(recipe, frame, self._settings, last)
@@ -100,10 +108,10 @@ class Worker:
                 rows = listing.of_tile(result.sources, self._framing.number(part.frame), part.window, tile).tolist()
         return out[self._framing.place([None] * len(part.frame))], rows
 
-    def _pieces(self, source: Part | survey.Sample) -> list[Frame]:
+    def _sampled(self, source: Part | survey.Sample) -> Sampled:
         if isinstance(source, survey.Sample):
-            return [patch.frame for patch in source.patches]
-        return [] if (frame := self._inspected(self._read(source))).is_blank else [frame]
+            return Sampled([patch.frame for patch in source.patches], [piece.frame for piece in source.busiest])
+        return Sampled([] if (frame := self._inspected(self._read(source))).is_blank else [frame])
 
     @contextmanager
     def _alone(self) -> Iterator[None]:

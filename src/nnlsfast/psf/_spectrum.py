@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,19 +34,25 @@ def window_shape(shape: Sequence[int], sigmas: Any) -> tuple[int, ...]:
 
 def busiest(images: Sequence[Array], shape: Sequence[int], most: int, overlap: int) -> list[tuple[int, Window]]:
     """The windows that vary most, up to `most` pixels, each with its image's number. Neighbours `overlap` times."""
-    thinned = [even_starts(k, 1, min(_WINDOW / k, 1)) for k in shape]
     found = []
     for number, image in enumerate(images):
-        *leading, last = (even_starts(n, k, overlap).tolist() for n, k in zip(image.shape, shape, strict=True))
-        columns = np.add.outer(last, thinned[-1])
-        for corner in itertools.product(*leading):
-            rows = image[np.ix_(*map(np.add, corner, thinned[:-1]))]
-            samples = np.moveaxis(rows[..., columns], -2, 0).reshape(len(last), -1).astype(float)
-            pairs = zip(_scatter(samples).tolist(), last, strict=True)
-            found += [(scatter, number, (*corner, start)) for scatter, start in pairs if scatter >= 0]
+        starts = [even_starts(n, k, overlap) for n, k in zip(image.shape, shape, strict=True)]
+        found += [(scatter, number, window) for scatter, window in scatters(image, shape, starts)]
     found.sort(key=lambda one: -one[0])
-    best = found[: max(most // math.prod(shape), 1)]
-    return [(number, tuple(slice(k, k + n) for k, n in zip(corner, shape, strict=True))) for _, number, corner in best]
+    return [(number, window) for _, number, window in found[: max(most // math.prod(shape), 1)]]
+
+
+def scatters(image: Array, shape: Sequence[int], starts: Sequence[Array]) -> Iterator[tuple[float, Window]]:
+    """How much the image varies in each window that has these `starts` along the axes, unless it is blank there."""
+    thinned = [even_starts(k, 1, min(_WINDOW / k, 1)) for k in shape]
+    *leading, last = (one.tolist() for one in starts)
+    columns = np.add.outer(last, thinned[-1])
+    for corner in itertools.product(*leading) if last else ():
+        rows = image[np.ix_(*map(np.add, corner, thinned[:-1]))]
+        samples = np.moveaxis(rows[..., columns], -2, 0).reshape(len(last), -1).astype(float)
+        for scatter, start in zip(_scatter(samples).tolist(), last, strict=True):
+            if scatter >= 0:
+                yield scatter, tuple(slice(k, k + n) for k, n in zip((*corner, start), shape, strict=True))
 
 
 def _scatter(rows: Array) -> Array:

@@ -17,10 +17,9 @@ from nnlsfast._plan import Plan, PsfCorrection
 from nnlsfast._sources.criteria import MIN_STARS
 from nnlsfast._util.memo import once_per_array
 from nnlsfast.psf._correct import Mixture, correction
-from nnlsfast.psf._spectrum import Spectrum, busiest, window_shape
+from nnlsfast.psf._spectrum import Spectrum
 
 _LIT = 10.0  # times the noise: from this level, an error of a tenth in a source's model would show
-_MAX_PIXELS = 2**17  # that stand for a frame, which bounds the cost of the search for point sources
 
 
 @once_per_array
@@ -30,14 +29,6 @@ def digest(psf: NDArray[np.float64]) -> str:
 
 def is_measured(plan: Plan, psf: CleanPsf) -> bool:
     return plan.psf_correction is not None and plan.psf_correction.psf == digest(psf.values)
-
-
-def pieces_of(frame: Frame) -> list[Frame]:
-    """A small frame, or the parts of a large one that vary most."""
-    if frame.data.size <= _MAX_PIXELS:
-        return [frame]
-    shape = window_shape(frame.shape, core_of(frame.psf.values)[0])
-    return [frame.window(window) for _, window in busiest([frame.light()], shape, _MAX_PIXELS, 1)]
 
 
 def measured(pieces: Sequence[Frame], plan: Plan, is_series: bool, workers: int | None) -> PsfCorrection:

@@ -171,7 +171,8 @@ def _fitted(
     light = np.ravel(taken[0])
     path = math.sqrt(np.einsum("i,i", light, light, dtype=float)) / term.noise.sigma
     problem = Problem(term.noise, term.misfit_unit, term.coverage, settings.smoothing, floor, path=path)
-    result = restoration.minimise(Settled.under(blur.psf, problem), {"problem": problem}, show)
+    stop = Settled.under(blur.psf, problem, is_tile=models[0].frame.shape != models[0].frame.whole)
+    result = restoration.minimise(stop, {"problem": problem}, show)
     if excess or (excess is None and restoration.has_empty_sky):
         excess = restoration.trim(result, excess, fades=True)
     estimates = {"sky_excess": excess or 0.0, "weight": problem.weight}

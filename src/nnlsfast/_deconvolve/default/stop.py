@@ -31,11 +31,15 @@ class Settled(Rule):
     problem: Problem
     slowness: float
     steps: int
+    least_steps: int
 
     @classmethod
-    def under(cls, psf: NDArray[np.float64], problem: Problem) -> "Settled":
+    def under(cls, psf: NDArray[np.float64], problem: Problem, is_tile: bool) -> "Settled":
+        """A tile that stopped early would be softer than its neighbours, so each takes at least the usual steps."""
         slowness = contrast_kept(psf) ** -_HAZE_POWER
-        return cls(problem, slowness, round(_STEPS[psf.ndim > 2] * slowness))
+        steps = round(_STEPS[psf.ndim > 2] * slowness)
+        # The first weights are only a guess, so the steps under them say nothing.
+        return cls(problem, slowness, steps, steps if is_tile else 2 * STEPS_PER_UPDATE)
 
     def start(self, f: Iterate) -> Check:
         problem = self.problem
@@ -45,7 +49,7 @@ class Settled(Rule):
         def check(state: State) -> bool | str:
             misfits.append(state.objective)
             paths.append(problem.path)
-            if state.nit % STEPS_PER_UPDATE or state.nit <= STEPS_PER_UPDATE:  # the first weights are only a guess
+            if state.nit % STEPS_PER_UPDATE or state.nit < self.least_steps:
                 return False
             move = paths[-1] - paths[-1 - STEPS_PER_UPDATE]
             is_still = self.slowness * move <= _LEAST_MOVE * paths[-1]
