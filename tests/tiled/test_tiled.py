@@ -77,6 +77,39 @@ def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
         assert error < 0.75 * np.linalg.norm((image - truth)[where])
 
 
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("tile", [(250, 300), (90, 700)])
+@pytest.mark.filterwarnings("ignore:psf does not match")
+def test_a_frame_too_large_for_the_memory_gets_the_correction_of_the_whole(tile, monkeypatch):
+    """Half of the windows on which the PSF is corrected lie across a seam, or more."""
+    image, _ = observed(np.tile(problems.cells((330, 350)), (2, 2)), nf.psf.gaussian(2.0), 1000)
+    psf, plans, follow = nf.psf.gaussian(2.5), [], worker.follow
+    monkeypatch.setattr(worker, "follow", lambda recipe, *rest: plans.append(recipe.plan) or follow(recipe, *rest))
+    nf.deconvolve_tiled(image, psf, tile=tile, memory="30MB").blocks[0, 0].compute()
+    whole = nf.estimate(image, psf)
+    assert plans[0].sigma != whole.sigma  # so it was made from a sample
+    assert whole.psf_correction.shares and plans[0].psf_correction == whole.psf_correction
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:psf does not match")
+def test_a_run_resumes_with_a_memory_that_changes_what_its_survey_reads(tmp_path):
+    image = np.tile(IMAGE, (5, 4))
+    image[215::200, 215::200] = np.nan  # just beyond the tiles
+    keywords = {"tile": 200, "out": tmp_path / "run.zarr", "stop": None, "max_iter": 2}
+    first = nf.deconvolve_tiled(image, PSF, memory="30MB", **keywords)[...]
+    np.testing.assert_array_equal(nf.deconvolve_tiled(image, PSF, memory="1GB", **keywords), first)
+
+
+def test_no_tile_stops_before_its_neighbours(monkeypatch):
+    psf = nf.psf.gaussian(2.0)
+    image, _ = observed(problems.texture((200, 200)), psf, 3000)
+    steps, follow = [], worker.follow
+    monkeypatch.setattr(worker, "follow", lambda *given: steps.append((result := follow(*given)).nit) or result)
+    nf.deconvolve_tiled(image, psf, tile=100).compute()
+    assert nf.deconvolve(image, psf).nit < min(steps) == 20
+
+
 @pytest.mark.slow
 def test_a_tile_splits_a_blend_that_the_whole_frame_splits():
     """This pair parts only at the second try, when its tile has found all else that it can."""

@@ -16,6 +16,7 @@ _LEAST_GAIN = 1 / 3  # in log-posterior for each degree of freedom: noise alone 
 _LEAST_MOVE = 0.07  # of the whole path: the grain of a dim frame is worth little, but still moves the picture
 
 _STEPS = 20, 25  # for an image or a signal, and for a volume: further ones amplify the errors of a real PSF
+_TILE_STEPS = 20  # the least: until then the error falls so fast that a tile which stopped would show its seams
 _HAZE_POWER = 2 / 3  # the number of steps grows as this power of the contrast that is lost to haze
 _LEAST_FALL = 0.15  # of the misfit: one that falls by less over the last steps is held up by such an error
 
@@ -35,11 +36,10 @@ class Settled(Rule):
 
     @classmethod
     def under(cls, psf: NDArray[np.float64], problem: Problem, is_tile: bool) -> "Settled":
-        """A tile that stopped early would be softer than its neighbours, so each takes at least the usual steps."""
         slowness = contrast_kept(psf) ** -_HAZE_POWER
-        steps = round(_STEPS[psf.ndim > 2] * slowness)
         # The first weights are only a guess, so the steps under them say nothing.
-        return cls(problem, slowness, steps, steps if is_tile else 2 * STEPS_PER_UPDATE)
+        least = round(_TILE_STEPS * slowness) if is_tile else 2 * STEPS_PER_UPDATE
+        return cls(problem, slowness, round(_STEPS[psf.ndim > 2] * slowness), least)
 
     def start(self, f: Iterate) -> Check:
         problem = self.problem
