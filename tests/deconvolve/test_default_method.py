@@ -249,6 +249,18 @@ def test_resampled_noise_is_found_under_a_widefield_psf():
     assert result.estimates["correlation"] > 2 and case.error(result.x) < 0.7 * case.error(case.image)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore:.*one size", "ignore:.*does not fit")
+def test_more_light_from_beads_under_a_widefield_psf_gives_no_worse_result(seed, rng):
+    """The light of very bright beads is all that differs between planes, and must not pass for noise."""
+    psf = quality_cases.PSFS_3D["widefield"](1.0)
+    blurred, truth = problems.observe(quality_cases.OBJECTS_3D["beads"]((42, 88, 88), seed), psf)
+    scales = np.array([1e4, 1e6]) / blurred.max()
+    dim, bright = (relative_error(deconvolve(rng.poisson(k * blurred), psf).x, k * truth) for k in scales)
+    assert bright < dim
+
+
 def test_masks_and_weights_are_heeded(rng):
     sigma, bad = np.where(np.arange(COUNTS.shape[1]) % 2, 5.0, 200.0), rng.random(COUNTS.shape) < 0.1
     image = np.where(bad, 1e6, rng.normal(BLURRED, sigma))

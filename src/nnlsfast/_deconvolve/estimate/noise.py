@@ -30,6 +30,8 @@ _LEAST_SIDE = 16  # along an axis of a frame: a shorter one has too few frequenc
 _SPECTRUM_BLOCKS = 128  # whose periodograms are averaged
 _NARROWER = 0.85  # the power of the transfer function for stars that are sharper than the PSF, and are no noise
 _UNEXPLAINED = 4.0  # times the most that the scene can give: a higher power is that of noise
+_SPARSE = 4.5  # the kurtosis from which blocks show small objects, where noise has 3
+_RESAMPLED = 4.0  # pixels: the area over which a shift by half a pixel along two axes correlates noise
 # The map of the noise.
 _MAP_WINDOWS = 4  # along each side of one of its blocks
 _MAP_LEAST_SIDE = 30  # pixels along an axis of a frame, which hold the blocks of one median
@@ -53,9 +55,9 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
     shape = [min(data.shape[axis], _SPECTRUM_SIDE // len(axes)) for axis in axes]
     plane = tuple(range(-len(axes), 0))
     taper = functools.reduce(np.multiply.outer, [np.hanning(n + 2)[1:-1] for n in shape])
-    power = _quiet_spectrum(np.moveaxis(data, axes, plane), taper)
-    if power is None:
+    if not len(blocks := _quiet_blocks(np.moveaxis(data, axes, plane), taper)):
         return 1.0
+    power = _mean_spectrum(blocks)
     passed = _tapered_power(np.moveaxis(psf, axes, plane), taper)
     frequencies = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij")
     rings = np.rint(min(shape) * np.linalg.norm(frequencies, axis=0)).astype(int)
@@ -71,14 +73,17 @@ def correlation(data: NDArray[Any], psf: NDArray[np.float64]) -> float:
         return ratio
     # A widefield PSF passes some light at every scale of a plane, but its coarse light is nearly the same in the next.
     # So a difference of planes whose spectrum is level over an octave shows the noise.
-    if (power := _quiet_spectrum(np.diff(data, min(data.shape[-3] - 1, 2), axis=-3), taper)) is None:
+    if not len(blocks := _quiet_blocks(np.diff(data, min(data.shape[-3] - 1, 2), axis=-3), taper)):
         return ratio
+    power = _mean_spectrum(blocks)
+    # Beads have a level spectrum too. They light few pixels, and beneath them only the usual resampling is presumed.
+    most = _RESAMPLED if _kurtosis(blocks, taper) > _SPARSE else math.inf
     finest = np.average(power, weights=finest_weights)
     first = _FIRST_RING
     while 2 * first <= _COARSE * min(shape):
         octave = [power[rings == k].mean() for k in range(first, 2 * first + 1)]
         if max(octave) < _DISTINCT * min(octave) and min(octave) > _DISTINCT * finest:
-            return _over_variance(float(np.median(octave)), power, rings)
+            return min(_over_variance(float(np.median(octave)), power, rings), most)
         first *= 2
     return ratio
 
@@ -103,8 +108,8 @@ def _noise_power_bound(power: NDArray[Any], passed: NDArray[Any], rings: NDArray
     return noise
 
 
-def _quiet_spectrum(data: NDArray[Any], taper: NDArray[np.float64]) -> NDArray[np.float64] | None:
-    """The mean shape of the periodogram, over the half of the blocks that vary least."""
+def _quiet_blocks(data: NDArray[Any], taper: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The half of the blocks that vary least, each tapered and with a sum of squares of 1."""
     plane = tuple(range(-taper.ndim, 0))
     size = [1] * (data.ndim - taper.ndim) + [3] * taper.ndim
     if (gaps := np.isnan(data)).any():  # a few bad pixels must not spoil every block
@@ -119,10 +124,20 @@ def _quiet_spectrum(data: NDArray[Any], taper: NDArray[np.float64]) -> NDArray[n
     blocks = (blocks - (blocks * taper).sum(plane, keepdims=True) / taper.sum()) * taper
     energy = np.square(blocks).sum(plane)
     if not (is_noisy := energy > NOISELESS**2 * energy.max(initial=0)).any():
-        return None
+        return blocks[:0]
     is_quiet = is_noisy & (energy <= np.median(energy[is_noisy]))
-    spectra = scipy.fft.fftn(blocks[is_quiet], axes=plane)
-    return np.einsum("k,k...->...", 1 / energy[is_quiet], spectra.real**2 + spectra.imag**2)
+    return blocks[is_quiet] / np.expand_dims(np.sqrt(energy[is_quiet]), plane)
+
+
+def _mean_spectrum(blocks: NDArray[np.float64]) -> NDArray[np.float64]:
+    spectra = scipy.fft.fftn(blocks, axes=range(1, blocks.ndim))
+    return np.mean(spectra.real**2 + spectra.imag**2, axis=0)
+
+
+def _kurtosis(blocks: NDArray[np.float64], taper: NDArray[np.float64]) -> float:
+    """Of a typical block, without the taper's own."""
+    fourth = np.square(np.square(blocks)).reshape(len(blocks), -1).sum(axis=1)
+    return float(np.median(fourth) * np.sum(taper**2) ** 2 / np.sum(taper**4))
 
 
 def _tapered_power(psf: NDArray[np.float64], taper: NDArray[np.float64]) -> NDArray[np.float64]:
