@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnlsfast._operators.clean_psf import Refinement
-from nnlsfast._sources import refinement
+from nnlsfast._sources import judging, refinement
 from nnlsfast._sources.admission import Population
-from nnlsfast._sources.criteria import DETECTION, EXTENDED, GOOD_FIT
-from nnlsfast._sources.field import MIN_SEPARATION, STEPS, SourceList, mean_flux
+from nnlsfast._sources.criteria import APART, CLOSE, DETECTION
+from nnlsfast._sources.field import MIN_SEPARATION, STEPS, SourceList
 from nnlsfast._sources.finder import PROMINENT, Finder, Peaks, saturated_cores
 from nnlsfast._sources.resolved import count_resolved
 from nnlsfast._sources.ridges import along_the_ridge
@@ -24,28 +24,19 @@ SOUGHT = 3.5  # standard deviations: fainter sources are left out of the search,
 _ROUNDS = 8  # each splits a blend once
 _EARLY_STEPS = 3  # of a fit that shows whether there are points, or that the next round of a crowded frame disturbs
 _MIN_YIELD = 0.02  # if a round adds a smaller share to the sources, what is left is too confused to be resolved
-_APART = 3.5  # in the PSF's sigma: peaks of a residual that lie closer may have one cause
-_NEIGHBOURING = 8.0  # in the same unit: a peak so near is clutter to another, and must be fitted with it
+_NEIGHBOURING = 8.0  # in the PSF's sigma: a peak so near is clutter to another, and must be fitted with it
 _ONE_PEAK = 2.4  # in the same unit: points so close make one peak, but a tilted PSF can make several
-_CLOSE = 1.2  # in the same unit: an error in the PSF can imitate a pair that is so close
 
-# Probabilities of being a point.
-_WORTH_A_FIT, _WORTH_KEEPING = 0.3, 0.2
-_EVEN = 0.5  # the prior for the halves of a pair, which the frame's share of single points says nothing about
-
+_WORTH_A_FIT = 0.3  # the least probability of being a point
 _CLEAR = 4.0  # the ratio to its noise and clutter together, from which a peak stands out
 
 # Curvatures, over a point's.
 _NARROW = 0.85  # the least across a pair
 _WIDEST = 0.7  # of a point under a PSF that is as much too narrow as can be corrected
-_SIZE_MARGIN = 2.0  # standard errors, by which a source must be wider than the PSF before that counts against it
-_CURVATURE_FOR_SIZE = 1.5  # by which it falls for each unit of a source's relative excess of width
 
 _RARE = 0.05  # of the candidates: up to 3% of a real cell's knots pass for points
 _PAIRED = 0.1  # of the peaks: in a frame with no single point, fewer that look like pairs are short filaments
-_LEFT = 0.2  # of the chi-square that the second source of a pair explains: the most that may be left
 _WINGS = 0.7  # of the light in a PSF's far wings: the error that they may have, since no source's fit shows them
-_CHANCE_MISFIT = 3.0  # standard deviations of a chi-square, which do not count as left
 
 
 class Known(NamedTuple):
@@ -185,10 +176,10 @@ class Search:
             return False
         field = self.field
         peaks = peaks.where(field.is_near(peaks.places, peaks.places[is_clear], _NEIGHBOURING))
-        cores = cores[~field.is_near(cores, field.rows["place"], _APART)]
+        cores = cores[~field.is_near(cores, field.rows["place"], APART)]
         peaks = peaks.where(~field.is_near(peaks.places, field.rows["place"], MIN_SEPARATION))
         field.add(cores, np.full(len(cores), self._views[0].top), np.inf)
-        peaks = along_the_ridge(field, peaks.where(~field.is_near(peaks.places, cores, _APART)))
+        peaks = along_the_ridge(field, peaks.where(~field.is_near(peaks.places, cores, APART)))
         peaks = peaks.where(self._is_highest(peaks, _ONE_PEAK))
         field.add(peaks.places, peaks.flux, peaks.snr)
         return True
@@ -198,8 +189,8 @@ class Search:
         self._filter_residual()
         field = self.field
         peaks = self._finder.peaks(_FAINTEST)
-        is_new = (peaks.snr <= _CLEAR) | field.is_near(peaks.places, self._postponed, _CLOSE)
-        is_new &= ~field.is_near(peaks.places, field.rows["place"], _APART)
+        is_new = (peaks.snr <= _CLEAR) | field.is_near(peaks.places, self._postponed, CLOSE)
+        is_new &= ~field.is_near(peaks.places, field.rows["place"], APART)
         peaks = peaks.where(is_new & self._is_worth_a_fit(peaks))
         field.rows["is_frozen"] = True
         field.add(peaks.places, peaks.flux, peaks.snr)
@@ -210,33 +201,13 @@ class Search:
         field.settle(least, steps)
         if (field.rows["is_point"] | field.rows["is_given"]).any():
             field.draw_wings()
-        self._filter_residual()
 
     def fit(self, least: float = SOUGHT, steps: int = STEPS) -> None:
         """Fit the field's sources, drop those under `least` standard deviations, and judge the others."""
         self._settle(least, steps)
-        field = self.field
-        rows = field.rows
-        is_open = ~field.rows["is_frozen"]
-        flux, error, others = field.surroundings()
-        peaks = self._finder.fitted(rows["place"], flux, error)
-        flux_error = mean_flux(rows)[1]
-        # The curvature is blind to a saturated core, and to light that the fit's background has taken from a galaxy.
-        sizes, error = field.sizes()
-        sizes = np.minimum(sizes, sizes.mean(axis=1, keepdims=True))  # clutter makes the largest unreliable
-        sizes -= _SIZE_MARGIN * (error * np.hypot(1, peaks.clutter / flux_error))[:, None]
-        limits = 1 - _CURVATURE_FOR_SIZE * sizes[:, -peaks.curvatures.shape[1] :]
-        peaks = peaks._replace(curvatures=np.minimum(peaks.curvatures, limits))
-        is_thin = sizes[:, -1] < EXTENDED  # a pair is as narrow as a point across itself
-        probability = self.population.probability(peaks, self._priors(others.separations))
-        judged = {
-            "doubt": np.sqrt(peaks.noise**2 + peaks.clutter**2) / flux_error,
-            "probability": np.maximum(probability, self._takes_all),
-            "may_be_pair": is_thin & ((rows["contrast"] > PROMINENT) | self._is_crowded()),
-        }
-        judged["is_point"] = self.population.admits(judged["probability"], flux / (flux_error * judged["doubt"]))
-        for name, values in judged.items():
-            rows[name][is_open] = values[is_open]
+        self._filter_residual()
+        field, rows = self.field, self.field.rows
+        judging.judge(field, self._finder, self.population, self._takes_all)
         if not self._is_crowded():  # the fit of a knot need not converge
             rows["is_settled"] |= ~rows["is_point"] & ~rows["is_given"]
         if (is_clear := rows["is_pinned"] & (field.snr() > DETECTION)).any():
@@ -270,6 +241,7 @@ class Search:
 
     def _add_next(self, is_wanted: Callable[[Array], Any]) -> bool:
         """The peaks of the residual that are worth a fit, or a trial as half of a pair. Return whether any is."""
+        self._filter_residual()
         field = self.field
 
         def is_new(places: Array) -> Array:
@@ -284,50 +256,26 @@ class Search:
         is_taken &= is_in_a_fit | (peaks.flux > _WINGS * self._views[0].flux_of_light(peaks.places))
         is_trial = np.zeros_like(is_taken)
         if not self._is_crowded():  # what a fit leaves of a filament or a galaxy looks like points too
-            is_trial = field.is_near(peaks.places, field.rows["place"], _APART)
+            is_trial = field.is_near(peaks.places, field.rows["place"], APART)
             is_taken = is_trial | (is_taken & (peaks.snr > _CLEAR))
         field.rows["is_new"] = False
         # Of several peaks beside a source, the highest may explain the others.
-        is_taken[is_taken] = self._is_highest(peaks.where(is_taken), np.where(is_in_a_fit, _APART, _ONE_PEAK)[is_taken])
+        is_taken[is_taken] = self._is_highest(peaks.where(is_taken), np.where(is_in_a_fit, APART, _ONE_PEAK)[is_taken])
         peaks = peaks.where(is_taken)
         field.add(peaks.places, peaks.flux, peaks.snr, is_trial=is_trial[is_taken])
         return bool(is_taken.any())
 
     def _is_highest(self, peaks: Peaks, within: Any) -> Array:
         """Whether no higher peak lies `within` so many sigmas of each."""
-        members, places = self.field.neighbours(peaks.places, _APART), self.field.whitened(peaks.places)
+        members, places = self.field.neighbours(peaks.places, APART), self.field.whitened(peaks.places)
         heights = np.append(peaks.flux / peaks.noise, 0)[members]
         distances = np.linalg.norm(places.take(members, 0, mode="clip") - places[:, None], axis=2)
         return ((heights <= heights[:, :1]) | (distances > np.reshape(within, (-1, 1)))).all(axis=1)
 
-    def _priors(self, separations: Array) -> Array:
-        """A source that is tried beside another must explain nearly all that was left there. Then both are a pair."""
-        field, rows = self.field, self.field.rows
-        flux, error = mean_flux(rows)
-        others = field.members[:, 1:]
-
-        def is_near(which: Array, within: float) -> Array:
-            return np.any(np.append(which, False)[others] & (separations < within), axis=1)
-
-        rows["is_trial"] &= (separations < field.window).any(axis=1)
-        # An error in the PSF can imitate so close a pair, whatever the frame.
-        is_stronger = np.append(flux * ~rows["is_trial"], 0)[others] > flux[:, None]
-        is_tried = rows["is_trial"] | (is_stronger & (separations < _CLOSE)).any(axis=1)
-        usual = np.clip(np.median(rows["chi2"], axis=0), 1, GOOD_FIT) if len(rows) else 1.0
-        misfit = ((rows["chi2"] - usual) * rows["pixels"] - _CHANCE_MISFIT * np.sqrt(2 * rows["pixels"])).sum(axis=1)
-        is_half = is_tried & (flux > DETECTION * error) & (misfit < _LEFT * np.square(flux / error))
-        prior = self.population.prior(rows["contrast"])
-        is_paired = is_half | is_near(is_half, _APART)
-        # A trial that has merged with the source beside it now stands for that source.
-        is_tried &= is_near(~rows["is_trial"], _APART)
-        return np.where(is_tried & ~is_half, 0, np.maximum(prior, _EVEN * is_paired))
-
     def _remove_knots(self) -> bool:
-        """Return whether there were any. Left in, they would be divided ever further. A pair gets a round to split."""
+        """Return whether there were any. Left in, they would be divided ever further."""
         rows = self.field.rows
-        may_split = rows["is_new"] & rows["may_be_pair"] & ~rows["is_trial"]
-        least = np.where(rows["is_trial"], _EVEN, _WORTH_KEEPING)  # a trial that stays makes a knot look like a point
-        is_knot = (rows["probability"] < least) & ~may_split & ~rows["is_given"]
+        is_knot = judging.knots(rows)
         self.field.remove(is_knot)
         self._rejected = np.r_[self._rejected, rows["place"][is_knot]]
         return bool(is_knot.any())

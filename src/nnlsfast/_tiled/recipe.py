@@ -41,15 +41,11 @@ class Recipe:
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Recipe":
         lists = [fields.get(name) or () for name in _REFINEMENT]
-        shared = Shared(
+        shared = Shared(**{name: fields[name] for name in Shared._fields if name in fields})._replace(
             origin=math.inf if fields["origin"] is None else fields["origin"],
             levels=fields["levels"] and Levels(*fields["levels"]),
             refinement=Refinement.from_lists(*lists) if lists[0] else None,
             population=Population(*fields["population"]) if fields.get("population") else None,
-            are_points=fields.get("are_points", False),
-            rounds=fields.get("rounds"),
-            resolved=fields.get("resolved", 0),
-            **{name: fields[name] for name in ("sky_excess", "psf_error", "nit", "failure")},
         )
         return cls(Plan.from_json(json.dumps(fields["plan"])), shared, fields.get("old"))
 
