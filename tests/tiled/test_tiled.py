@@ -81,7 +81,7 @@ def test_a_plan_from_a_sample_leaves_no_seams(scene, monkeypatch):
 @pytest.mark.parametrize("tile", [(250, 300), (90, 700)])
 @pytest.mark.filterwarnings("ignore:psf does not match")
 def test_a_frame_too_large_for_the_memory_gets_the_correction_of_the_whole(tile, monkeypatch):
-    """Half of the windows on which the PSF is corrected lie across a seam, or more."""
+    """Tiles of 90 rows are thinner than the windows on which the PSF is corrected, so each of those crosses a seam."""
     image, _ = observed(np.tile(problems.cells((330, 350)), (2, 2)), nf.psf.gaussian(2.0), 1000)
     psf, plans, follow = nf.psf.gaussian(2.5), [], worker.follow
     monkeypatch.setattr(worker, "follow", lambda recipe, *rest: plans.append(recipe.plan) or follow(recipe, *rest))

@@ -48,7 +48,7 @@ class Sample(NamedTuple):
     bad_pixel_count: int
     digest: str
     slices: tuple[Slice, ...]  # that were corrected
-    busiest: Sequence[pieces.Piece] = ()
+    busiest: Sequence[pieces.Piece]  # on which the PSF is corrected
 
 
 def digest(frame: Frame) -> str:
@@ -61,11 +61,13 @@ def digest(frame: Frame) -> str:
     return state.hexdigest()
 
 
-def sample(frame: Frame, sampling: Sampling, bad_pixel_count: int, content: str) -> Sample:
+def sample(
+    frame: Frame, sampling: Sampling, bad_pixel_count: int, content: str, busiest: Sequence[pieces.Piece]
+) -> Sample:
     """`content` is the digest of the frame as it was read."""
     least = float(np.fmin.reduce(frame.with_nan(), axis=None, initial=math.inf))
     least = min(least, float(frame.background.min())) if isinstance(frame.background, np.ndarray) else least
-    return Sample(patches.sample(frame, *sampling), least, bad_pixel_count, content, frame.slices)
+    return Sample(patches.sample(frame, *sampling), least, bad_pixel_count, content, frame.slices, busiest)
 
 
 def merged(samples: Sequence[Sample], sampling: Sampling) -> Sample:

@@ -70,10 +70,10 @@ class Worker:
             bad_pixel_count = frame.bad_pixel_count and np.count_nonzero(
                 (np.isnan(frame.with_nan()) > np.isnan(given.with_nan()))[core]
             )
-            region = _within(part.window, sampling.region(tile))
-            content = survey.digest(given.window(region))
-            found = survey.sample(frame.window(region), sampling, int(bad_pixel_count), content)
-            return found._replace(busiest=candidates.busiest(frame)) if candidates else found
+            busiest = candidates.busiest(frame) if candidates else ()
+            if (region := sampling.region(tile)) != part.window:
+                given, frame = (one.window(_within(part.window, region)) for one in (given, frame))
+            return survey.sample(frame, sampling, int(bad_pixel_count), survey.digest(given), busiest)
 
     def plan(self, sources: Sequence[Part | survey.Sample], given: Plan | None, is_series: bool) -> Plan | None:
         """From frames of a series, which are whole or sampled. If they are blank, there is none."""
